@@ -1,0 +1,1 @@
+//! The PC devices of hedrun.

@@ -1,0 +1,1 @@
+//! The guests that hedrun carries: its demo and its test suite.

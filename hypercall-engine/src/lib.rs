@@ -1,0 +1,1 @@
+//! The rules of hypervisor interfaces, as state machines.

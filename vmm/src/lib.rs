@@ -1,0 +1,1 @@
+//! Runs Hedron roottasks as Linux processes and explains their failures.
