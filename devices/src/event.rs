@@ -1,0 +1,43 @@
+//! What the devices want from the machine around them.
+
+use std::collections::VecDeque;
+use std::io;
+
+/// A request or a report from the devices.
+#[derive(Debug)]
+pub enum Event {
+    /// The guest wrote this status to port 0xf4.
+    Exit(u8),
+    /// The host refused a byte of guest output.
+    OutputFailed { output: Output, error: io::Error },
+    /// [`Pc::console_input`](crate::Pc::console_input) left bytes over earlier and has room now.
+    ConsoleHasRoom,
+}
+
+/// One of the two writers that a [`Pc`](crate::Pc) is given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Output {
+    /// COM1.
+    Console,
+    /// Port 0xe9.
+    Debugcon,
+}
+
+/// Holds events until the owner takes them.
+#[derive(Default)]
+pub(crate) struct EventQueue(VecDeque<Event>);
+
+impl EventQueue {
+    /// Far more than one call into the devices produces, so an owner that drains loses nothing.
+    const CAPACITY: usize = 4096;
+
+    pub fn push(&mut self, event: Event) {
+        if self.0.len() < Self::CAPACITY {
+            self.0.push_back(event);
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<Event> {
+        self.0.pop_front()
+    }
+}
