@@ -1,0 +1,63 @@
+//! A thread's registers, and the descriptor that selects groups of them.
+
+use bitflags::bitflags;
+
+/// All of a thread's processor state apart from the FPU and vector registers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Registers {
+    pub rax: u64,
+    pub rcx: u64,
+    pub rdx: u64,
+    pub rbx: u64,
+    pub rsp: u64,
+    pub rbp: u64,
+    pub rsi: u64,
+    pub rdi: u64,
+    pub r8: u64,
+    pub r9: u64,
+    pub r10: u64,
+    pub r11: u64,
+    pub r12: u64,
+    pub r13: u64,
+    pub r14: u64,
+    pub r15: u64,
+    pub rip: u64,
+    pub rflags: u64,
+    pub fs_base: u64,
+    pub gs_base: u64,
+    pub cs: u16,
+}
+
+impl Registers {
+    pub const TRAP_FLAG: u64 = 1 << 8;
+    pub const INTERRUPT_FLAG: u64 = 1 << 9;
+    /// Interrupts on, and the bit that always reads as one.
+    pub const BASE_FLAGS: u64 = 0x202;
+    /// The arithmetic flags, TF, DF, NT, AC and ID.
+    pub const USER_FLAGS: u64 = 0x24_4dd5;
+    /// IOPL, RF, VM, VIF and VIP.
+    pub const PRIVILEGED_FLAGS: u64 = 0x1b_3000;
+
+    pub const NEW_THREAD_CS: u16 = 0x1b;
+    pub const SYSRET_CS: u16 = 0x2b;
+    pub const USER_SS: u16 = 0x23;
+}
+
+pub fn is_canonical(address: u64) -> bool {
+    matches!(address >> 47, 0 | 0x1_ffff)
+}
+
+bitflags! {
+    /// A message transfer descriptor: the groups of state that an event message carries.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Mtd: u64 {
+        const GPR_ACDB = 1 << 0;
+        const GPR_BSD = 1 << 1;
+        const RSP = 1 << 2;
+        const RIP = 1 << 3;
+        const RFLAGS = 1 << 4;
+        const QUALIFICATION = 1 << 15;
+        const GPR_R8_R15 = 1 << 22;
+        const FPU = 1 << 31;
+    }
+}

@@ -1,0 +1,41 @@
+//! What a hypercall returns.
+
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub enum Status {
+    Success = 0,
+    Timeout = 1,
+    Abort = 2,
+    BadHyp = 3,
+    BadCap = 4,
+    BadPar = 5,
+    BadFtr = 6,
+    BadCpu = 7,
+    BadDev = 8,
+    Oom = 9,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Success => "SUCCESS",
+            Self::Timeout => "TIMEOUT",
+            Self::Abort => "ABORT",
+            Self::BadHyp => "BAD_HYP",
+            Self::BadCap => "BAD_CAP",
+            Self::BadPar => "BAD_PAR",
+            Self::BadFtr => "BAD_FTR",
+            Self::BadCpu => "BAD_CPU",
+            Self::BadDev => "BAD_DEV",
+            Self::Oom => "OOM",
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}

@@ -1,0 +1,201 @@
+//! Delegation and translation, by hypercall or by typed item.
+
+use super::Caller;
+use crate::hedron::abi::{
+    Block, Crd, Item, ItemFlags, Rights, SELECTORS, Selector, Space, Transfer,
+};
+use crate::hedron::heap::cost;
+use crate::hedron::space::{Entry, EntryKey, Grant};
+use crate::hedron::{EcId, Kernel, Output, PdId, Quirk, Refusal, Remark};
+
+#[derive(Clone, Copy)]
+pub struct Parties {
+    /// The EC whose hypercall this is part of.
+    pub sender: EcId,
+    pub from: PdId,
+    pub to: PdId,
+}
+
+/// What the receiver is willing to take.
+#[derive(Clone, Copy)]
+pub struct Windows {
+    pub translate: Crd,
+    pub delegate: Crd,
+}
+
+/// A delegation whose source and target have been cut to one size.
+#[derive(Clone, Copy)]
+pub struct Move {
+    pub parties: Parties,
+    pub source: Block,
+    pub target: Block,
+    pub rights: Rights,
+    pub flags: ItemFlags,
+}
+
+impl Kernel {
+    pub(super) fn delegate_between(
+        &mut self,
+        caller: Caller,
+        from: Selector,
+        to: Selector,
+        item: Item,
+        window: Crd,
+    ) -> Result<Output, Refusal> {
+        let from = self.resolve(caller, from, Rights::NONE)?;
+        let to = self.resolve(caller, to, Rights::NONE)?;
+        if item.flags.0 & 0xff != ItemFlags::DELEGATE {
+            self.quirk(caller.ec, Quirk::ReservedDelegateFlags(item.flags));
+        }
+        if item.flags.has(ItemFlags::HYPERVISOR) && from == PdId::ROOT && caller.pd != PdId::ROOT {
+            self.quirk(caller.ec, Quirk::HypervisorFlagOutsideRoot);
+        }
+        let parties = Parties { sender: caller.ec, from, to };
+        let windows = Windows { translate: window, delegate: window };
+        self.transfer(parties, item, windows).map(Output::Item)
+    }
+
+    /// Carries out one item, and returns the item that tells the receiver what came of it.
+    pub(super) fn transfer(
+        &mut self,
+        parties: Parties,
+        item: Item,
+        windows: Windows,
+    ) -> Result<Item, Refusal> {
+        let mut flags = item.flags.without_hotspot();
+        let translation = || self.translate(parties, item.crd, windows.translate);
+        let crd = match item.flags.transfer() {
+            Transfer::Delegate => self.delegate(parties, item.crd, item.flags, windows.delegate)?,
+            Transfer::Translate => translation().unwrap_or_else(|| {
+                let (range, pd, window) = (item.crd, parties.to, windows.translate);
+                self.nothing(parties, Remark::NoTranslation { range, pd, window })
+            }),
+            Transfer::TranslateOrDelegate => match translation() {
+                Some(found) => found,
+                None => {
+                    flags.0 |= ItemFlags::DELEGATE;
+                    self.delegate(parties, item.crd, item.flags, windows.delegate)?
+                }
+            },
+            Transfer::Nothing => self.nothing(parties, Remark::NoTransferKind),
+        };
+        Ok(Item { crd, flags })
+    }
+
+    fn nothing(&mut self, parties: Parties, why: Remark) -> Crd {
+        self.remark(parties.sender, why);
+        Crd::NULL
+    }
+
+    /// The receiver's name for something that the sender got from it.
+    fn translate(&self, parties: Parties, range: Crd, window: Crd) -> Option<Crd> {
+        let space = range.space().filter(|space| window.space() == Some(*space))?;
+        let key = self.pds[parties.from].capabilities(space)?.covering(range.base())?;
+        let sent = &self.derivations[key];
+        self.derivations.ancestors(key).chain([key]).find_map(|candidate| {
+            let origin = &self.derivations[candidate];
+            let visible =
+                origin.block.overlap(window.block()).filter(|_| origin.pd == parties.to)?;
+            let block = match space {
+                // Ports have the same numbers everywhere, so name only those that were sent.
+                Space::Ports => visible.overlap(sent.block)?.overlap(range.block())?,
+                Space::Objects | Space::Memory => visible,
+            };
+            Some(Crd::new(space, block, sent.rights))
+        })
+    }
+
+    /// Returns where the range went, whatever was in it.
+    pub(super) fn delegate(
+        &mut self,
+        mut parties: Parties,
+        range: Crd,
+        flags: ItemFlags,
+        window: Crd,
+    ) -> Result<Crd, Refusal> {
+        let Some(space) = range.space() else {
+            return Ok(self.nothing(parties, Remark::NullRange));
+        };
+        if window.space() != Some(space) {
+            return Ok(self.nothing(parties, Remark::WindowMismatch { range, window }));
+        }
+        match (flags.has(ItemFlags::HYPERVISOR), parties.from) {
+            (true, PdId::ROOT) => parties.from = PdId::HYPERVISOR,
+            (true, pd) => self.remark(parties.sender, Remark::HypervisorFlagIgnored { pd }),
+            (false, _) => {}
+        }
+        if let Some(unaligned) = [range, window].into_iter().find(|crd| !crd.is_aligned()) {
+            self.quirk(parties.sender, Quirk::UnalignedRange(unaligned));
+        }
+
+        let (sent, taken) = (range.block(), window.block());
+        let (source, target) = match (space, sent.overlap(taken)) {
+            (Space::Ports, Some(overlap)) => (overlap, overlap),
+            (Space::Ports, None) => {
+                return Ok(self.nothing(parties, Remark::PortsOutsideWindow { range, window }));
+            }
+            (Space::Memory | Space::Objects, _) => {
+                let hotspot = flags.hotspot();
+                (sent.part(taken.order(), hotspot), taken.part(sent.order(), hotspot))
+            }
+        };
+        let rights = range.rights() & window.rights();
+        let transfer = Move { parties, source, target, rights, flags };
+        match space {
+            Space::Memory => self.delegate_memory(transfer)?,
+            Space::Ports | Space::Objects => self.delegate_capabilities(space, transfer)?,
+        }
+        Ok(Crd::new(space, target, rights))
+    }
+
+    fn delegate_capabilities(&mut self, space: Space, transfer: Move) -> Result<(), Refusal> {
+        let Move { parties, source, rights, .. } = transfer;
+        let held = self.pds[parties.from].capabilities(space);
+        let keys: Vec<_> = held.into_iter().flat_map(|held| held.overlapping(source)).collect();
+        if keys.is_empty() {
+            let range = Crd::new(space, source, rights);
+            self.remark(parties.sender, Remark::SourceEmpty { pd: parties.from, range });
+        }
+        for key in keys {
+            match self.derive(key, transfer) {
+                Ok(entry) => {
+                    self.reserve(cost::CAPABILITY)?;
+                    self.add_entry(entry);
+                }
+                Err(skipped) => self.remark(parties.sender, skipped),
+            }
+        }
+        Ok(())
+    }
+
+    /// The child that a delegation makes of one entry, or why it makes none.
+    fn derive(&self, key: EntryKey, transfer: Move) -> Result<Entry, Remark> {
+        let Move { parties: Parties { to: pd, .. }, source, target, flags, .. } = transfer;
+        let parent = &self.derivations[key];
+        let space = parent.grant.space();
+        let part = parent.block.overlap(source).unwrap_or(parent.block);
+        let base = part.base() - source.base() + target.base();
+        let block = Block::around(base, part.order());
+
+        let rights = parent.rights & transfer.rights;
+        if rights.is_empty() {
+            return Err(Remark::RightsMasked { space, base: part.base() });
+        }
+        if base >= SELECTORS {
+            return Err(Remark::SelectorTooHigh { base });
+        }
+        let held = self.pds[pd].capabilities(space);
+        if let Some(occupant) = held.and_then(|held| held.overlapping(block).next()) {
+            let base = self.derivations[occupant].block.base().max(base);
+            return Err(Remark::TargetOccupied { pd, space, base });
+        }
+        let grant = match parent.grant {
+            Grant::Object(object) => Grant::Object(object),
+            Grant::Ports { .. } => Grant::Ports {
+                host: !flags.has(ItemFlags::NOT_HOST),
+                guest: flags.has(ItemFlags::GUEST),
+            },
+        };
+        Ok(Entry { pd, block, rights, grant, parent: Some(key) })
+    }
+}

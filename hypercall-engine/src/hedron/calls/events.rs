@@ -1,0 +1,56 @@
+//! The messages that exceptions, startup and recall send, and the replies to them.
+
+use super::delegate::Windows;
+use crate::hedron::abi::{Block, Crd, Mtd, PAGE_SIZE, Registers, Rights, Space, utcb};
+use crate::hedron::{EcId, Effect, Event, Kernel};
+
+impl Kernel {
+    /// Writes the groups that the portal asks for. Other fields keep their content.
+    pub(super) fn send_state(&mut self, sender: EcId, handler: EcId, event: Event, mtd: Mtd) {
+        self.write_utcb(handler, utcb::COUNTS, utcb::EVENT_WORDS);
+        self.write_utcb(handler, utcb::MTD, mtd.bits());
+        let mut registers = self.ecs[sender].registers;
+        for (group, offset, value) in utcb::register_fields(&mut registers) {
+            if mtd.contains(group) {
+                self.write_utcb(handler, offset, *value);
+            }
+        }
+        if mtd.contains(Mtd::QUALIFICATION) {
+            let error_code = match event {
+                Event::Exception { error_code, .. } => error_code,
+                Event::Startup | Event::Recall => 0,
+            };
+            self.write_utcb(handler, utcb::ERROR_CODE, error_code);
+            self.write_utcb(handler, utcb::FAULT_ADDRESS, self.ecs[sender].fault_address);
+        }
+        if mtd.contains(Mtd::FPU) {
+            self.effects.push_back(Effect::LendFpu { from: sender, to: handler });
+        }
+    }
+
+    /// Takes back the groups that the reply names, which may be more than were sent.
+    pub(super) fn take_state(&mut self, handler: EcId, sender: EcId) {
+        let mtd = Mtd::from_bits_retain(self.read_utcb(handler, utcb::MTD));
+        let mut registers = self.ecs[sender].registers;
+        for (group, offset, value) in utcb::register_fields(&mut registers) {
+            if mtd.contains(group) {
+                *value = self.read_utcb(handler, offset);
+            }
+        }
+        if mtd.contains(Mtd::RFLAGS) {
+            registers.rflags &= !Registers::PRIVILEGED_FLAGS;
+            registers.rflags |= Registers::INTERRUPT_FLAG;
+        }
+        self.ecs[sender].registers = registers;
+        if mtd.contains(Mtd::FPU) {
+            self.effects.push_back(Effect::PassFpu { from: handler, to: sender });
+        }
+    }
+
+    /// The window is the largest block around the last fault, so a pager's hotspot is an address.
+    pub(super) fn map_items_for_event(&mut self, handler: EcId, sender: EcId, counts: u64) {
+        let around = Block::around(self.ecs[sender].fault_address / PAGE_SIZE, Block::MAX_ORDER);
+        let delegate = Crd::new(Space::Memory, around, Rights::ALL);
+        self.transfer_items(handler, sender, counts, Windows { translate: Crd::NULL, delegate });
+    }
+}

@@ -1,0 +1,225 @@
+//! Calls and replies through portals.
+
+use super::delegate::{Parties, Windows};
+use super::{Caller, Progress};
+use crate::hedron::abi::{Crd, Item, ItemFlags, Rights, Selector, utcb};
+use crate::hedron::explain::BadSelector;
+use crate::hedron::objects::Pt;
+use crate::hedron::{
+    Activity, CpuId, Death, Ec, EcId, EcKind, Kernel, Output, PtId, Quirk, Record, Refusal, Remark,
+    Request, SmId,
+};
+
+/// Why a message cannot be delivered. A call gets a status for it, and an event is fatal.
+enum Undeliverable {
+    NoPortal(BadSelector),
+    OtherCpu { handler: EcId, cpu: CpuId },
+    Dead { handler: EcId },
+    Busy { handler: EcId },
+}
+
+impl Ec {
+    pub(in crate::hedron) fn portal_for(&self, request: Request) -> Selector {
+        match request {
+            Request::Call { portal, .. } => portal,
+            Request::Event(event) => Selector(self.event_base + event.number()),
+        }
+    }
+}
+
+impl Kernel {
+    /// Tries to deliver a call or an event. Returns the handler if the sender has to help it first.
+    pub(in crate::hedron) fn send(&mut self, sender: EcId, request: Request) -> Option<EcId> {
+        use Undeliverable::*;
+        let problem = match self.open_portal(sender, request) {
+            Ok(portal) => {
+                self.enter_portal(sender, portal, request);
+                return None;
+            }
+            Err(problem) => problem,
+        };
+        match request {
+            Request::Call { blocking, .. } => {
+                let refusal = match problem {
+                    Busy { handler } if blocking => return Some(handler),
+                    Busy { handler } => Refusal::HandlerBusy { handler },
+                    NoPortal(problem) => problem.into(),
+                    OtherCpu { handler, cpu: handler_cpu } => {
+                        let caller_cpu = self.ecs[sender].cpu;
+                        Refusal::PortalOnOtherCpu { handler, handler_cpu, caller_cpu }
+                    }
+                    Dead { handler } => Refusal::HandlerDead { handler },
+                };
+                self.finish(sender, Err(refusal));
+            }
+            Request::Event(event) => {
+                let death = match problem {
+                    Busy { handler } => return Some(handler),
+                    NoPortal(problem) => Death::NoPortal { event, problem },
+                    OtherCpu { handler, cpu } => Death::HandlerOnOtherCpu { event, handler, cpu },
+                    Dead { handler } => Death::HandlerDead { event, handler },
+                };
+                self.kill(sender, death);
+            }
+        }
+        None
+    }
+
+    fn open_portal(&self, sender: EcId, request: Request) -> Result<Pt, Undeliverable> {
+        let ec = &self.ecs[sender];
+        let id: PtId = self
+            .object_at(ec.pd, ec.portal_for(request), Rights::NONE)
+            .map_err(Undeliverable::NoPortal)?;
+        let portal = self.pts[id];
+        let handler = portal.handler;
+        match self.ecs[handler] {
+            Ec { cpu, .. } if cpu != ec.cpu => Err(Undeliverable::OtherCpu { handler, cpu }),
+            Ec { activity: Activity::Receiving, .. } => Ok(portal),
+            Ec { activity: Activity::Dead(_), .. } => Err(Undeliverable::Dead { handler }),
+            _ => Err(Undeliverable::Busy { handler }),
+        }
+    }
+
+    fn enter_portal(&mut self, sender: EcId, portal: Pt, request: Request) {
+        let handler = portal.handler;
+        match request {
+            Request::Call { portal: selector, .. } => {
+                if self.object_at::<PtId>(self.ecs[sender].pd, selector, Rights::PT_CALL).is_err() {
+                    self.quirk(sender, Quirk::CallWithoutRight(selector));
+                }
+                let counts = self.read_utcb(sender, utcb::COUNTS);
+                self.copy_words(sender, handler, counts);
+                self.send_items(sender, handler, counts);
+            }
+            Request::Event(event) => self.send_state(sender, handler, event, portal.mtd),
+        }
+        self.ecs[sender].activity = Activity::AwaitingReply { handler, request };
+        let ec = &mut self.ecs[handler];
+        (ec.registers.rip, ec.registers.rdi) = (portal.entry, portal.id);
+        (ec.activity, ec.caller, ec.sysret) = (Activity::Ready, Some(sender), true);
+        self.records.push_back(Record::Sent { sender, handler, request });
+    }
+
+    pub(super) fn reply(&mut self, caller: Caller, semaphore: Option<Selector>) -> Progress {
+        let handler = caller.ec;
+        if self.ecs[handler].kind == EcKind::Global {
+            self.quirk(handler, Quirk::ReplyInGlobalEc);
+        }
+        let Some((sender, request)) = self.leave_call(handler, Activity::Receiving) else {
+            self.record_completion(handler, Ok(Output::Nothing));
+            return Progress::Waiting;
+        };
+        let retry_after = semaphore.and_then(|selector| self.reply_semaphore(caller, selector));
+        let counts = self.read_utcb(handler, utcb::COUNTS);
+        match request {
+            Request::Call { .. } => self.send_items(handler, sender, counts),
+            Request::Event(_) => self.map_items_for_event(handler, sender, counts),
+        }
+        match (retry_after, request) {
+            (Some(_), _) => {}
+            (None, Request::Call { .. }) => self.copy_words(handler, sender, counts),
+            (None, Request::Event(_)) => self.take_state(handler, sender),
+        }
+        self.record_completion(handler, Ok(Output::Nothing));
+        self.records.push_back(Record::Replied { handler, sender });
+        match (retry_after, request) {
+            (Some(sm), _) => self.down_then_send(sender, sm, request),
+            (None, Request::Call { .. }) => self.finish(sender, Ok(Output::Nothing)),
+            (None, Request::Event(_)) => self.ecs[sender].activity = Activity::Ready,
+        }
+        Progress::Waiting
+    }
+
+    fn reply_semaphore(&mut self, caller: Caller, selector: Selector) -> Option<SmId> {
+        self.quirk(caller.ec, Quirk::ReplyWithSelector);
+        self.resolve(caller, selector, Rights::SM_DOWN)
+            .map_err(|problem| self.remark(caller.ec, Remark::ReplySemaphoreIgnored(problem)))
+            .ok()
+    }
+
+    /// Ends a handler's part in a call. Returns whom it served, and with what.
+    fn leave_call(&mut self, handler: EcId, then: Activity) -> Option<(EcId, Request)> {
+        let ec = &mut self.ecs[handler];
+        ec.activity = then;
+        let sender = ec.caller.take()?;
+        self.review_ec(handler);
+        self.review_ec(sender);
+        match self.ecs[sender].activity {
+            Activity::AwaitingReply { request, .. } => Some((sender, request)),
+            _ => None,
+        }
+    }
+
+    /// Kills an EC, and each EC whose event it leaves unanswered.
+    pub(in crate::hedron) fn kill(&mut self, mut ec: EcId, mut death: Death) {
+        loop {
+            self.records.push_back(Record::Killed { ec, death });
+            match self.leave_call(ec, Activity::Dead(death)) {
+                Some((sender, Request::Event(event))) => {
+                    (ec, death) = (sender, Death::HandlerKilled { event, handler: ec });
+                }
+                Some((sender, Request::Call { .. })) => {
+                    return self.finish(sender, Err(Refusal::HandlerKilled { handler: ec }));
+                }
+                None => return,
+            }
+        }
+    }
+
+    pub(super) fn read_utcb(&self, ec: EcId, offset: u64) -> u64 {
+        let mut bytes = [0; 8];
+        self.host.read(self.ecs[ec].utcb(offset), &mut bytes);
+        u64::from_le_bytes(bytes)
+    }
+
+    pub(super) fn write_utcb(&self, ec: EcId, offset: u64, value: u64) {
+        self.host.write(self.ecs[ec].utcb(offset), &value.to_le_bytes());
+    }
+
+    fn limited(&mut self, sender: EcId, what: &'static str, count: u64, limit: u64) -> u64 {
+        if count > limit {
+            self.remark(sender, Remark::MessageCut { what, count, limit });
+        }
+        count.min(limit)
+    }
+
+    fn copy_words(&mut self, from: EcId, to: EcId, counts: u64) {
+        self.write_utcb(to, utcb::COUNTS, counts);
+        let mut words =
+            vec![0; 8 * self.limited(from, "words", counts & 0xffff, utcb::MAX_WORDS) as usize];
+        self.host.read(self.ecs[from].utcb(utcb::WORDS), &mut words);
+        self.host.write(self.ecs[to].utcb(utcb::WORDS), &words);
+    }
+
+    fn send_items(&mut self, from: EcId, to: EcId, counts: u64) {
+        let windows = Windows {
+            translate: Crd(self.read_utcb(to, utcb::TRANSLATE_WINDOW)),
+            delegate: Crd(self.read_utcb(to, utcb::DELEGATE_WINDOW)),
+        };
+        for (index, result) in (0..).zip(self.transfer_items(from, to, counts, windows)) {
+            self.write_utcb(to, utcb::item(index), result.crd.0);
+            self.write_utcb(to, utcb::item(index) + 8, result.flags.0);
+        }
+    }
+
+    /// An item that fails gives a null range, never an error.
+    pub(super) fn transfer_items(
+        &mut self,
+        from: EcId,
+        to: EcId,
+        counts: u64,
+        windows: Windows,
+    ) -> Vec<Item> {
+        let parties = Parties { sender: from, from: self.ecs[from].pd, to: self.ecs[to].pd };
+        let count = self.limited(from, "typed items", counts >> 16 & 0xffff, utcb::MAX_ITEMS);
+        let transfer = |offset| {
+            let crd = Crd(self.read_utcb(from, offset));
+            let flags = ItemFlags(self.read_utcb(from, offset + 8));
+            self.transfer(parties, Item { crd, flags }, windows).unwrap_or_else(|refusal| {
+                self.remark(from, Remark::ItemFailed(refusal));
+                Item { crd: Crd::NULL, flags: flags.without_hotspot() }
+            })
+        };
+        (0..count).map(utcb::item).map(transfer).collect()
+    }
+}

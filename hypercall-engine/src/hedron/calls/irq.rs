@@ -1,0 +1,209 @@
+//! Interrupts and device assignment.
+
+use super::Caller;
+use crate::hedron::abi::{PAGE_SIZE, Rights, Selector, USER_VECTORS};
+use crate::hedron::explain::BadSelector;
+use crate::hedron::{
+    Effect, Kernel, KpId, Output, PdId, Pin, PinMode, Quirk, Record, Refusal, Remark, SmId, Table,
+    Vector,
+};
+
+const MSI_ADDRESS: u64 = 0xfee0_0000;
+const MSI_REMAPPABLE: u64 = 1 << 4;
+
+/// What the kernel does when a vector fires.
+#[derive(Clone, Copy, Default)]
+pub struct Route {
+    pub signal: Option<Signal>,
+    /// The pin to mask, so that a level does not fire again before its driver has run.
+    level_pin: Option<Pin>,
+    /// Whether that pin is masked, as far as hypercalls tell.
+    level_pin_masked: bool,
+    has_pin: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Signal {
+    pub sm: SmId,
+    kp: KpId,
+    bit: u16,
+}
+
+impl Kernel {
+    /// An interrupt has reached a CPU.
+    pub fn interrupt(&mut self, vector: Vector) {
+        let route = self.routes.get(&vector).copied().unwrap_or_default();
+        if let Some(pin) = route.level_pin {
+            self.set_mask(pin, true);
+        }
+        let signalled = route.signal.filter(|signal| {
+            let byte = self.kps[signal.kp].frame * PAGE_SIZE + u64::from(signal.bit / 8);
+            let mask = 1 << (signal.bit % 8);
+            self.host.fetch_or(byte, mask) & mask == 0
+        });
+        let (configured, signalled) = (route.signal.is_some(), signalled.map(|signal| signal.sm));
+        self.records.push_back(Record::Interrupt { vector, configured, signalled });
+        if let Some(sm) = signalled {
+            self.up(sm);
+        }
+    }
+
+    fn check_vector(&self, vector: Vector) -> Result<(), Refusal> {
+        if vector.number >= USER_VECTORS {
+            return Err(Refusal::BadVector { number: vector.number });
+        }
+        self.check_online(vector.cpu)
+    }
+
+    fn check_pin(&self, Pin { ioapic: id, number: pin }: Pin) -> Result<(), Refusal> {
+        let ioapic = self.config.platform.ioapics.iter().find(|ioapic| ioapic.id == id);
+        let highest = ioapic.ok_or(Refusal::UnknownIoapic { id })?.highest_pin();
+        if pin > highest { Err(Refusal::UnknownPin { id, pin, highest }) } else { Ok(()) }
+    }
+
+    fn has_iommu(&self) -> bool {
+        self.config.platform.dmar_table.is_some()
+    }
+
+    pub(super) fn configure_vector(
+        &mut self,
+        caller: Caller,
+        vector: Vector,
+        sm: Selector,
+        kp: Selector,
+        bit: u16,
+    ) -> Result<(), Refusal> {
+        self.check_vector(vector)?;
+        let sm = self.resolve(caller, sm, Rights::NONE);
+        let kp = self.resolve(caller, kp, Rights::NONE);
+        let signal = match (sm, kp) {
+            (Ok(sm), Ok(kp)) => Some(Signal { sm, kp, bit }),
+            (Err(problem), Ok(_)) | (Ok(_), Err(problem)) => return Err(problem.into()),
+            (Err(problem @ BadSelector::WrongKind { .. }), _)
+            | (_, Err(problem @ BadSelector::WrongKind { .. })) => {
+                self.remark(caller.ec, Remark::VectorUnconfigured(problem));
+                None
+            }
+            (Err(_), Err(_)) => None,
+        };
+
+        let old =
+            self.routes.insert(vector, Route { signal, ..Route::default() }).unwrap_or_default();
+        match signal {
+            Some(Signal { sm, kp, .. }) => {
+                self.sms[sm].holders += 1;
+                self.kps[kp].holders += 1;
+            }
+            None if self.has_iommu() => self.effects.push_back(Effect::ForbidInterrupt(vector)),
+            None => {}
+        }
+        if signal.is_none() && old.has_pin {
+            self.quirk(caller.ec, Quirk::PinStaysUnmasked);
+        }
+        if let Some(Signal { sm, kp, .. }) = old.signal {
+            self.release_sm(sm);
+            self.release_kp(kp);
+        }
+        Ok(())
+    }
+
+    pub(super) fn assign_pin(
+        &mut self,
+        caller: Caller,
+        vector: Vector,
+        pin: Pin,
+        mode: PinMode,
+    ) -> Result<(), Refusal> {
+        self.check_vector(vector)?;
+        self.check_pin(pin)?;
+        let route = self.routes.entry(vector).or_default();
+        let old = *route;
+        route.level_pin = mode.level_triggered.then_some(pin);
+        (route.has_pin, route.level_pin_masked) = (true, false);
+        if let Some(previous) = old.level_pin.filter(|previous| *previous != pin) {
+            if !old.level_pin_masked {
+                self.quirk(caller.ec, Quirk::PreviousPinNotMasked);
+            }
+            self.set_mask(previous, true);
+        }
+        self.effects.push_back(Effect::RoutePin { pin, mode, vector });
+        Ok(())
+    }
+
+    pub(super) fn mask_pin(&mut self, pin: Pin, masked: bool) -> Result<(), Refusal> {
+        self.check_pin(pin)?;
+        self.set_mask(pin, masked);
+        Ok(())
+    }
+
+    fn set_mask(&mut self, pin: Pin, masked: bool) {
+        for route in self.routes.values_mut().filter(|route| route.level_pin == Some(pin)) {
+            route.level_pin_masked = masked;
+        }
+        self.effects.push_back(Effect::MaskPin { pin, masked });
+    }
+
+    fn physical_page(&self, pd: PdId, address: u64) -> Result<u64, Refusal> {
+        let mapping = self.mapping(pd, Table::Host, address / PAGE_SIZE);
+        Ok(mapping.ok_or(Refusal::DevicePageUnmapped { pd, address })?.first_frame * PAGE_SIZE)
+    }
+
+    /// The PCI function that has this page of the configuration space.
+    fn requester_at(&self, physical: u64) -> Option<u16> {
+        let mmconfig = &self.config.platform.mmconfig;
+        mmconfig.contains(&physical).then(|| ((physical - mmconfig.start) / PAGE_SIZE) as u16)
+    }
+
+    pub(super) fn assign_msi(
+        &mut self,
+        caller: Caller,
+        vector: Vector,
+        address: u64,
+    ) -> Result<Output, Refusal> {
+        self.check_vector(vector)?;
+        let physical = self.physical_page(caller.pd, address)?;
+        let requester = self.requester_at(physical);
+        if requester.is_none() && self.config.platform.hpet != Some(physical) {
+            let wanted = "a PCI configuration page or the HPET";
+            return Err(Refusal::NotDevicePage { pd: caller.pd, address, physical, wanted });
+        }
+        Ok(if self.has_iommu() {
+            self.effects.push_back(Effect::AllowMsi { vector, requester });
+            let address = MSI_ADDRESS | MSI_REMAPPABLE | u64::from(vector.remapping_index()) << 5;
+            Output::Msi { address, data: 0 }
+        } else {
+            let address = MSI_ADDRESS | u64::from(vector.cpu.0) << 12;
+            Output::Msi { address, data: vector.hardware_vector().into() }
+        })
+    }
+
+    pub(super) fn assign_pci(
+        &mut self,
+        caller: Caller,
+        pd: Selector,
+        address: u64,
+        hint: u64,
+    ) -> Result<(), Refusal> {
+        let pd = self.resolve(caller, pd, Rights::NONE)?;
+        let physical = self.physical_page(pd, address)?;
+        let wanted = "a PCI configuration page";
+        let requester = self.requester_at(physical).ok_or(Refusal::NotDevicePage {
+            pd,
+            address,
+            physical,
+            wanted,
+        })?;
+        if !self.has_iommu() {
+            return Err(Refusal::NoIommu);
+        }
+        if !self.config.platform.pci_functions.iter().any(|id| u64::from(*id) == hint) {
+            return Err(Refusal::UnknownDevice { hint });
+        }
+        self.pds[pd].holders += 1;
+        self.effects.push_back(Effect::AttachDevice { requester, pd });
+        if let Some(previous) = self.devices.insert(requester, pd) {
+            self.release_pd(previous);
+        }
+        Ok(())
+    }
+}

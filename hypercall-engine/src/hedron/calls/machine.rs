@@ -1,0 +1,40 @@
+//! Suspending the machine.
+
+use super::{Caller, Progress};
+use crate::hedron::{CpuId, Effect, Kernel, Output, Refusal};
+
+const HIGHEST_SLEEP_TYPE: u8 = 7;
+
+impl Kernel {
+    pub(super) fn suspend(
+        &mut self,
+        caller: Caller,
+        type_a: u8,
+        type_b: u8,
+    ) -> Result<Progress, Refusal> {
+        let sleep_type = type_a.max(type_b);
+        if sleep_type > HIGHEST_SLEEP_TYPE {
+            return Err(Refusal::BadSleepType { sleep_type });
+        }
+        if let Some(ec) = self.suspended_by {
+            return Err(Refusal::SuspendUnderWay { ec });
+        }
+        self.suspended_by = Some(caller.ec);
+        self.kick_all();
+        // The machine has no second PM1 block, so `type_b` goes nowhere.
+        self.effects.push_back(Effect::Sleep { sleep_type: type_a });
+        Ok(Progress::Waiting)
+    }
+
+    /// Ends a sleep. The suspending EC gets the FACS's waking vector.
+    pub fn wake(&mut self, waking_vector: u32) {
+        if let Some(ec) = self.suspended_by.take() {
+            self.finish(ec, Ok(Output::Value(waking_vector.into())));
+            self.kick_all();
+        }
+    }
+
+    fn kick_all(&mut self) {
+        self.effects.extend((0..self.cpus.len() as u16).map(|cpu| Effect::Kick(CpuId(cpu))));
+    }
+}

@@ -1,0 +1,168 @@
+//! The hypercalls, a file for each family. Handlers check their arguments in the real kernel's
+//! order, because the first failure decides the status.
+
+mod control;
+mod create;
+mod delegate;
+mod events;
+mod ipc;
+mod irq;
+mod kernel_page;
+mod machine;
+mod memory;
+mod msr;
+mod revoke;
+mod selectors;
+mod semaphore;
+
+pub use irq::Route;
+pub use msr::Msrs;
+
+use super::objects::Pending;
+use super::{
+    Activity, Completion, CpuId, EcId, Hypercall, Kernel, Output, PdId, Quirk, Record, Refusal,
+    Remark, Request,
+};
+
+/// One hypercall can skip millions of capabilities. The first few tell the story.
+const MAX_REMARKS: usize = 4;
+
+/// The EC that makes a hypercall.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    ec: EcId,
+    pd: PdId,
+    cpu: CpuId,
+}
+
+/// How far a handler got.
+enum Progress {
+    Done(Output),
+    /// Something else will finish the call.
+    Waiting,
+}
+
+impl From<()> for Progress {
+    fn from((): ()) -> Self {
+        Self::Done(Output::Nothing)
+    }
+}
+
+impl From<Output> for Progress {
+    fn from(output: Output) -> Self {
+        Self::Done(output)
+    }
+}
+
+impl Kernel {
+    pub(super) fn hypercall(&mut self, id: EcId) {
+        let ec = &mut self.ecs[id];
+        let caller = Caller { ec: id, pd: ec.pd, cpu: ec.cpu };
+        let call = self.config.api.decode(&ec.registers);
+        ec.pending = Some(Pending { call, started: self.host.now(), remarks: Vec::new() });
+        if let Some(quirk) = self.config.api.encoding_quirk(&call, &ec.registers) {
+            self.quirk(id, quirk);
+        }
+        match self.handle(caller, call) {
+            Ok(Progress::Done(output)) => self.finish(id, Ok(output)),
+            Ok(Progress::Waiting) => {}
+            Err(refusal) => self.finish(id, Err(refusal)),
+        }
+        self.destroy_doomed(caller.cpu);
+    }
+
+    fn handle(&mut self, caller: Caller, call: Hypercall) -> Result<Progress, Refusal> {
+        use Hypercall::*;
+        if call.needs_passthrough() && !self.pds[caller.pd].passthrough {
+            return Err(Refusal::NotPassthrough { pd: caller.pd });
+        }
+        Ok(match call {
+            Call { portal, blocking } => {
+                self.ecs[caller.ec].activity =
+                    Activity::Sending(Request::Call { portal, blocking });
+                Progress::Waiting
+            }
+            Reply { semaphore } => self.reply(caller, semaphore),
+            CreatePd { new, parent, objects, passthrough } => {
+                self.create_pd(caller, new, parent, objects, passthrough)?.into()
+            }
+            CreateEc(request) => self.create_ec(caller, request)?.into(),
+            CreateSc { new, owner, ec, priority, quantum_us } => {
+                self.create_sc(caller, new, owner, ec, priority, quantum_us)?.into()
+            }
+            CreatePt { new, owner, ec, mtd, entry } => {
+                self.create_pt(caller, new, owner, ec, mtd, entry)?.into()
+            }
+            CreateSm { new, owner, count } => self.create_sm(caller, new, owner, count)?.into(),
+            CreateKp { new, owner } => self.create_kp(caller, new, owner)?.into(),
+            Revoke { range, including_self, remote } => {
+                self.revoke(caller, range, including_self, remote)?.into()
+            }
+            Lookup { range } => self.lookup(caller, range).into(),
+            MapApicAccessPage { page } => self.map_apic_access_page(page)?.into(),
+            Delegate { from, to, item, window } => {
+                self.delegate_between(caller, from, to, item, window)?.into()
+            }
+            ReadMsr { index } => self.read_msr(caller, index)?.into(),
+            WriteMsr { index, value } => self.write_msr(caller, index, value)?.into(),
+            Recall { ec } => self.recall(caller, ec)?.into(),
+            ScTime { sc } => self.sc_time(caller, sc)?.into(),
+            SetPortalId { portal, id } => self.set_portal_id(caller, portal, id)?.into(),
+            Up { sm } => self.sm_up(caller, sm)?.into(),
+            Down { sm, to_zero, deadline } => self.sm_down(caller, sm, to_zero, deadline)?,
+            AssignPci { pd, config_page, hint } => {
+                self.assign_pci(caller, pd, config_page, hint)?.into()
+            }
+            Suspend { type_a, type_b } => self.suspend(caller, type_a, type_b)?,
+            UpdateMicrocode { .. } => self.remark(caller.ec, Remark::MicrocodeIgnored).into(),
+            MapKp { kp, pd, address } => self.map_kp(caller, kp, pd, address)?.into(),
+            UnmapKp { kp } => self.unmap_kp(caller, kp)?.into(),
+            ConfigureVector { vector, sm, kp, bit } => {
+                self.configure_vector(caller, vector, sm, kp, bit)?.into()
+            }
+            AssignPin { vector, pin, mode } => self.assign_pin(caller, vector, pin, mode)?.into(),
+            MaskPin { pin, masked } => self.mask_pin(pin, masked)?.into(),
+            AssignMsi { vector, device_page } => {
+                self.assign_msi(caller, vector, device_page)?.into()
+            }
+            UnknownOperation { family, operation } => {
+                return Err(Refusal::UnknownOperation { family: family.name(), operation });
+            }
+            Unknown { number } => return Err(Refusal::UnknownHypercall { number }),
+        })
+    }
+
+    /// Returns from the EC's hypercall.
+    pub(super) fn finish(&mut self, id: EcId, result: Result<Output, Refusal>) {
+        let ec = &mut self.ecs[id];
+        self.config.api.encode(&result, &mut ec.registers);
+        ec.activity = Activity::Ready;
+        self.record_completion(id, result);
+    }
+
+    fn record_completion(&mut self, id: EcId, result: Result<Output, Refusal>) {
+        let ec = &mut self.ecs[id];
+        let Some(Pending { call, started, remarks }) = ec.pending.take() else { return };
+        let (pd, cpu, rip) = (ec.pd, ec.cpu, ec.registers.rip);
+        let completion = Completion { ec: id, pd, cpu, rip, started, call, result, remarks };
+        self.records.push_back(Record::Hypercall(completion));
+    }
+
+    /// Adds to the record of the hypercall that this EC is in.
+    fn remark(&mut self, ec: EcId, remark: Remark) {
+        if let Some(pending) = &mut self.ecs[ec].pending
+            && pending.remarks.len() < MAX_REMARKS
+        {
+            pending.remarks.push(remark);
+        }
+    }
+
+    fn quirk(&mut self, ec: EcId, quirk: Quirk) {
+        self.records.push_back(Record::Quirk { ec, rip: self.ecs[ec].registers.rip, quirk });
+    }
+
+    fn check_online(&self, cpu: CpuId) -> Result<(), Refusal> {
+        let highest = self.cpus.len() - 1;
+        if cpu.index() > highest { Err(Refusal::OfflineCpu { cpu, highest }) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,109 @@
+//! Finding capabilities in a PD, and putting them there.
+
+use super::Caller;
+use crate::hedron::abi::{Block, Rights, SELECTORS, Selector, Space};
+use crate::hedron::explain::BadSelector;
+use crate::hedron::objects::{ObjectId, Pd};
+use crate::hedron::space::{CapabilitySpace, Entry, Grant};
+use crate::hedron::{Effect, Kernel, Object, PdId, Quirk, Refusal};
+
+impl Pd {
+    /// Memory keeps no capabilities, so it has no such space.
+    pub fn capabilities(&self, space: Space) -> Option<&CapabilitySpace> {
+        match space {
+            Space::Objects => Some(&self.objects),
+            Space::Ports => Some(&self.ports),
+            Space::Memory => None,
+        }
+    }
+
+    pub fn space_for(&mut self, grant: Grant) -> &mut CapabilitySpace {
+        match grant {
+            Grant::Object(_) => &mut self.objects,
+            Grant::Ports { .. } => &mut self.ports,
+        }
+    }
+}
+
+impl Kernel {
+    pub(super) fn held_at(&self, pd: PdId, selector: Selector) -> Option<(Object, Rights)> {
+        let entry = &self.derivations[self.pds[pd].objects.covering(selector.slot())?];
+        match entry.grant {
+            Grant::Object(object) => Some((object, entry.rights)),
+            Grant::Ports { .. } => None,
+        }
+    }
+
+    pub(in crate::hedron) fn object_at<I: ObjectId>(
+        &self,
+        pd: PdId,
+        selector: Selector,
+        needed: Rights,
+    ) -> Result<I, BadSelector> {
+        let wanted = I::KIND;
+        let (object, held) =
+            self.held_at(pd, selector).ok_or(BadSelector::Empty { selector, wanted })?;
+        let id = I::of(object).ok_or(BadSelector::WrongKind {
+            selector,
+            found: object.kind(),
+            wanted,
+        })?;
+        if !held.contains(needed) {
+            return Err(BadSelector::MissingRight { selector, kind: wanted, needed, held });
+        }
+        Ok(id)
+    }
+
+    /// The object that a hypercall's argument names.
+    pub(super) fn resolve<I: ObjectId>(
+        &mut self,
+        caller: Caller,
+        selector: Selector,
+        needed: Rights,
+    ) -> Result<I, BadSelector> {
+        let id = self.object_at(caller.pd, selector, needed)?;
+        self.note_wrapping(caller, selector);
+        Ok(id)
+    }
+
+    pub(super) fn check_unused(
+        &mut self,
+        caller: Caller,
+        selector: Selector,
+    ) -> Result<(), Refusal> {
+        self.note_wrapping(caller, selector);
+        match self.held_at(caller.pd, selector) {
+            Some((object, _)) => Err(Refusal::SelectorInUse { selector, object }),
+            None => Ok(()),
+        }
+    }
+
+    fn note_wrapping(&mut self, caller: Caller, selector: Selector) {
+        if selector.0 >= SELECTORS {
+            self.quirk(caller.ec, Quirk::SelectorWraps(selector));
+        }
+    }
+
+    /// Puts a new object's first capability into an empty selector.
+    pub(in crate::hedron) fn install(&mut self, pd: PdId, selector: Selector, object: Object) {
+        self.add_entry(Entry {
+            pd,
+            block: Block::around(selector.slot(), 0),
+            rights: object.kind().all_rights(),
+            grant: Grant::Object(object),
+            parent: None,
+        });
+    }
+
+    pub(in crate::hedron) fn add_entry(&mut self, entry: Entry) {
+        let key = self.derivations.insert(entry);
+        self.pds[entry.pd].space_for(entry.grant).insert(entry.block, key);
+        self.entry_changed(entry);
+    }
+
+    pub(super) fn entry_changed(&mut self, entry: Entry) {
+        if entry.grant.space() == Space::Ports {
+            self.effects.push_back(Effect::PortsChanged { pd: entry.pd, ports: entry.block });
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Semaphores.
+
+use super::{Caller, Progress};
+use crate::hedron::abi::{Rights, Selector};
+use crate::hedron::scheduler::Timer;
+use crate::hedron::{Activity, EcId, Kernel, Output, Quirk, Record, Refusal, Request, SmId};
+
+impl Kernel {
+    pub(super) fn sm_up(&mut self, caller: Caller, sm: Selector) -> Result<(), Refusal> {
+        let sm = self.resolve(caller, sm, Rights::SM_UP)?;
+        self.up(sm);
+        Ok(())
+    }
+
+    pub(super) fn sm_down(
+        &mut self,
+        caller: Caller,
+        sm: Selector,
+        to_zero: bool,
+        deadline: Option<u64>,
+    ) -> Result<Progress, Refusal> {
+        let id: SmId = self.resolve(caller, sm, Rights::SM_DOWN)?;
+        if to_zero {
+            self.quirk(caller.ec, Quirk::DownToZero);
+        }
+        let sm = &mut self.sms[id];
+        if sm.count > 0 {
+            sm.count = if to_zero { 0 } else { sm.count - 1 };
+            return Ok(Progress::Done(Output::Nothing));
+        }
+        self.wait(caller.ec, id, deadline, None);
+        Ok(Progress::Waiting)
+    }
+
+    /// What a reply that names a semaphore makes the sender do.
+    pub(super) fn down_then_send(&mut self, ec: EcId, id: SmId, request: Request) {
+        let sm = &mut self.sms[id];
+        if sm.count > 0 {
+            sm.count -= 1;
+            self.ecs[ec].activity = Activity::Sending(request);
+        } else {
+            self.wait(ec, id, None, Some(request));
+        }
+    }
+
+    fn wait(&mut self, id: EcId, sm: SmId, deadline: Option<u64>, then: Option<Request>) {
+        let ec = &mut self.ecs[id];
+        let cpu = &mut self.cpus[ec.cpu.index()];
+        let deadline = deadline.map(|tsc| cpu.set_timer(tsc, Timer::Deadline(id)));
+        ec.activity = Activity::Down { sm, deadline, then };
+        self.sms[sm].waiters.push_back(id);
+        self.sms[sm].holders += u64::from(deadline.is_some());
+        self.records.push_back(Record::Blocked { ec: id, sm });
+    }
+
+    /// Waiters are released first in, first out, whatever their priority.
+    pub(in crate::hedron) fn up(&mut self, id: SmId) {
+        let sm = &mut self.sms[id];
+        match sm.waiters.front() {
+            Some(&waiter) => self.end_wait(waiter, |_| Ok(Output::Nothing)),
+            None => sm.count = sm.count.wrapping_add(1),
+        }
+    }
+
+    pub(in crate::hedron) fn cancel_wait(&mut self, ec: EcId, why: fn(SmId) -> Refusal) {
+        self.end_wait(ec, |sm| Err(why(sm)));
+    }
+
+    fn end_wait(&mut self, id: EcId, result: impl FnOnce(SmId) -> Result<Output, Refusal>) {
+        let Activity::Down { sm, deadline, then } = self.ecs[id].activity else { return };
+        let waiters = &mut self.sms[sm].waiters;
+        if let Some(position) = waiters.iter().position(|waiter| *waiter == id) {
+            waiters.remove(position);
+        }
+        match (then, result(sm)) {
+            (Some(request @ Request::Event(_)), _) | (Some(request), Ok(_)) => {
+                self.ecs[id].activity = Activity::Sending(request);
+            }
+            (_, result) => self.finish(id, result),
+        }
+        self.unpark(id);
+        self.review_ec(id);
+        if let Some(timer) = deadline {
+            self.cpus[self.ecs[id].cpu.index()].timers.remove(&timer);
+            self.release_sm(sm);
+        }
+    }
+}

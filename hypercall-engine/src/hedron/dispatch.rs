@@ -1,0 +1,169 @@
+//! Into the kernel from user mode, and out again.
+
+use super::abi::{Registers, is_canonical};
+use super::scheduler::Timer;
+use super::{Activity, CpuId, Death, EcId, Event, Kernel, PdId, Refusal, Request};
+
+/// An EC that would be the hundredth helper in a row is killed, which ends any cycle of calls.
+const HELP_LIMIT: u32 = 100;
+
+/// What a CPU does now. Times are TSC values; at `until` it must ask again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    Run(Run),
+    Idle { until: Option<u64> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub ec: EcId,
+    pub pd: PdId,
+    pub registers: Registers,
+    pub until: u64,
+}
+
+/// Why an EC left user mode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// A `syscall` instruction. The registers' `rip` is the address after it.
+    Hypercall,
+    Exception(Event),
+    /// A kick or a timer, or anything else that the EC does not notice.
+    Interrupted,
+    /// The machine cannot carry out the EC's next instruction, for this reason.
+    CannotExecute(&'static str),
+}
+
+impl Kernel {
+    /// Takes back the EC that [`next`](Self::next) last gave to this CPU.
+    pub fn stopped(&mut self, cpu: CpuId, registers: &Registers, stop: Stop) {
+        let Some(id) = self.cpus[cpu.index()].running else { return };
+        let ec = &mut self.ecs[id];
+        ec.sysret = stop == Stop::Hypercall;
+        let rflags = if ec.sysret { ec.registers.rflags } else { registers.rflags };
+        ec.registers = Registers { rflags, ..*registers };
+        match stop {
+            Stop::Hypercall => self.hypercall(id),
+            Stop::Exception(event) => self.raise(id, event),
+            Stop::Interrupted => {}
+            Stop::CannotExecute(reason) => self.kill(id, Death::CannotExecute(reason)),
+        }
+    }
+
+    pub fn next(&mut self, cpu: CpuId) -> Next {
+        if self.suspended_by.is_some() {
+            self.cpus[cpu.index()].running = None;
+            return Next::Idle { until: None };
+        }
+        self.free_unused_ecs();
+        let now = self.host.now();
+        self.fire_timers(cpu, now);
+        if self.quantum_end(cpu).is_some_and(|end| end <= now) {
+            self.cpus[cpu.index()].reschedule = true;
+        }
+        loop {
+            if self.cpus[cpu.index()].reschedule {
+                self.schedule(cpu, now, None);
+            }
+            let state = &self.cpus[cpu.index()];
+            let timer = state.next_timer();
+            let Some(start) = state.running.or(self.scs[state.current].ec) else {
+                return Next::Idle { until: timer };
+            };
+            let found = self.find_runnable(start);
+            self.cpus[cpu.index()].running = found.ok();
+            match found {
+                Ok(id) if !self.cpus[cpu.index()].reschedule => {
+                    let ec = &self.ecs[id];
+                    let until = timer.into_iter().chain(self.quantum_end(cpu)).min().unwrap_or(now);
+                    return Next::Run(Run {
+                        ec: id,
+                        pd: ec.pd,
+                        registers: ec.user_registers(),
+                        until,
+                    });
+                }
+                Ok(_) | Err(Obstacle::Changed) => {}
+                Err(Obstacle::Waits(ec)) => self.schedule(cpu, now, Some(ec)),
+            }
+        }
+    }
+
+    /// Ends the current SC's quantum early, as a timer might have.
+    pub fn preempt(&mut self, cpu: CpuId) {
+        let state = &mut self.cpus[cpu.index()];
+        self.scs[state.current].left = 0;
+        state.reschedule = true;
+    }
+
+    fn fire_timers(&mut self, cpu: CpuId, now: u64) {
+        while let Some(timer) = self.cpus[cpu.index()].take_due_timer(now) {
+            match timer {
+                Timer::Deadline(ec) => {
+                    self.cancel_wait(ec, |sm| Refusal::DeadlinePassed { sm });
+                }
+                Timer::Reclaim(object) => self.reclaim(object),
+            }
+        }
+    }
+
+    /// Follows calls and helps busy handlers, to the EC that can use the SC's time.
+    fn find_runnable(&mut self, start: EcId) -> Result<EcId, Obstacle> {
+        let mut id = start;
+        let mut helpers = 0;
+        loop {
+            let ec = &self.ecs[id];
+            match ec.activity {
+                Activity::Ready if ec.recalled => {
+                    self.ecs[id].recalled = false;
+                    self.raise(id, Event::Recall);
+                }
+                Activity::Ready if !is_canonical(ec.registers.rip) => {
+                    self.raise(id, Event::exception(Event::GENERAL_PROTECTION, 0));
+                }
+                Activity::Ready => return Ok(id),
+                Activity::AwaitingReply { handler, .. } => id = handler,
+                Activity::Sending(request) => {
+                    if let Some(handler) = self.send(id, request) {
+                        helpers += 1;
+                        if helpers < HELP_LIMIT {
+                            id = handler;
+                        } else {
+                            self.kill(id, Death::Livelock { handler });
+                        }
+                    }
+                }
+                // Its caller has been let go, so the SC must look again from its own EC.
+                Activity::Dead(_) | Activity::Receiving if !self.owns_current_sc(id) => {
+                    return Err(Obstacle::Changed);
+                }
+                Activity::Dead(_) | Activity::Receiving | Activity::Down { .. } => {
+                    return Err(Obstacle::Waits(id));
+                }
+            }
+        }
+    }
+
+    fn owns_current_sc(&self, ec: EcId) -> bool {
+        self.scs[self.cpus[self.ecs[ec].cpu.index()].current].ec == Some(ec)
+    }
+
+    /// Makes an EC send an event before it runs again.
+    pub(super) fn raise(&mut self, id: EcId, event: Event) {
+        let ec = &mut self.ecs[id];
+        if std::mem::take(&mut ec.sysret) {
+            // The real kernel keeps the stack pointer in r11 during a hypercall, and shows that.
+            (ec.registers.rcx, ec.registers.r11) = (ec.registers.rip, ec.registers.rsp);
+        }
+        if let Event::Exception { vector: Event::PAGE_FAULT, address, .. } = event {
+            ec.fault_address = address;
+        }
+        ec.activity = Activity::Sending(Request::Event(event));
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Obstacle {
+    Waits(EcId),
+    Changed,
+}

@@ -1,0 +1,145 @@
+//! Why a hypercall failed.
+
+use thiserror::Error;
+
+use crate::hedron::abi::{Crd, Rights, Selector, Status, USER_END, USER_VECTORS};
+use crate::hedron::{CpuId, EcId, Object, ObjectKind, PdId, SmId};
+
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+pub enum BadSelector {
+    #[error("selector {selector} is empty, and should hold {wanted}")]
+    Empty { selector: Selector, wanted: ObjectKind },
+    #[error("selector {selector} holds {found}, not {wanted}")]
+    WrongKind { selector: Selector, found: ObjectKind, wanted: ObjectKind },
+    #[error(
+        "selector {selector} holds {kind} without the `{}` right (it has `{}`)",
+        kind.name_rights(*needed),
+        kind.name_rights(*held)
+    )]
+    MissingRight { selector: Selector, kind: ObjectKind, needed: Rights, held: Rights },
+}
+
+/// The guest gets the [status](Self::status), and the trace gets the sentence.
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+pub enum Refusal {
+    #[error("there is no hypercall {number}")]
+    UnknownHypercall { number: u8 },
+    #[error("{family} has no sub-operation {operation}")]
+    UnknownOperation { family: &'static str, operation: u8 },
+
+    #[error(transparent)]
+    Selector(#[from] BadSelector),
+    #[error("selector {selector} is in use: it holds {} ({object})", object.kind())]
+    SelectorInUse { selector: Selector, object: Object },
+    #[error("{pd} is not a passthrough PD")]
+    NotPassthrough { pd: PdId },
+    #[error("{ec} is a local EC, and only a global one can have an SC")]
+    ScForLocalEc { ec: EcId },
+    #[error("{ec} is a global EC, and only a local one can serve a portal")]
+    PortalForGlobalEc { ec: EcId },
+    #[error("{sm} was destroyed during the wait")]
+    SemaphoreDestroyed { sm: SmId },
+
+    #[error("{cpu} is offline: the highest CPU number is {highest}")]
+    OfflineCpu { cpu: CpuId, highest: usize },
+    #[error("the portal's handler, {handler}, is on {handler_cpu}, and the caller on {caller_cpu}")]
+    PortalOnOtherCpu { handler: EcId, handler_cpu: CpuId, caller_cpu: CpuId },
+
+    #[error("the portal's handler, {handler}, is busy and the call is non-blocking")]
+    HandlerBusy { handler: EcId },
+    #[error("the portal's handler, {handler}, is dead")]
+    HandlerDead { handler: EcId },
+    #[error("the deadline passed while the count of {sm} was 0")]
+    DeadlinePassed { sm: SmId },
+    #[error("the portal's handler, {handler}, was killed during the call")]
+    HandlerKilled { handler: EcId },
+
+    #[error("priority {priority} is not between 1 and 127")]
+    BadPriority { priority: u8 },
+    #[error("the quantum is 0")]
+    ZeroQuantum,
+    #[error("address {address:#x} is not below the end of user space, {USER_END:#x}")]
+    NotUserAddress { address: u64 },
+    #[error("address {address:#x} is not page-aligned")]
+    Unaligned { address: u64 },
+    #[error("the kernel page is mapped already, at {address:#x} in {pd}")]
+    KpMapped { pd: PdId, address: u64 },
+    #[error("the kernel page is not mapped")]
+    KpNotMapped,
+    #[error("{crd} is not one page of memory with exactly the rights rw-")]
+    BadApicAccessPage { crd: Crd },
+    #[error("the kernel lets no one read MSR {index:#x}")]
+    MsrNotReadable { index: u32 },
+    #[error("the kernel lets no one write MSR {index:#x}")]
+    MsrNotWritable { index: u32 },
+    #[error("the CPU rejects {value:#x} for MSR {index:#x}: the address is not canonical")]
+    MsrValueNotCanonical { index: u32, value: u64 },
+    #[error("sleep type {sleep_type} is above 7")]
+    BadSleepType { sleep_type: u8 },
+    #[error("{ec} is suspending the machine already")]
+    SuspendUnderWay { ec: EcId },
+    #[error("vector {number} is not below {USER_VECTORS}")]
+    BadVector { number: u8 },
+    #[error("there is no IOAPIC with id {id}")]
+    UnknownIoapic { id: u8 },
+    #[error("pin {pin} does not exist: the highest pin of IOAPIC {id} is {highest}")]
+    UnknownPin { id: u8, pin: u8, highest: u8 },
+
+    #[error("this machine has no VMX, so it cannot have vCPUs")]
+    NoVmx,
+
+    #[error("address {address:#x} is not mapped in {pd}")]
+    DevicePageUnmapped { pd: PdId, address: u64 },
+    #[error("address {address:#x} of {pd} maps to {physical:#x}, which is not {wanted}")]
+    NotDevicePage { pd: PdId, address: u64, physical: u64, wanted: &'static str },
+    #[error("the hint {hint:#x} is not the requester id of a PCI device")]
+    UnknownDevice { hint: u64 },
+    #[error("this machine has no IOMMU (--iommu adds one)")]
+    NoIommu,
+
+    #[error("the kernel heap of {} MiB is full", size >> 20)]
+    HeapFull { size: u64 },
+    #[error("all {frames} pages for UTCBs and kernel pages are in use")]
+    OutOfFrames { frames: u64 },
+    #[error("allocation {allocation} fails on request (--fail-alloc)")]
+    InjectedFailure { allocation: u64 },
+}
+
+impl Refusal {
+    pub fn status(&self) -> Status {
+        use Refusal::*;
+        match self {
+            UnknownHypercall { .. } => Status::BadHyp,
+            Selector(_)
+            | SelectorInUse { .. }
+            | NotPassthrough { .. }
+            | ScForLocalEc { .. }
+            | PortalForGlobalEc { .. }
+            | SemaphoreDestroyed { .. } => Status::BadCap,
+            OfflineCpu { .. } | PortalOnOtherCpu { .. } => Status::BadCpu,
+            HandlerBusy { .. } | HandlerDead { .. } | DeadlinePassed { .. } => Status::Timeout,
+            HandlerKilled { .. } => Status::Abort,
+            UnknownOperation { .. }
+            | BadPriority { .. }
+            | ZeroQuantum
+            | NotUserAddress { .. }
+            | Unaligned { .. }
+            | KpMapped { .. }
+            | KpNotMapped
+            | BadApicAccessPage { .. }
+            | MsrNotReadable { .. }
+            | MsrNotWritable { .. }
+            | MsrValueNotCanonical { .. }
+            | BadSleepType { .. }
+            | SuspendUnderWay { .. }
+            | BadVector { .. }
+            | UnknownIoapic { .. }
+            | UnknownPin { .. } => Status::BadPar,
+            NoVmx => Status::BadFtr,
+            DevicePageUnmapped { .. } | NotDevicePage { .. } | UnknownDevice { .. } | NoIommu => {
+                Status::BadDev
+            }
+            HeapFull { .. } | OutOfFrames { .. } | InjectedFailure { .. } => Status::Oom,
+        }
+    }
+}

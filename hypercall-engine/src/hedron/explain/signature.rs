@@ -1,0 +1,251 @@
+//! Hypercalls as people read them: a name and named arguments.
+
+use std::fmt;
+
+use crate::hedron::abi::{Crd, ItemFlags, Selector};
+use crate::hedron::hypercall::{CreateEc, Family};
+use crate::hedron::{EcKind, Hypercall, Output, Pin, Vector};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Argument {
+    Hex(u64),
+    Number(u64),
+    Flag(bool),
+    Range(Crd),
+    Transfer(ItemFlags),
+}
+
+impl From<Selector> for Argument {
+    fn from(selector: Selector) -> Self {
+        Self::Hex(selector.0)
+    }
+}
+
+impl fmt::Display for Argument {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Hex(value) => write!(f, "{value:#x}"),
+            Self::Number(value) => value.fmt(f),
+            Self::Flag(value) => value.fmt(f),
+            Self::Range(crd) => crd.fmt(f),
+            Self::Transfer(flags) => flags.fmt(f),
+        }
+    }
+}
+
+impl Family {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::EcCtrl => "ec_ctrl",
+            Self::KpCtrl => "kp_ctrl",
+            Self::MachineCtrl => "machine_ctrl",
+        }
+    }
+}
+
+type Arguments = Vec<(&'static str, Argument)>;
+
+/// Defines the name of each hypercall and the list of all names from one table.
+macro_rules! names {
+    ($($pattern:pat => $name:literal,)*) => {
+        /// Every value of [`name`](Self::name).
+        pub const NAMES: &[&str] = &[$($name),*];
+
+        /// As in the written interface, where that has a name for it.
+        pub fn name(&self) -> &'static str {
+            match self {
+                $($pattern => $name),*
+            }
+        }
+    };
+}
+
+impl Hypercall {
+    names! {
+        Self::Call { .. } => "call",
+        Self::Reply { .. } => "reply",
+        Self::CreatePd { .. } => "create_pd",
+        Self::CreateEc(_) => "create_ec",
+        Self::CreateSc { .. } => "create_sc",
+        Self::CreatePt { .. } => "create_pt",
+        Self::CreateSm { .. } => "create_sm",
+        Self::CreateKp { .. } => "create_kp",
+        Self::Revoke { .. } => "revoke",
+        Self::Lookup { .. } => "pd_ctrl_lookup",
+        Self::MapApicAccessPage { .. } => "pd_ctrl_map_access_page",
+        Self::Delegate { .. } => "pd_ctrl_delegate",
+        Self::ReadMsr { .. } | Self::WriteMsr { .. } => "pd_ctrl_msr_access",
+        Self::Recall { .. } => "ec_ctrl_recall",
+        Self::ScTime { .. } => "sc_ctrl",
+        Self::SetPortalId { .. } => "pt_ctrl",
+        Self::Up { .. } => "sm_ctrl_up",
+        Self::Down { .. } => "sm_ctrl_down",
+        Self::AssignPci { .. } => "assign_pci",
+        Self::Suspend { .. } => "machine_ctrl_suspend",
+        Self::UpdateMicrocode { .. } => "machine_ctrl_update_microcode",
+        Self::MapKp { .. } => "kp_ctrl_map",
+        Self::UnmapKp { .. } => "kp_ctrl_unmap",
+        Self::ConfigureVector { .. } => "irq_ctrl_configure_vector",
+        Self::AssignPin { .. } => "irq_ctrl_assign_ioapic_pin",
+        Self::MaskPin { .. } => "irq_ctrl_mask_ioapic_pin",
+        Self::AssignMsi { .. } => "irq_ctrl_assign_msi",
+        Self::UnknownOperation { family: Family::EcCtrl, .. } => "ec_ctrl",
+        Self::UnknownOperation { family: Family::KpCtrl, .. } => "kp_ctrl",
+        Self::UnknownOperation { family: Family::MachineCtrl, .. } => "machine_ctrl",
+        Self::Unknown { .. } => "unknown",
+    }
+
+    pub fn arguments(&self) -> Arguments {
+        use Argument::{Flag, Hex, Number, Range, Transfer};
+        let made = |new: Selector, owner: Selector, rest: &[_]| {
+            [&[("new", new.into()), ("owner", owner.into())], rest].concat()
+        };
+        match *self {
+            Self::Call { portal, blocking } => {
+                vec![("portal", portal.into()), ("non_blocking", Flag(!blocking))]
+            }
+            Self::Reply { semaphore } => Vec::from_iter(semaphore.map(|sm| ("sm", sm.into()))),
+            Self::CreatePd { new, parent, objects, passthrough } => vec![
+                ("new", new.into()),
+                ("parent", parent.into()),
+                ("objects", Range(objects)),
+                ("passthrough", Flag(passthrough)),
+            ],
+            Self::CreateEc(request) => request.arguments(),
+            Self::CreateSc { new, owner, ec, priority, quantum_us } => {
+                let (priority, quantum) = (Number(priority.into()), Number(quantum_us.into()));
+                made(
+                    new,
+                    owner,
+                    &[("ec", ec.into()), ("priority", priority), ("quantum_us", quantum)],
+                )
+            }
+            Self::CreatePt { new, owner, ec, mtd, entry } => made(
+                new,
+                owner,
+                &[("ec", ec.into()), ("mtd", Hex(mtd.bits())), ("entry", Hex(entry))],
+            ),
+            Self::CreateSm { new, owner, count } => made(new, owner, &[("count", Number(count))]),
+            Self::CreateKp { new, owner } => made(new, owner, &[]),
+            Self::Revoke { range, including_self, remote } => {
+                let own = [("range", Range(range)), ("self", Flag(including_self))];
+                own.into_iter().chain(remote.map(|pd| ("pd", pd.into()))).collect()
+            }
+            Self::Lookup { range } => vec![("range", Range(range))],
+            Self::MapApicAccessPage { page } => vec![("page", Range(page))],
+            Self::Delegate { from, to, item, window } => vec![
+                ("from", from.into()),
+                ("to", to.into()),
+                ("range", Range(item.crd)),
+                ("flags", Transfer(item.flags)),
+                ("window", Range(window)),
+            ],
+            Self::ReadMsr { index } => vec![("msr", Hex(index.into()))],
+            Self::WriteMsr { index, value } => {
+                vec![("msr", Hex(index.into())), ("write", Hex(value))]
+            }
+            Self::Recall { ec } => vec![("ec", ec.into())],
+            Self::ScTime { sc } => vec![("sc", sc.into())],
+            Self::SetPortalId { portal, id } => vec![("portal", portal.into()), ("id", Hex(id))],
+            Self::Up { sm } => vec![("sm", sm.into())],
+            Self::Down { sm, to_zero, deadline } => {
+                let plain = [("sm", sm.into()), ("to_zero", Flag(to_zero))];
+                plain.into_iter().chain(deadline.map(|tsc| ("deadline", Hex(tsc)))).collect()
+            }
+            Self::AssignPci { pd, config_page, hint } => {
+                vec![("pd", pd.into()), ("config_page", Hex(config_page)), ("hint", Hex(hint))]
+            }
+            Self::Suspend { type_a, type_b } => {
+                vec![("type_a", Number(type_a.into())), ("type_b", Number(type_b.into()))]
+            }
+            Self::UpdateMicrocode { size, address } => {
+                vec![("size", Number(size)), ("address", Hex(address))]
+            }
+            Self::MapKp { kp, pd, address } => {
+                vec![("kp", kp.into()), ("pd", pd.into()), ("address", Hex(address))]
+            }
+            Self::UnmapKp { kp } => vec![("kp", kp.into())],
+            Self::ConfigureVector { vector, sm, kp, bit } => {
+                let signal = [("sm", sm.into()), ("kp", kp.into()), ("bit", Number(bit.into()))];
+                [&vector.arguments()[..], &signal].concat()
+            }
+            Self::AssignPin { vector, pin, mode } => {
+                let mode =
+                    [("level", Flag(mode.level_triggered)), ("active_low", Flag(mode.active_low))];
+                [vector.arguments(), pin.arguments(), mode].concat()
+            }
+            Self::MaskPin { pin, masked } => {
+                [&pin.arguments()[..], &[("masked", Number(masked.into()))]].concat()
+            }
+            Self::AssignMsi { vector, device_page } => {
+                [&vector.arguments()[..], &[("device_page", Hex(device_page))]].concat()
+            }
+            Self::UnknownOperation { operation, .. } => {
+                vec![("operation", Number(operation.into()))]
+            }
+            Self::Unknown { number } => vec![("number", Number(number.into()))],
+        }
+    }
+}
+
+impl CreateEc {
+    fn arguments(self) -> Arguments {
+        use Argument::{Flag, Hex, Number};
+        vec![
+            ("new", self.new.into()),
+            ("pd", self.pd.into()),
+            ("global", Flag(self.kind == EcKind::Global)),
+            ("vcpu", Flag(self.vcpu)),
+            ("apic_access_page", Flag(self.apic_access_page)),
+            ("cpu", Number(self.cpu.0.into())),
+            (if self.vcpu { "vlapic" } else { "utcb" }, Hex(self.user_page)),
+            ("in_caller", Flag(self.user_page_in_caller)),
+            ("stack", Hex(self.stack_pointer)),
+            ("event_base", Hex(self.event_base.into())),
+        ]
+    }
+}
+
+impl Vector {
+    fn arguments(self) -> [(&'static str, Argument); 2] {
+        [("cpu", self.cpu.0.into()), ("vector", self.number.into())]
+            .map(|(name, value)| (name, Argument::Number(value)))
+    }
+}
+
+impl Pin {
+    fn arguments(self) -> [(&'static str, Argument); 2] {
+        [("ioapic", self.ioapic), ("pin", self.number)]
+            .map(|(name, value)| (name, Argument::Number(value.into())))
+    }
+}
+
+/// A flag appears as its bare name, and only if it is set.
+impl fmt::Display for Hypercall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}(", self.name())?;
+        let mut separator = "";
+        for (name, value) in self.arguments() {
+            match value {
+                Argument::Flag(false) => continue,
+                Argument::Flag(true) => write!(f, "{separator}{name}")?,
+                value => write!(f, "{separator}{name}={value}")?,
+            }
+            separator = ", ";
+        }
+        f.write_str(")")
+    }
+}
+
+impl fmt::Display for Output {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Nothing => Ok(()),
+            Self::Range(crd) => crd.fmt(f),
+            Self::Item(item) => item.crd.fmt(f),
+            Self::Value(value) => write!(f, "{value:#x}"),
+            Self::Microseconds(time) => write!(f, "{time} µs"),
+            Self::Msi { address, data } => write!(f, "address {address:#x}, data {data:#x}"),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Hypercalls as typed values, the same for every API version.
+
+use super::abi::{Crd, Item, Mtd, Selector};
+use super::{CpuId, EcKind, Pin, PinMode, Vector};
+
+/// A decoded hypercall. Nothing in it has been checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hypercall {
+    Call { portal: Selector, blocking: bool },
+    Reply { semaphore: Option<Selector> },
+    CreatePd { new: Selector, parent: Selector, objects: Crd, passthrough: bool },
+    CreateEc(CreateEc),
+    CreateSc { new: Selector, owner: Selector, ec: Selector, priority: u8, quantum_us: u32 },
+    CreatePt { new: Selector, owner: Selector, ec: Selector, mtd: Mtd, entry: u64 },
+    CreateSm { new: Selector, owner: Selector, count: u64 },
+    CreateKp { new: Selector, owner: Selector },
+    Revoke { range: Crd, including_self: bool, remote: Option<Selector> },
+    Lookup { range: Crd },
+    MapApicAccessPage { page: Crd },
+    Delegate { from: Selector, to: Selector, item: Item, window: Crd },
+    ReadMsr { index: u32 },
+    WriteMsr { index: u32, value: u64 },
+    Recall { ec: Selector },
+    ScTime { sc: Selector },
+    SetPortalId { portal: Selector, id: u64 },
+    Up { sm: Selector },
+    Down { sm: Selector, to_zero: bool, deadline: Option<u64> },
+    AssignPci { pd: Selector, config_page: u64, hint: u64 },
+    Suspend { type_a: u8, type_b: u8 },
+    UpdateMicrocode { size: u64, address: u64 },
+    MapKp { kp: Selector, pd: Selector, address: u64 },
+    UnmapKp { kp: Selector },
+    ConfigureVector { vector: Vector, sm: Selector, kp: Selector, bit: u16 },
+    AssignPin { vector: Vector, pin: Pin, mode: PinMode },
+    MaskPin { pin: Pin, masked: bool },
+    AssignMsi { vector: Vector, device_page: u64 },
+    UnknownOperation { family: Family, operation: u8 },
+    Unknown { number: u8 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CreateEc {
+    pub new: Selector,
+    pub pd: Selector,
+    pub kind: EcKind,
+    pub vcpu: bool,
+    pub apic_access_page: bool,
+    pub cpu: CpuId,
+    /// The address of the UTCB. At 0 it is mapped nowhere.
+    pub user_page: u64,
+    pub user_page_in_caller: bool,
+    pub stack_pointer: u64,
+    pub event_base: u32,
+}
+
+/// A hypercall number that has unused sub-operations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    EcCtrl,
+    KpCtrl,
+    MachineCtrl,
+}
+
+impl Hypercall {
+    pub(super) fn needs_passthrough(&self) -> bool {
+        matches!(
+            self,
+            Self::ReadMsr { .. }
+                | Self::WriteMsr { .. }
+                | Self::Suspend { .. }
+                | Self::UpdateMicrocode { .. }
+                | Self::UnknownOperation { family: Family::MachineCtrl, .. }
+                | Self::ConfigureVector { .. }
+                | Self::AssignPin { .. }
+                | Self::MaskPin { .. }
+                | Self::AssignMsi { .. }
+        )
+    }
+}
+
+/// What a hypercall returns beside its status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Output {
+    Nothing,
+    Range(Crd),
+    Item(Item),
+    Value(u64),
+    Microseconds(u64),
+    Msi { address: u64, data: u64 },
+}

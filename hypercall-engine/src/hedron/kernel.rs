@@ -1,0 +1,144 @@
+//! The kernel's state, and how it comes up.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::abi::{
+    Block, HIP_ADDRESS, PAGE_SIZE, ROOT_EC, ROOT_PD, ROOT_SC, ROOT_UTCB_ADDRESS, Rights, Selector,
+    USER_PAGES,
+};
+use super::calls::{Msrs, Route};
+use super::heap::Frames;
+use super::objects::{Kp, PageIn, Pd, Pt};
+use super::scheduler::Cpu;
+use super::space::{Derivations, Entry, Grant};
+use super::table::ObjectTable;
+use super::{
+    Activity, Config, CpuId, Ec, EcId, EcKind, Effect, Host, KpId, Mapping, Object, PdId, PtId,
+    Record, Refusal, Roottask, Sc, ScId, Sm, SmId, Table, Vector,
+};
+
+const ROOT_PRIORITY: u8 = 1;
+const ROOT_QUANTUM_US: u32 = 10_000;
+
+/// One Hedron kernel with all its CPUs. See the [module](super) for how to drive it.
+pub struct Kernel {
+    pub(super) config: Config,
+    pub(super) host: Box<dyn Host>,
+    pub(super) cpus: Vec<Cpu>,
+    pub(super) msrs: Vec<Msrs>,
+
+    pub(super) pds: ObjectTable<PdId, Pd>,
+    pub(super) ecs: ObjectTable<EcId, Ec>,
+    pub(super) scs: ObjectTable<ScId, Sc>,
+    pub(super) pts: ObjectTable<PtId, Pt>,
+    pub(super) sms: ObjectTable<SmId, Sm>,
+    pub(super) kps: ObjectTable<KpId, Kp>,
+    pub(super) derivations: Derivations,
+    /// The runs in all address spaces.
+    pub(super) mapping_count: u64,
+    pub(super) frames: Frames,
+    pub(super) allocations: u64,
+    /// Objects whose first capability is gone, and that have yet to be destroyed.
+    pub(super) doomed: VecDeque<Object>,
+    /// ECs that may have lost their last use. They stay until the records that name them are read.
+    pub(super) maybe_unused: Vec<EcId>,
+
+    pub(super) routes: BTreeMap<Vector, Route>,
+    /// The PD of each PCI function that has been assigned.
+    pub(super) devices: BTreeMap<u16, PdId>,
+    /// The EC that has put the machine to sleep.
+    pub(super) suspended_by: Option<EcId>,
+
+    pub(super) effects: VecDeque<Effect>,
+    pub(super) records: VecDeque<Record>,
+}
+
+impl Kernel {
+    /// A kernel whose roottask is about to run on the boot CPU. It fails only if
+    /// [`Config::kernel_frames`] is empty.
+    pub fn boot(config: Config, host: Box<dyn Host>, roottask: &Roottask) -> Result<Self, Refusal> {
+        let mut kernel = Self {
+            host,
+            cpus: Vec::new(),
+            msrs: vec![Msrs::default(); config.cpus],
+            pds: ObjectTable::counting_from(PdId::HYPERVISOR.0),
+            ecs: ObjectTable::counting_from(1),
+            scs: ObjectTable::counting_from(0),
+            pts: ObjectTable::counting_from(1),
+            sms: ObjectTable::counting_from(1),
+            kps: ObjectTable::counting_from(1),
+            derivations: Derivations::default(),
+            mapping_count: 0,
+            frames: Frames::new(config.kernel_frames.clone()),
+            allocations: 0,
+            doomed: VecDeque::new(),
+            maybe_unused: Vec::new(),
+            routes: BTreeMap::new(),
+            devices: BTreeMap::new(),
+            suspended_by: None,
+            effects: VecDeque::new(),
+            records: VecDeque::new(),
+            config,
+        };
+        kernel.make_hypervisor_pd();
+        kernel.make_roottask(roottask)?;
+        Ok(kernel)
+    }
+
+    pub fn next_effect(&mut self) -> Option<Effect> {
+        self.effects.pop_front()
+    }
+
+    pub fn next_record(&mut self) -> Option<Record> {
+        self.records.pop_front()
+    }
+
+    fn make_hypervisor_pd(&mut self) {
+        let pd = self.add_pd(true);
+        let hidden = self.config.hypervisor_frames.clone();
+        let memory = [0..hidden.start, hidden.end..USER_PAGES].map(|pages| Mapping {
+            first_frame: pages.start,
+            pages,
+            rights: Rights::READ_WRITE_EXECUTE,
+            delegable: true,
+        });
+        self.remap(pd, Table::Host, 0..USER_PAGES, &memory);
+        self.add_entry(Entry {
+            pd,
+            block: Block::around(0, 16),
+            rights: Rights::READ_WRITE_EXECUTE,
+            grant: Grant::Ports { host: false, guest: false },
+            parent: None,
+        });
+        for number in 0..self.config.cpus as u16 {
+            let idle = self.add_cpu(CpuId(number));
+            self.install(pd, Selector(number.into()), Object::Sc(idle));
+        }
+    }
+
+    fn make_roottask(&mut self, roottask: &Roottask) -> Result<(), Refusal> {
+        let pd = self.add_pd(true);
+        let hip_page = HIP_ADDRESS / PAGE_SIZE;
+        let hip = (hip_page..hip_page + 1, roottask.hip_frame, Rights::READ);
+        let segments = roottask.segments.iter().map(|s| (s.pages.clone(), s.first_frame, s.rights));
+        for (pages, first_frame, rights) in segments.chain([hip]) {
+            let mapping = Mapping { pages: pages.clone(), first_frame, rights, delegable: true };
+            self.remap(pd, Table::Host, pages, &[mapping]);
+        }
+
+        let utcb = PageIn { pd, page: ROOT_UTCB_ADDRESS / PAGE_SIZE };
+        let ec = self.add_ec(pd, CpuId::BOOT, EcKind::Global, Some(utcb))?;
+        let root = &mut self.ecs[ec];
+        root.registers.rip = roottask.entry;
+        root.registers.rsp = HIP_ADDRESS;
+        root.registers.rdi = CpuId::BOOT.0.into();
+        root.sysret = true;
+        root.activity = Activity::Ready;
+
+        let sc = self.add_sc(ec, ROOT_PRIORITY, ROOT_QUANTUM_US);
+        self.install(pd, ROOT_PD, Object::Pd(pd));
+        self.install(pd, ROOT_EC, Object::Ec(ec));
+        self.install(pd, ROOT_SC, Object::Sc(sc));
+        Ok(())
+    }
+}

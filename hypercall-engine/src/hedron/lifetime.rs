@@ -1,0 +1,149 @@
+//! What becomes of an object once the capability that made it is gone.
+//!
+//! *Destroying* it has the effects that guests see. It is *freed* when nothing holds it any more.
+
+use super::abi::Rights;
+use super::objects::ScPlace;
+use super::scheduler::Timer;
+use super::{Activity, CpuId, EcId, Effect, Kernel, KpId, Object, PdId, Refusal, ScId, SmId};
+
+/// The real kernel reclaims semaphores and kernel pages after an unspecified delay. Doing it at
+/// once would hide the bugs of programs that count on no delay.
+const GRACE_PERIOD_US: u32 = 100_000;
+
+impl Kernel {
+    /// A loop and not recursion, since a guest can chain PDs as deep as it likes.
+    pub(super) fn destroy_doomed(&mut self, cpu: CpuId) {
+        while let Some(object) = self.doomed.pop_front() {
+            match object {
+                Object::Pd(pd) => {
+                    self.empty_pd(pd);
+                    self.release_pd(pd);
+                }
+                Object::Ec(ec) => {
+                    if let Some(place) = self.ecs[ec].utcb_mapping.take() {
+                        self.unmap_page(place);
+                    }
+                    self.release_ec(ec);
+                }
+                Object::Sc(sc) => self.destroy_sc(sc),
+                Object::Pt(pt) => {
+                    if let Some(portal) = self.pts.remove(pt) {
+                        self.release_ec(portal.handler);
+                    }
+                }
+                Object::Sm(sm) if self.sms[sm].waiters.is_empty() => self.reclaim(object),
+                Object::Kp(kp) if self.kps[kp].mapping.is_none() => self.reclaim(object),
+                Object::Sm(_) | Object::Kp(_) => {
+                    let due = self.host.now().saturating_add(self.ticks(GRACE_PERIOD_US));
+                    self.cpus[cpu.index()].set_timer(due, Timer::Reclaim(object));
+                    self.effects.push_back(Effect::Kick(cpu));
+                }
+            }
+        }
+    }
+
+    /// The late half of destroying a semaphore or a kernel page.
+    pub(super) fn reclaim(&mut self, object: Object) {
+        match object {
+            Object::Sm(sm) => {
+                if self.sms[sm].holders > 1 {
+                    self.up(sm);
+                }
+                self.release_sm(sm);
+            }
+            Object::Kp(kp) => {
+                if let Some(place) = self.kps[kp].mapping.take() {
+                    self.unmap_page(place);
+                }
+                self.release_kp(kp);
+            }
+            Object::Pd(_) | Object::Ec(_) | Object::Sc(_) | Object::Pt(_) => {}
+        }
+    }
+
+    fn empty_pd(&mut self, id: PdId) {
+        let pd = &self.pds[id];
+        let entries: Vec<_> = pd.ports.all().chain(pd.objects.all()).collect();
+        self.strip_rights(entries, Rights::ALL, true);
+    }
+
+    fn destroy_sc(&mut self, id: ScId) {
+        let sc = &mut self.scs[id];
+        sc.destroyed = true;
+        if let ScPlace::ParkedOn(ec) = sc.place {
+            self.ecs[ec].parked.retain(|parked| *parked != id);
+            self.free_sc(id);
+        }
+    }
+
+    pub(super) fn free_sc(&mut self, id: ScId) {
+        if let Some(ec) = self.scs.remove(id).and_then(|sc| sc.ec) {
+            self.release_ec(ec);
+        }
+    }
+
+    pub(super) fn release_pd(&mut self, id: PdId) {
+        self.pds[id].holders -= 1;
+        if self.pds[id].holders > 0 {
+            return;
+        }
+        // Its ECs may have gained capabilities since it was destroyed.
+        self.empty_pd(id);
+        if let Some(pd) = self.pds.remove(id) {
+            self.mapping_count -= pd.tables.iter().map(|table| table.runs()).sum::<u64>();
+            self.effects.push_back(Effect::PdFreed(id));
+        }
+    }
+
+    fn release_ec(&mut self, id: EcId) {
+        self.ecs[id].holders -= 1;
+        self.review_ec(id);
+    }
+
+    /// To be called whenever an EC stops waiting or serving.
+    pub(super) fn review_ec(&mut self, id: EcId) {
+        if self.ecs[id].holders == 0 {
+            self.maybe_unused.push(id);
+        }
+    }
+
+    pub(super) fn free_unused_ecs(&mut self) {
+        while let Some(id) = self.maybe_unused.pop() {
+            let Some(ec) = self.ecs.get(id) else { continue };
+            let waits =
+                matches!(ec.activity, Activity::Down { .. } | Activity::AwaitingReply { .. });
+            if waits || ec.caller.is_some() {
+                continue;
+            }
+            let (pd, cpu) = (ec.pd, ec.cpu);
+            self.frames.free(ec.utcb_frame);
+            self.ecs.remove(id);
+            self.cpus[cpu.index()].running.take_if(|running| *running == id);
+            self.effects.push_back(Effect::EcFreed(id));
+            self.release_pd(pd);
+            self.destroy_doomed(cpu);
+        }
+    }
+
+    pub(super) fn release_sm(&mut self, id: SmId) {
+        self.sms[id].holders -= 1;
+        if self.sms[id].holders > 0 {
+            return;
+        }
+        // None of these waiters has a deadline, or it would be a holder.
+        while let Some(&waiter) = self.sms[id].waiters.front() {
+            self.cancel_wait(waiter, |sm| Refusal::SemaphoreDestroyed { sm });
+        }
+        self.sms.remove(id);
+    }
+
+    pub(super) fn release_kp(&mut self, id: KpId) {
+        let kp = &mut self.kps[id];
+        kp.holders -= 1;
+        if kp.holders == 0 {
+            self.frames.free(kp.frame);
+            self.kps.remove(id);
+        }
+    }
+}

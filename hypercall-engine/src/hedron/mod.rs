@@ -1,0 +1,43 @@
+//! The Hedron microhypervisor.
+//!
+//! Whatever executes guest code drives a [`Kernel`] in a loop, for each CPU:
+//!
+//! 1. Ask [`Kernel::next`] what the CPU does now.
+//! 2. Run the EC that was chosen, or wait.
+//! 3. Say why it stopped, with [`Kernel::stopped`].
+//!
+//! After each call into the kernel it applies the [`Effect`]s and reads the [`Record`]s, which tell
+//! what happened and why.
+
+pub mod abi;
+mod calls;
+mod codec;
+mod config;
+mod dispatch;
+mod effect;
+mod explain;
+mod heap;
+mod hypercall;
+mod inspect;
+mod kernel;
+mod lifetime;
+mod objects;
+mod scheduler;
+mod space;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use codec::Api;
+pub use config::{Config, Host, Ioapic, Platform, Roottask, Segment};
+pub use dispatch::{Next, Run, Stop};
+pub use effect::{Effect, Pin, PinMode, Vector};
+pub use explain::{Argument, Completion, Death, Quirk, Record, Refusal, Remark};
+pub use hypercall::{Hypercall, Output};
+pub use inspect::{Capability, CpuView};
+pub use kernel::Kernel;
+pub use objects::{
+    Activity, CpuId, Ec, EcId, EcKind, Event, KpId, Object, ObjectKind, PdId, PtId, Request, Sc,
+    ScId, Sm, SmId,
+};
+pub use space::{Mapping, Table};

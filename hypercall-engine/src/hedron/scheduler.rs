@@ -1,0 +1,182 @@
+//! Which SC has each CPU, and for how long.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::objects::ScPlace;
+use super::{CpuId, EcId, Effect, Kernel, Object, Record, Sc, ScId};
+
+/// The real kernel's idle SC has this quantum, so its time advances at least this often.
+const IDLE_QUANTUM_US: u32 = 1_000_000;
+
+/// Sorts by falling priority, then from front to back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct QueuePosition(Reverse<u8>, i64);
+
+/// Timers with one deadline fire in the order in which they were set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TimerKey {
+    pub tsc: u64,
+    ticket: i64,
+}
+
+#[derive(Clone, Copy)]
+pub enum Timer {
+    /// The end of that EC's wait on a semaphore.
+    Deadline(EcId),
+    /// The end of the grace period of a destroyed object.
+    Reclaim(Object),
+}
+
+pub struct Cpu {
+    pub current: ScId,
+    /// When the current SC got the CPU.
+    since: u64,
+    /// The EC that the current SC last entered.
+    pub running: Option<EcId>,
+    /// The current SC must compete for the CPU again.
+    pub reschedule: bool,
+    /// Holds the idle SC whenever that is not the current one.
+    pub ready: BTreeMap<QueuePosition, ScId>,
+    pub timers: BTreeMap<TimerKey, Timer>,
+    tickets: i64,
+}
+
+impl Cpu {
+    fn ticket(&mut self) -> i64 {
+        self.tickets += 1;
+        self.tickets
+    }
+
+    pub fn set_timer(&mut self, tsc: u64, timer: Timer) -> TimerKey {
+        let key = TimerKey { tsc, ticket: self.ticket() };
+        self.timers.insert(key, timer);
+        key
+    }
+
+    pub fn next_timer(&self) -> Option<u64> {
+        self.timers.first_key_value().map(|(key, _)| key.tsc)
+    }
+
+    pub fn take_due_timer(&mut self, now: u64) -> Option<Timer> {
+        Some(self.timers.first_entry().filter(|first| first.key().tsc <= now)?.remove())
+    }
+}
+
+impl Kernel {
+    pub(super) fn ticks(&self, microseconds: u32) -> u64 {
+        u64::from(microseconds) * u64::from(self.config.tsc_khz) / 1000
+    }
+
+    fn new_sc(&mut self, ec: Option<EcId>, cpu: CpuId, priority: u8, quantum_us: u32) -> ScId {
+        self.scs.insert(Sc {
+            ec,
+            cpu,
+            priority,
+            quantum: self.ticks(quantum_us).max(1),
+            left: 0,
+            consumed: 0,
+            place: ScPlace::Current,
+            destroyed: false,
+        })
+    }
+
+    /// Returns the CPU's idle SC.
+    pub(super) fn add_cpu(&mut self, cpu: CpuId) -> ScId {
+        let idle = self.new_sc(None, cpu, 0, IDLE_QUANTUM_US);
+        self.cpus.push(Cpu {
+            current: idle,
+            since: self.host.now(),
+            running: None,
+            reschedule: false,
+            ready: BTreeMap::new(),
+            timers: BTreeMap::new(),
+            tickets: 0,
+        });
+        idle
+    }
+
+    /// The new SC is ready at once.
+    pub(super) fn add_sc(&mut self, ec: EcId, priority: u8, quantum_us: u32) -> ScId {
+        self.ecs[ec].holders += 1;
+        let sc = self.new_sc(Some(ec), self.ecs[ec].cpu, priority, quantum_us);
+        self.make_ready(sc);
+        sc
+    }
+
+    /// Puts an SC at the front of its priority if it has quantum left, and else at the back.
+    fn enqueue(&mut self, id: ScId) {
+        let sc = &mut self.scs[id];
+        let cpu = &mut self.cpus[sc.cpu.index()];
+        let ticket = if sc.left > 0 { -cpu.ticket() } else { cpu.ticket() };
+        if sc.left == 0 {
+            sc.left = sc.quantum;
+        }
+        let position = QueuePosition(Reverse(sc.priority), ticket);
+        sc.place = ScPlace::Queued(position);
+        cpu.ready.insert(position, id);
+    }
+
+    fn make_ready(&mut self, id: ScId) {
+        self.enqueue(id);
+        let Sc { cpu, priority, .. } = self.scs[id];
+        let state = &mut self.cpus[cpu.index()];
+        if priority > self.scs[state.current].priority && !state.reschedule {
+            state.reschedule = true;
+            self.effects.push_back(Effect::Kick(cpu));
+        }
+    }
+
+    /// Readies every SC that waited for this EC.
+    pub(super) fn unpark(&mut self, ec: EcId) {
+        for sc in std::mem::take(&mut self.ecs[ec].parked) {
+            self.make_ready(sc);
+        }
+    }
+
+    /// When the current SC's quantum ends. An idle CPU has no such time.
+    pub(super) fn quantum_end(&self, cpu: CpuId) -> Option<u64> {
+        let state = &self.cpus[cpu.index()];
+        let sc = &self.scs[state.current];
+        sc.ec.map(|_| state.since.saturating_add(sc.left))
+    }
+
+    /// Charges the current SC and picks the best one. If `wait_for` names an EC, the current SC
+    /// does not compete until that EC can run.
+    pub(super) fn schedule(&mut self, cpu: CpuId, now: u64, wait_for: Option<EcId>) {
+        let state = &mut self.cpus[cpu.index()];
+        let (previous, elapsed) = (state.current, now.saturating_sub(state.since));
+        let sc = &mut self.scs[previous];
+        sc.consumed += elapsed;
+        sc.left = sc.left.saturating_sub(elapsed);
+        match wait_for {
+            None => self.enqueue(previous),
+            Some(_) if sc.destroyed => self.free_sc(previous),
+            Some(ec) => {
+                sc.place = ScPlace::ParkedOn(ec);
+                self.ecs[ec].parked.push(previous);
+            }
+        }
+
+        let state = &mut self.cpus[cpu.index()];
+        let (_, next) = state.ready.pop_first().expect("the idle SC never waits");
+        (state.current, state.since, state.running, state.reschedule) = (next, now, None, false);
+        let sc = &mut self.scs[next];
+        sc.place = ScPlace::Current;
+        if next != previous {
+            self.records.push_back(Record::Scheduled { cpu, sc: next, priority: sc.priority });
+        }
+    }
+
+    /// The time charged to an SC so far, which leaves out its present turn.
+    pub(super) fn consumed_microseconds(&self, id: ScId) -> u64 {
+        let sc = &self.scs[id];
+        let mut ticks = sc.consumed;
+        if sc.ec.is_none() && sc.place == ScPlace::Current {
+            // An idle CPU takes no timer interrupts here, so add the quanta that it slept through.
+            let slept = self.host.now().saturating_sub(self.cpus[sc.cpu.index()].since);
+            ticks += slept - slept % sc.quantum;
+        }
+        (u128::from(ticks) * 1000 / u128::from(self.config.tsc_khz.max(1))) as u64
+    }
+}
