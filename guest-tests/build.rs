@@ -3,27 +3,33 @@
 use std::{
     env,
     ffi::OsString,
+    fs,
     path::{Path, PathBuf},
     process::Command,
+    thread,
 };
 
-struct Guest {
-    name: &'static str,
-    source: &'static str,
-    flags: &'static [&'static str],
+/// What a guest is compiled with, beyond what all are.
+fn flags(guest: &str) -> &'static [&'static str] {
+    match guest {
+        "bench" => &["-Copt-level=2", "-Cdebuginfo=line-tables-only"],
+        "suite" => &[
+            "-Copt-level=s",
+            "-Cdebuginfo=line-tables-only",
+            "-Clink-arg=-Wl,--entry=record_entry_state",
+        ],
+        _ => &["-Copt-level=1", "-g"],
+    }
 }
-
-const GUESTS: &[Guest] = &[
-    Guest { name: "demo", source: "guests/demo.rs", flags: &["-Copt-level=1", "-g"] },
-    Guest { name: "hello", source: "guests/hello.rs", flags: &["-Copt-level=1", "-g"] },
-];
 
 const LINK_ARGUMENTS: &[&str] = &["-nostartfiles", "-nostdlib", "-static", "-Wl,--build-id=none"];
 
 fn main() {
     let out = path_from_cargo("OUT_DIR");
     let runtime = path_from_cargo("DEP_HEDRON_RT_DIR");
-    println!("cargo::rerun-if-changed=guests");
+    for input in ["guests", "src/cases.rs", "src/compute.rs"] {
+        println!("cargo::rerun-if-changed={input}");
+    }
     println!("cargo::rerun-if-changed={}", runtime.display());
 
     let library = out.join("libhedron_rt.rlib");
@@ -31,16 +37,32 @@ fn main() {
         .args(["--crate-type=rlib", "--crate-name=hedron_rt", "-Copt-level=2", "-g"])
         .arg(runtime.join("src/lib.rs")));
 
-    for guest in GUESTS {
-        run(rustc(&runtime, &out.join(guest.name).with_extension("elf"))
-            .args([guest.source, "--crate-name", guest.name])
-            .args(guest.flags)
+    let build = |name: &str, source: &Path| {
+        run(rustc(&runtime, &out.join(name).with_extension("elf"))
+            .arg(source)
+            .args(["--crate-name", name, "-Adead-code"])
+            .args(flags(name))
             // Without LTO each guest would carry the debug information of all of `core`.
             .arg("-Clto")
             .arg(joined("--extern=hedron_rt=", &library, ""))
             .arg(joined("-Clink-arg=-T", &runtime.join("roottask.ld"), ""))
             .args(LINK_ARGUMENTS.iter().map(|argument| format!("-Clink-arg={argument}"))));
-    }
+    };
+    thread::scope(|scope| {
+        for (name, source) in guests() {
+            scope.spawn(move || build(&name, &source));
+        }
+    });
+}
+
+/// Each `guests/NAME.rs` and `guests/NAME/main.rs`, with its name.
+fn guests() -> impl Iterator<Item = (String, PathBuf)> {
+    fs::read_dir("guests").expect("cannot list guests/").filter_map(|entry| {
+        let path = entry.expect("cannot list guests/").path();
+        let name = path.file_stem()?.to_str()?.to_owned();
+        let source = if path.is_dir() { path.join("main.rs") } else { path };
+        (source.extension()? == "rs" && source.exists()).then_some((name, source))
+    })
 }
 
 fn rustc(runtime: &Path, output: &Path) -> Command {

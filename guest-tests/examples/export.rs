@@ -2,13 +2,15 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
-use hedrun_guests::{DEMO, HELLO};
+use hedrun_guests::{BENCH, CASES, DEMO, HELLO, SUITE};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let directory = PathBuf::from(env::args_os().nth(1).ok_or("usage: export DIR")?);
-    let guests = [("demo.elf", DEMO), ("hello.elf", HELLO)];
+    let guests =
+        [("demo.elf", DEMO), ("hello.elf", HELLO), ("bench.elf", BENCH), ("suite.elf", SUITE)];
+    let modules = CASES.iter().flat_map(|case| case.modules);
     fs::create_dir_all(&directory)?;
-    for (name, bytes) in guests {
+    for (name, bytes) in modules.map(|module| (module.file_name(), module.bytes)).chain(guests) {
         fs::write(directory.join(name), bytes)?;
     }
     Ok(())

@@ -15,6 +15,8 @@ pub struct Case {
     pub expected: &'static str,
     /// The names of the lines whose value `kvm_pvm` takes from the host, out of a VMM's reach.
     pub beyond_pvm: &'static [&'static str],
+    /// Why hedrun differs from real Hedron on purpose here. [`Self::expected`] is then hedrun's.
+    pub deliberate_difference: Option<&'static str>,
 }
 
 /// A boot module.
@@ -26,6 +28,17 @@ pub struct Module {
 }
 
 impl Case {
+    pub(crate) const PLAIN: Self = Self {
+        name: "",
+        cpus: 1,
+        options: &[],
+        modules: &[],
+        args: &[],
+        expected: "",
+        beyond_pvm: &[],
+        deliberate_difference: None,
+    };
+
     /// The lines of `text` that count. Apply it to the output and to [`Self::expected`], and compare.
     ///
     /// On `kvm_pvm` the lines of [`Self::beyond_pvm`] are cut down to their names.

@@ -3,6 +3,7 @@
 //! Each is the image of a roottask for Hedron API 7.0, with debug information.
 
 mod case;
+pub mod compute;
 
 pub use case::{Case, Module};
 
@@ -17,3 +18,30 @@ pub static DEMO: &[u8] = guest!("demo");
 
 /// Prints `hello: world` and exits with 0.
 pub static HELLO: &[u8] = guest!("hello");
+
+/// Prints `tsc_khz`, then TSC ticks per operation for each row that its arguments name, or for all
+/// rows. With the argument `idle` it prints `idle: blocked` and waits for an hour.
+pub static BENCH: &[u8] = guest!("bench");
+
+/// Runs the one of [`CASES`] that its first argument names.
+pub static SUITE: &[u8] = guest!("suite");
+
+const TEXT_MODULE: Module =
+    Module { command_line: "module.txt second module", bytes: b"payload of a boot module" };
+
+macro_rules! cases {
+    ($($file:ident::$case:ident $({ $($field:ident: $value:expr),* $(,)? })?,)*) => {
+        &[$(Case {
+            $($($field: $value,)*)?
+            ..Case {
+                name: stringify!($case),
+                args: &[stringify!($case)],
+                expected: include_str!(concat!("../expected/", stringify!($case), ".txt")),
+                ..Case::PLAIN
+            }
+        }),*]
+    };
+}
+
+/// The conformance cases for Hedron API 7.0.
+pub static CASES: &[Case] = include!("cases.rs");

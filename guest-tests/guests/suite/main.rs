@@ -1,0 +1,50 @@
+//! The conformance suite. Its first argument names the case to run.
+
+#![no_std]
+#![no_main]
+#![allow(unsafe_code)]
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod abi;
+mod boot;
+mod create;
+mod dma;
+pub mod events;
+mod fpu;
+mod interrupts;
+mod ipc;
+mod kernel_pages;
+mod lifetime;
+mod machine;
+mod memory;
+mod objects;
+mod ports;
+mod quirks;
+mod scheduling;
+mod semaphores;
+mod smp;
+
+use hedron_rt::{exit, println};
+
+hedron_rt::roottask!(main);
+
+macro_rules! cases {
+    ($($file:ident::$case:ident $({ $($needs:tt)* })?,)*) => {
+        &[$((stringify!($case), $file::$case)),*]
+    };
+}
+
+const CASES: &[(&str, fn())] = include!("../../src/cases.rs");
+
+fn main() {
+    let wanted = support::set_up().split(' ').next().unwrap_or_default();
+    let Some((_, run)) = CASES.iter().find(|(name, _)| *name == wanted) else {
+        println!("there is no case `{wanted}`. The first argument must be one of:");
+        CASES.iter().for_each(|(name, _)| println!("  {name}"));
+        exit(2);
+    };
+    run();
+    println!("done");
+}

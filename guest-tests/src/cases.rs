@@ -1,0 +1,25 @@
+// Every case, as `file::function` of guests/suite, with the fields of `Case` that it sets.
+// The library and the suite's roottask both include this list.
+cases! {
+    abi::abi,
+    boot::boot { args: &["boot", "alpha", "beta=2"], modules: &[TEXT_MODULE] },
+    create::create,
+    dma::dma { cpus: 2, options: &["--iommu", "--device", "edu,addr=4"] },
+    events::exceptions,
+    fpu::fpu,
+    interrupts::irq_args,
+    interrupts::irq_edu { cpus: 2, options: &["--device", "edu,addr=4"] },
+    interrupts::irq_pin,
+    ipc::ipc,
+    ipc::ipc_busy,
+    kernel_pages::kpage,
+    lifetime::lifetime,
+    machine::machine,
+    memory::memory,
+    objects::objects,
+    ports::ports,
+    quirks::quirks,
+    scheduling::sched,
+    semaphores::semaphores,
+    smp::smp { cpus: 2, beyond_pvm: &["rdtscp in the root", "rdtscp on CPU 1"] },
+}
