@@ -23,10 +23,7 @@ pub(crate) fn bios_data_area() -> FirmwareBlob {
     ] {
         bytes[offset..offset + 2].copy_from_slice(&word.to_le_bytes());
     }
-    FirmwareBlob {
-        address: 0x400,
-        bytes,
-    }
+    FirmwareBlob { address: 0x400, bytes }
 }
 
 #[cfg(test)]

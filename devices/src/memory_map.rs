@@ -35,11 +35,7 @@ pub enum E820Kind {
 
 /// Lays out `ram_size` bytes. RAM that would reach MMCONFIG is split at 2 GiB, as on q35.
 pub fn memory_map(ram_size: u64) -> MemoryMap {
-    let low_end = if ram_size < MMCONFIG.start {
-        ram_size
-    } else {
-        2 << 30
-    };
+    let low_end = if ram_size < MMCONFIG.start { ram_size } else { 2 << 30 };
     let high = FOUR_GIB..FOUR_GIB.saturating_add(ram_size - low_end);
     let e820 = [
         (0..EBDA_BASE.min(low_end), E820Kind::Ram),
@@ -52,10 +48,7 @@ pub fn memory_map(ram_size: u64) -> MemoryMap {
         (high.clone(), E820Kind::Ram),
     ];
     MemoryMap {
-        ram: [0..low_end, high]
-            .into_iter()
-            .filter(|range| !range.is_empty())
-            .collect(),
+        ram: [0..low_end, high].into_iter().filter(|range| !range.is_empty()).collect(),
         e820: e820
             .into_iter()
             .filter(|(range, _)| !range.is_empty())
@@ -75,27 +68,17 @@ mod tests {
     #[test]
     fn ram_splits_only_when_it_would_reach_mmconfig() {
         assert_eq!(memory_map(0xaff0_0000).ram, vec![0..0xaff0_0000; 1]);
-        assert_eq!(
-            memory_map(0xb000_0000).ram,
-            [0..0x8000_0000, FOUR_GIB..0x1_3000_0000]
-        );
+        assert_eq!(memory_map(0xb000_0000).ram, [0..0x8000_0000, FOUR_GIB..0x1_3000_0000]);
     }
 
     #[test]
     fn e820_is_sorted_and_promises_only_backed_ram() {
         for size in [0, 4096, 1 << 20, 1 << 30, 0xb000_0000, 1 << 40, u64::MAX] {
             let map = memory_map(size);
-            assert!(
-                map.e820
-                    .is_sorted_by(|a, b| a.address + a.size <= b.address)
-            );
+            assert!(map.e820.is_sorted_by(|a, b| a.address + a.size <= b.address));
             for entry in map.e820.iter().filter(|entry| entry.kind == E820Kind::Ram) {
                 let end = entry.address + entry.size;
-                assert!(
-                    map.ram
-                        .iter()
-                        .any(|ram| ram.start <= entry.address && end <= ram.end)
-                );
+                assert!(map.ram.iter().any(|ram| ram.start <= entry.address && end <= ram.end));
             }
         }
     }

@@ -22,10 +22,7 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
-        Self {
-            cpus: 1,
-            boot_time: SystemTime::UNIX_EPOCH,
-        }
+        Self { cpus: 1, boot_time: SystemTime::UNIX_EPOCH }
     }
 }
 
@@ -84,10 +81,7 @@ impl Pc {
 
     /// Says where the guest's output went.
     pub fn output_counts(&self) -> OutputCounts {
-        OutputCounts {
-            console: self.uart.bytes_sent(),
-            ..self.counts
-        }
+        OutputCounts { console: self.uart.bytes_sent(), ..self.counts }
     }
 
     /// A port that no device claims reads as all ones.
@@ -131,15 +125,8 @@ impl Pc {
 
     fn write_debugcon(&mut self, byte: u8) {
         self.counts.debugcon += 1;
-        if let Err(error) = self
-            .debugcon
-            .write_all(&[byte])
-            .and_then(|()| self.debugcon.flush())
-        {
-            self.events.push(Event::OutputFailed {
-                output: Output::Debugcon,
-                error,
-            });
+        if let Err(error) = self.debugcon.write_all(&[byte]).and_then(|()| self.debugcon.flush()) {
+            self.events.push(Event::OutputFailed { output: Output::Debugcon, error });
         }
     }
 }

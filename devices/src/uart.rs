@@ -118,10 +118,7 @@ impl Uart {
             _ => {}
         }
         if let Err(Error::IOError(error)) = self.serial.write(register, value) {
-            events.push(Event::OutputFailed {
-                output: Output::Console,
-                error,
-            });
+            events.push(Event::OutputFailed { output: Output::Console, error });
         }
     }
 
@@ -150,9 +147,7 @@ impl Uart {
     fn drop_looped_data(&mut self) {
         let line_control = self.serial.read(LINE_CONTROL);
         // Writes to the line control register cannot fail.
-        let _ = self
-            .serial
-            .write(LINE_CONTROL, line_control & !DIVISOR_LATCH);
+        let _ = self.serial.write(LINE_CONTROL, line_control & !DIVISOR_LATCH);
         while self.has_looped_data() {
             self.serial.read(DATA);
         }

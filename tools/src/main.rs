@@ -1,3 +1,44 @@
-//! Development tasks.
+//! Development tasks: `cargo xtask`.
 
-fn main() {}
+mod cargo;
+mod command;
+mod packages;
+mod rig;
+mod test;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Sets a failure of the task apart from the statuses that a command in the rig commonly returns.
+const TASK_FAILED: u8 = 125;
+
+/// Development tasks for hedrun.
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask")]
+enum Task {
+    /// Run every check: format, lints, unit tests, and the guest tests on the host and in the rig
+    Test,
+    /// Run a command under a Debian kernel that has kvm_amd and vfio-pci, inside QEMU
+    Rig {
+        #[command(flatten)]
+        options: rig::Options,
+        /// The program and its arguments
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
+    },
+}
+
+fn main() -> ExitCode {
+    let status = match Task::parse() {
+        Task::Test => test::run().map(|()| 0),
+        Task::Rig { options, command } => std::env::current_dir()
+            .map_err(|error| anyhow::anyhow!("cannot tell the working directory: {error}"))
+            .and_then(|directory| rig::run(&options, &directory, &command)),
+    };
+    ExitCode::from(status.unwrap_or_else(|error| {
+        eprintln!("xtask: {error:#}");
+        TASK_FAILED
+    }))
+}
