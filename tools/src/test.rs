@@ -1,0 +1,83 @@
+//! `cargo xtask test`: everything that CI checks.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::cargo::{self, cargo};
+use crate::command::CommandExt;
+use crate::{packages, rig};
+
+/// The one test binary that needs `/dev/kvm`.
+const GUEST_TESTS: &str = "guests";
+/// Guests that share a CPU with other guests would miss their deadlines.
+const ONE_AT_A_TIME: &str = "--test-threads=1";
+
+pub fn run() -> Result<()> {
+    packages::install(&[packages::FOR_THE_RIG, packages::FOR_THE_TESTS].concat())?;
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        ensure!(
+            cargo(&[subcommand, "--version"]).succeeds(),
+            "{component} is missing. Run: rustup component add {component}"
+        );
+    }
+
+    step("format", || cargo(&["fmt", "--all", "--check"]).run())?;
+    step("lints", || {
+        cargo(&["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
+    })?;
+    step("tests that need no KVM", run_tests_without_kvm)?;
+
+    let guests = step("build of the guest tests", build_guest_tests)?;
+    // Where cargo would run them.
+    let directory = cargo::workspace_root().join("vmm");
+    let host_kvm = kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).map(drop);
+    if host_kvm.is_ok() {
+        step("guest tests on the host's KVM", || {
+            Command::new(&guests).arg(ONE_AT_A_TIME).current_dir(&directory).run()
+        })?;
+    }
+    step("guest tests in the rig", || run_in_rig(&guests, &directory))?;
+
+    match host_kvm {
+        Ok(()) => eprintln!("xtask: all passed, on the host's KVM and in the rig"),
+        Err(error) => eprintln!(
+            "xtask: all passed, but the guest tests ran in the rig alone: /dev/kvm is unusable: {error}"
+        ),
+    }
+    Ok(())
+}
+
+fn step<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    eprintln!("xtask: {name}");
+    let start = Instant::now();
+    let value = work().with_context(|| name.to_owned())?;
+    eprintln!("xtask: {name}: passed in {:.0?}", start.elapsed());
+    Ok(value)
+}
+
+fn run_tests_without_kvm() -> Result<()> {
+    let mut command = cargo(&["test", "--workspace", "--lib", "--bins"]);
+    for name in cargo::integration_tests()?.iter().filter(|name| *name != GUEST_TESTS) {
+        command.args(["--test", name]);
+    }
+    command.run()?;
+    cargo(&["test", "--workspace", "--doc"]).run()
+}
+
+fn build_guest_tests() -> Result<std::path::PathBuf> {
+    let args = ["test", "--release", "--no-run", "--package", "hedrun", "--test", GUEST_TESTS];
+    let executable = cargo::build_executable(&args, GUEST_TESTS)?;
+    let listing = Command::new(&executable).arg("--list").read_text()?;
+    ensure!(listing.lines().any(|line| line.ends_with(": test")), "`{GUEST_TESTS}` holds no test");
+    Ok(executable)
+}
+
+fn run_in_rig(guests: &Path, directory: &Path) -> Result<()> {
+    let status =
+        rig::run(&rig::Options::default(), directory, &[guests.into(), ONE_AT_A_TIME.into()])?;
+    ensure!(status == 0, "exit status {status}");
+    Ok(())
+}
