@@ -1,1 +1,18 @@
-//! Runs Hedron roottasks as Linux processes and explains their failures.
+//! hedrun stands in for a hypervisor: it runs unmodified Hedron roottasks on KVM, answers their
+//! hypercalls itself, and explains their failures.
+
+mod cli;
+mod console;
+mod debug;
+mod ending;
+mod error;
+mod hedron;
+mod image;
+mod kvm;
+mod memory;
+mod message;
+mod signals;
+mod size;
+mod tsc;
+
+pub use cli::main;

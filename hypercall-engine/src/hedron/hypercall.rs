@@ -56,9 +56,9 @@ pub struct CreateEc {
 /// A hypercall number that has unused sub-operations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
-    EcCtrl,
-    KpCtrl,
-    MachineCtrl,
+    Ec,
+    Kp,
+    Machine,
 }
 
 impl Hypercall {
@@ -69,7 +69,7 @@ impl Hypercall {
                 | Self::WriteMsr { .. }
                 | Self::Suspend { .. }
                 | Self::UpdateMicrocode { .. }
-                | Self::UnknownOperation { family: Family::MachineCtrl, .. }
+                | Self::UnknownOperation { family: Family::Machine, .. }
                 | Self::ConfigureVector { .. }
                 | Self::AssignPin { .. }
                 | Self::MaskPin { .. }

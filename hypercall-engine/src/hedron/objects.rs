@@ -30,6 +30,10 @@ macro_rules! ids {
 
 ids!(PdId "PD", EcId "EC", ScId "SC", PtId "PT", SmId "SM", KpId "KP");
 
+impl EcId {
+    pub const ROOT: Self = Self(1);
+}
+
 impl PdId {
     /// The source of all physical memory and all ports. No capability names it.
     pub const HYPERVISOR: Self = Self(0);

@@ -114,7 +114,10 @@ impl Kernel {
                 self.assign_pci(caller, pd, config_page, hint)?.into()
             }
             Suspend { type_a, type_b } => self.suspend(caller, type_a, type_b)?,
-            UpdateMicrocode { .. } => self.remark(caller.ec, Remark::MicrocodeIgnored).into(),
+            UpdateMicrocode { .. } => {
+                self.remark(caller.ec, Remark::MicrocodeIgnored);
+                Progress::Done(Output::Nothing)
+            }
             MapKp { kp, pd, address } => self.map_kp(caller, kp, pd, address)?.into(),
             UnmapKp { kp } => self.unmap_kp(caller, kp)?.into(),
             ConfigureVector { vector, sm, kp, bit } => {

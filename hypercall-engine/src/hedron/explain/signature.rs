@@ -36,9 +36,9 @@ impl fmt::Display for Argument {
 impl Family {
     pub fn name(self) -> &'static str {
         match self {
-            Self::EcCtrl => "ec_ctrl",
-            Self::KpCtrl => "kp_ctrl",
-            Self::MachineCtrl => "machine_ctrl",
+            Self::Ec => "ec_ctrl",
+            Self::Kp => "kp_ctrl",
+            Self::Machine => "machine_ctrl",
         }
     }
 }
@@ -89,9 +89,9 @@ impl Hypercall {
         Self::AssignPin { .. } => "irq_ctrl_assign_ioapic_pin",
         Self::MaskPin { .. } => "irq_ctrl_mask_ioapic_pin",
         Self::AssignMsi { .. } => "irq_ctrl_assign_msi",
-        Self::UnknownOperation { family: Family::EcCtrl, .. } => "ec_ctrl",
-        Self::UnknownOperation { family: Family::KpCtrl, .. } => "kp_ctrl",
-        Self::UnknownOperation { family: Family::MachineCtrl, .. } => "machine_ctrl",
+        Self::UnknownOperation { family: Family::Ec, .. } => "ec_ctrl",
+        Self::UnknownOperation { family: Family::Kp, .. } => "kp_ctrl",
+        Self::UnknownOperation { family: Family::Machine, .. } => "machine_ctrl",
         Self::Unknown { .. } => "unknown",
     }
 

@@ -1,0 +1,125 @@
+//! `hedrun doctor`.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use hypercall_engine::hedron::Api;
+use hypercall_engine::hedron::abi::MAX_CPUS;
+
+use crate::ending::{Ending, STATUS_ERROR};
+use crate::error::{Context, Error};
+use crate::hedron::{self, MIN_MEMORY, Module, Options};
+use crate::image::Image;
+use crate::kvm::{DEVICE, Host};
+
+enum Finding {
+    Good(String),
+    /// hedrun works, with a limit.
+    Note(String),
+    Problem(String),
+}
+
+pub fn execute() -> Result<u8, Error> {
+    let findings = match Host::open() {
+        Ok(host) => {
+            let open = Finding::Good(format!("{DEVICE} is usable, and has all that hedrun needs"));
+            vec![open, backend(), cpus(&host), vector_registers(&host), clock(), trial_run()]
+        }
+        Err(error) => vec![Finding::Problem(error.to_string())],
+    };
+    for finding in &findings {
+        let (label, text) = match finding {
+            Finding::Good(text) => ("ok", text),
+            Finding::Note(text) => ("note", text),
+            Finding::Problem(text) => ("problem", text),
+        };
+        writeln!(io::stdout(), "{label:<8}{text}").cannot("write to standard output")?;
+    }
+    let usable = !findings.iter().any(|finding| matches!(finding, Finding::Problem(_)));
+    Ok(if usable { 0 } else { STATUS_ERROR })
+}
+
+fn backend() -> Finding {
+    let is_loaded = |module: &&str| Path::new("/sys/module").join(module).exists();
+    match ["kvm_pvm", "kvm_intel", "kvm_amd"].into_iter().find(is_loaded) {
+        Some("kvm_pvm") => Finding::Note(
+            "KVM is kvm_pvm, without hardware virtualization. Guests see the host's CPUID, XCR0 and \
+             segment selectors, and rdtscp does not return their CPU number"
+                .into(),
+        ),
+        Some(module) => Finding::Good(format!("KVM is {module}, with hardware virtualization")),
+        None => Finding::Note("/sys/module does not tell which kind of KVM this is".into()),
+    }
+}
+
+fn cpus(host: &Host) -> Finding {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let limit = host.max_vcpus().min(MAX_CPUS);
+    Finding::Good(format!(
+        "--cpus can be up to {limit}; {} of them run at one time",
+        cores.min(limit)
+    ))
+}
+
+fn vector_registers(host: &Host) -> Finding {
+    let names = [(1, "SSE"), (2, "AVX"), (7, "AVX-512")];
+    let present: Vec<_> = names
+        .iter()
+        .filter(|(bit, _)| host.xcr0() >> bit & 1 != 0)
+        .map(|(_, name)| *name)
+        .collect();
+    Finding::Good(format!("guests can use {}", present.join(", ")))
+}
+
+fn clock() -> Finding {
+    const SOURCES: &str = "/sys/devices/system/clocksource/clocksource0/available_clocksource";
+    match fs::read_to_string(SOURCES) {
+        Ok(sources) if sources.split_whitespace().any(|source| source == "tsc") => {
+            Finding::Good("the TSC is stable, so deadlines and time slices are exact".into())
+        }
+        Ok(_) => Finding::Note(
+            "Linux does not trust this host's TSC, so guests' deadlines may be off. If the processor \
+             has an invariant TSC, boot with `tsc=reliable`"
+                .into(),
+        ),
+        Err(error) => Finding::Note(format!("cannot tell whether the TSC is stable: {error}")),
+    }
+}
+
+fn trial_run() -> Finding {
+    let started = Instant::now();
+    match run_demo() {
+        Ok((Ending::Exit(0), 1..)) => {
+            Finding::Good(format!("the demo roottask ran in {} ms", started.elapsed().as_millis()))
+        }
+        Ok((ending, _)) => Finding::Problem(format!(
+            "the demo roottask ended with status {}. Please report this, with the output of \
+             `hedrun demo --trace`",
+            ending.status()
+        )),
+        Err(error) => Finding::Problem(error.to_string()),
+    }
+}
+
+/// Also returns how many bytes it printed. They fit into the pipe.
+fn run_demo() -> Result<(Ending, usize), Error> {
+    let (mut reader, writer) = io::pipe().cannot("create a pipe")?;
+    let image = Image::from_bytes("demo", hedrun_guests::DEMO.into());
+    let ending = hedron::run(Options {
+        api: Api::default(),
+        roottask: Module { image, command_line: "demo".into() },
+        modules: Vec::new(),
+        cpus: 1,
+        memory: MIN_MEMORY,
+        console_input: None,
+        console_output: OwnedFd::from(writer).into(),
+        debugcon: None,
+        timeout: Some(Duration::from_secs(20)),
+        until: None,
+        termination: None,
+    })?;
+    Ok((ending, reader.read(&mut [0; 64]).cannot("read the demo's output")?))
+}

@@ -1,0 +1,57 @@
+//! The command line.
+
+mod doctor;
+mod run;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::ending::STATUS_ERROR;
+use crate::message::say;
+
+const EXAMPLES: &str = "\
+Examples:
+  hedrun demo --trace
+  hedrun run roottask.elf --cpus 2 --module 'initrd.tar userland' -- verbose
+  hedrun run tests.elf --timeout 30 --until 'all passed'
+
+Exit status:
+  N    the guest wrote N to port 0xf4; 0 also for a power-off and for --until
+  2    bad usage
+  123  the guest can never run again
+  124  --timeout ran out
+  125  hedrun could not do it: a bad file, no KVM, a host error
+  130  Ctrl-C (128 plus the number of the signal)";
+
+/// Runs Hedron roottasks as Linux processes, and explains their failures.
+#[derive(Parser)]
+#[command(name = "hedrun", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a roottask, with its serial console on standard input and output
+    #[command(after_help = EXAMPLES)]
+    Run(run::Run),
+    /// Run a built-in roottask in which two PDs talk through a portal
+    Demo(run::Demo),
+    /// Check what this host can run, and say how to mend what it cannot
+    Doctor,
+}
+
+/// All that the `hedrun` binary does.
+pub fn main() -> ExitCode {
+    let status = match Cli::parse().command {
+        Command::Run(run) => run.execute(),
+        Command::Demo(demo) => demo.execute(),
+        Command::Doctor => doctor::execute(),
+    };
+    ExitCode::from(status.unwrap_or_else(|error| {
+        say!("{error}");
+        STATUS_ERROR
+    }))
+}

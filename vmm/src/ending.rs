@@ -1,0 +1,69 @@
+//! How a run ends, and the exit status for each way.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+use crate::error::Error;
+
+pub const STATUS_STUCK: u8 = 123;
+pub const STATUS_TIMEOUT: u8 = 124;
+pub const STATUS_ERROR: u8 = 125;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// The guest wrote this to the exit port.
+    Exit(u8),
+    /// The console showed the text of `--until`.
+    TextSeen,
+    /// Nothing can ever run again.
+    Stuck,
+    Timeout,
+    Signal(i32),
+}
+
+impl Ending {
+    pub fn status(self) -> u8 {
+        match self {
+            Self::Exit(status) => status,
+            Self::TextSeen => 0,
+            Self::Stuck => STATUS_STUCK,
+            Self::Timeout => STATUS_TIMEOUT,
+            Self::Signal(number) => 128 + number as u8,
+        }
+    }
+}
+
+/// Any thread can end the run. The first one decides how.
+pub struct Finish {
+    reached: AtomicBool,
+    outcome: Mutex<Option<Result<Ending, Error>>>,
+    /// Becomes readable at the end.
+    pub event: EventFd,
+}
+
+impl Finish {
+    pub fn new() -> io::Result<Self> {
+        let event = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?;
+        Ok(Self { reached: AtomicBool::new(false), outcome: Mutex::new(None), event })
+    }
+
+    pub fn end(&self, outcome: Result<Ending, Error>) {
+        let mut first = self.outcome.lock();
+        if !self.reached.swap(true, Ordering::SeqCst) {
+            *first = Some(outcome);
+            // One write cannot overflow the counter, which is the only way to fail.
+            let _ = self.event.write(1);
+        }
+    }
+
+    pub fn is_reached(&self) -> bool {
+        self.reached.load(Ordering::SeqCst)
+    }
+
+    pub fn take(&self) -> Option<Result<Ending, Error>> {
+        self.outcome.lock().take()
+    }
+}

@@ -1,0 +1,34 @@
+//! Why hedrun itself could not go on. A guest's mistakes are never errors of this kind.
+
+use std::io;
+
+use thiserror::Error;
+
+use crate::hedron::BootError;
+use crate::image::ImageError;
+use crate::kvm::KvmError;
+
+#[derive(Debug, Error)]
+pub enum Error {
+    #[error(transparent)]
+    Image(#[from] ImageError),
+    #[error(transparent)]
+    Boot(#[from] BootError),
+    #[error(transparent)]
+    Kvm(#[from] KvmError),
+    #[error("cannot {action}: {source}")]
+    Host { action: String, source: io::Error },
+    #[error("a thread of hedrun panicked, which is a bug in hedrun: please report it")]
+    Panicked,
+}
+
+pub trait Context<T> {
+    /// Names what failed, in words that follow "cannot".
+    fn cannot(self, action: impl ToString) -> Result<T, Error>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn cannot(self, action: impl ToString) -> Result<T, Error> {
+        self.map_err(|source| Error::Host { action: action.to_string(), source: source.into() })
+    }
+}

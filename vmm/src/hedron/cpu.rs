@@ -1,0 +1,197 @@
+//! The thread of one CPU: asks the kernel what to run, runs it, and tells the kernel why it stopped.
+
+use std::thread;
+use std::time::Duration;
+
+use hypercall_engine::hedron::{CpuId, Next, Run, Stop};
+
+use super::machine::Machine;
+use super::state::{OwnCpu, State, Whereabouts};
+use super::user_mode::{DOORBELL, LiveFpu, Stubs, Trap};
+use crate::ending::Ending;
+use crate::error::{Context, Error};
+use crate::kvm::{Alarm, Exit, Kicker, KvmError, UserModeCpu, Vcpu, take_kick};
+use crate::tsc::Tsc;
+
+/// An EC gets at least this long, because entering a guest takes time of its own.
+const SHORTEST_TURN: Duration = Duration::from_micros(50);
+/// While an EC gets nowhere, its shortest turn doubles up to this, for the sake of slow hosts.
+const SHORTEST_TURN_LIMIT: Duration = Duration::from_millis(4);
+
+struct Cpu<'a> {
+    machine: &'a Machine,
+    id: CpuId,
+    processor: UserModeCpu,
+    fpu: LiveFpu,
+    kicker: Kicker,
+    alarm: Alarm,
+    /// The TSC value that the alarm is set for.
+    alarm_at: Option<u64>,
+    shortest_turn: Duration,
+}
+
+/// Returns once the run has ended. A CPU gets its vCPU only when it first has work.
+pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error> {
+    let vcpu = match vcpu {
+        Some(vcpu) => vcpu,
+        None if wait_for_first_work(machine, id) => machine.vm.create_vcpu(id.0)?,
+        None => return Ok(()),
+    };
+    let kicker = Kicker::for_this_thread().cannot("set up a CPU's signal")?;
+    let mut cpu = Cpu {
+        machine,
+        id,
+        processor: UserModeCpu::new(vcpu, id.0, &Stubs::layout(id))?,
+        fpu: LiveFpu::default(),
+        kicker,
+        alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
+        alarm_at: None,
+        shortest_turn: SHORTEST_TURN,
+    };
+    cpu.run()
+}
+
+/// False if the run ends first.
+fn wait_for_first_work(machine: &Machine, id: CpuId) -> bool {
+    loop {
+        let mut state = machine.state.lock();
+        if machine.finish.is_reached() || !state.kernel.cpu(id).ready.is_empty() {
+            return !machine.finish.is_reached();
+        }
+        state.cpus[id.index()] = Whereabouts::Asleep(thread::current());
+        drop(state);
+        thread::park();
+    }
+}
+
+impl Cpu<'_> {
+    fn run(&mut self) -> Result<(), Error> {
+        let mut stopped: Option<(Run, Trap)> = None;
+        loop {
+            // Before taking the lock, so that no kick for a later change is lost.
+            if take_kick() {
+                self.alarm_at = None;
+            }
+            let mut state = self.machine.state.lock();
+            state.cpus[self.id.index()] = Whereabouts::InKernel;
+            if let Some((run, trap)) = stopped.take() {
+                self.hand_back(&mut state, &run, trap)?;
+            }
+            if self.machine.finish.is_reached() {
+                return Ok(());
+            }
+            let next = state.kernel.next(self.id);
+            // From here on, a kick makes this CPU ask again.
+            state.cpus[self.id.index()] = match next {
+                Next::Run(_) => Whereabouts::InGuest(self.kicker),
+                Next::Idle { .. } => Whereabouts::Asleep(thread::current()),
+            };
+            self.settle(&mut state)?;
+            match next {
+                Next::Run(run) => {
+                    self.prepare(&mut state, &run)?;
+                    drop(state);
+                    self.set_alarm(run.until)?;
+                    stopped = self.execute()?.map(|trap| (run, trap));
+                }
+                Next::Idle { until } => {
+                    if state.can_never_run_again() {
+                        self.machine.finish.end(Ok(Ending::Stuck));
+                    }
+                    drop(state);
+                    match until {
+                        Some(tsc) => thread::park_timeout(self.machine.tsc.until(tsc)),
+                        None => thread::park(),
+                    }
+                }
+            }
+        }
+    }
+
+    fn settle(&mut self, state: &mut State) -> Result<(), Error> {
+        state.settle(self.machine, Some(OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu }))
+    }
+
+    fn prepare(&mut self, state: &mut State, run: &Run) -> Result<(), Error> {
+        let page_table = state.page_tables.enter(&state.kernel, self.id, run.pd)?;
+        self.fpu.switch_to(run.ec, &self.processor.vcpu, &mut state.fpus)?;
+        self.processor.load(&run.registers, page_table);
+        Ok(())
+    }
+
+    fn hand_back(&mut self, state: &mut State, run: &Run, mut trap: Trap) -> Result<(), Error> {
+        self.shortest_turn = if trap.stop == Stop::Interrupted && trap.registers == run.registers {
+            (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT)
+        } else {
+            SHORTEST_TURN
+        };
+        trap.settle(run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
+        state.kernel.stopped(self.id, &trap.registers, trap.stop);
+        self.settle(state)
+    }
+
+    /// An alarm that is set for earlier stays, since one needless exit costs less than a system
+    /// call at every hypercall.
+    fn set_alarm(&mut self, tsc: u64) -> Result<(), Error> {
+        let clock = self.machine.tsc;
+        let at = tsc.max(Tsc::now().saturating_add(clock.ticks(self.shortest_turn)));
+        if self.alarm_at.is_none_or(|set| at < set) {
+            self.alarm.set(clock.until(at)).cannot("set a CPU's timer")?;
+            self.alarm_at = Some(at);
+        }
+        Ok(())
+    }
+
+    /// Runs the EC, and serves its device accesses, until the kernel has to look at it. None if the
+    /// run has ended.
+    fn execute(&mut self) -> Result<Option<Trap>, Error> {
+        let machine = self.machine;
+        while !machine.finish.is_reached() {
+            match self.processor.vcpu.run()? {
+                Exit::MmioWrite { address: DOORBELL, .. } => {
+                    if let Some(trap) = Trap::at_doorbell(&mut self.processor) {
+                        return Ok(Some(trap));
+                    }
+                }
+                Exit::Halt => {
+                    let trap = Trap::at_halt(&mut self.processor, self.id, &machine.stubs);
+                    return Ok(Some(trap.ok_or(unexpected("a halt outside the stubs"))?));
+                }
+                Exit::Kicked { interruptible: true } => {
+                    return Ok(Some(Trap::kicked(&mut self.processor)));
+                }
+                Exit::Kicked { interruptible: false } => {
+                    // Let it reach a stub or the next instruction, and then kick it again.
+                    take_kick();
+                    self.alarm_at = None;
+                    self.shortest_turn = (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT);
+                    self.set_alarm(0)?;
+                }
+                Exit::EmulationFailed => {
+                    return Ok(Some(Trap::emulation_failed(&mut self.processor)));
+                }
+                Exit::TripleFault => return Err(unexpected("a triple fault").into()),
+                Exit::PortRead { port, width, data } => machine.with_devices(|pc, now| {
+                    data.chunks_mut(width).for_each(|access| pc.read_port(port, access, now));
+                })?,
+                Exit::PortWrite { port, width, data } => machine.with_devices(|pc, now| {
+                    data.chunks(width).for_each(|access| pc.write_port(port, access, now));
+                })?,
+                Exit::MmioRead { address, data } => {
+                    machine.with_devices(|pc, now| pc.read_mmio(address, data, now))?;
+                }
+                Exit::MmioWrite { address, data } => {
+                    machine.with_devices(|pc, now| pc.write_mmio(address, data, now))?;
+                }
+            }
+        }
+        let in_user_mode = self.processor.registers().cs & 3 == 3;
+        Ok(in_user_mode
+            .then(|| Trap::kicked(&mut self.processor))
+            .filter(|t| t.stop == Stop::Interrupted))
+    }
+}
+
+fn unexpected(what: &str) -> KvmError {
+    KvmError::UnexpectedExit(what.into())
+}

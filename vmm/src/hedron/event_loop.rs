@@ -1,0 +1,115 @@
+//! The thread that waits for the world outside: input, time, signals and the end of the run.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
+use vmm_sys_util::timerfd::TimerFd;
+
+use super::machine::Machine;
+use crate::console::Input;
+use crate::ending::Ending;
+use crate::error::{Context, Error};
+use crate::signals::Termination;
+
+const FINISH: u32 = 0;
+const TIMEOUT: u32 = 1;
+const SIGNAL: u32 = 2;
+const ATTENTION: u32 = 3;
+const INPUT: u32 = 4;
+
+struct Outside<'a> {
+    machine: &'a Machine,
+    timeout: TimerFd,
+    termination: Option<&'static Termination>,
+    input: Option<Input>,
+    watching_input: bool,
+}
+
+/// Returns once the run has ended.
+pub fn run(
+    machine: &Machine,
+    input: Option<Input>,
+    timeout: Option<Duration>,
+    termination: Option<&'static Termination>,
+) -> Result<(), Error> {
+    let mut timer = TimerFd::new().cannot("create a timer")?;
+    if let Some(timeout) = timeout {
+        timer.reset(timeout, None).cannot("set the timeout")?;
+    }
+    let mut manager = EventManager::new().map_err(io::Error::other).cannot("wait for events")?;
+    manager.add_subscriber(Outside {
+        machine,
+        timeout: timer,
+        termination,
+        input,
+        watching_input: false,
+    });
+    while !machine.finish.is_reached() {
+        manager.run().map_err(io::Error::other).cannot("wait for events")?;
+    }
+    Ok(())
+}
+
+fn readable(source: &impl AsRawFd, token: u32) -> Events {
+    Events::with_data(source, token, EventSet::IN)
+}
+
+impl Outside<'_> {
+    fn register(&mut self, ops: &mut EventOps) -> Result<(), Error> {
+        let sources = [
+            Some(readable(&self.machine.finish.event, FINISH)),
+            Some(readable(&self.timeout, TIMEOUT)),
+            Some(readable(&self.machine.attention, ATTENTION)),
+            self.termination.map(|termination| readable(&termination.event, SIGNAL)),
+        ];
+        for source in sources.into_iter().flatten() {
+            ops.add(source).map_err(io::Error::other).cannot("wait for events")?;
+        }
+        self.feed_console(ops)
+    }
+
+    fn feed_console(&mut self, ops: &mut EventOps) -> Result<(), Error> {
+        let Some(input) = &mut self.input else { return Ok(()) };
+        self.machine.with_devices(|pc, _| input.pump(|bytes| pc.console_input(bytes)))?;
+        // A plain file, which epoll refuses, never runs dry before its end.
+        if input.wants_bytes() != self.watching_input {
+            self.watching_input = input.wants_bytes();
+            let events = readable(input, INPUT);
+            let changed = if self.watching_input { ops.add(events) } else { ops.remove(events) };
+            changed.map_err(io::Error::other).cannot("wait for standard input")?;
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, token: u32, ops: &mut EventOps) -> Result<(), Error> {
+        match (token, self.termination) {
+            (TIMEOUT, _) => self.machine.finish.end(Ok(Ending::Timeout)),
+            (SIGNAL, Some(termination)) => {
+                self.machine.finish.end(Ok(Ending::Signal(termination.signal())));
+            }
+            (ATTENTION, _) => {
+                self.machine.attention.read().cannot("read an event")?;
+                self.feed_console(ops)?;
+            }
+            (INPUT, _) => self.feed_console(ops)?,
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl MutEventSubscriber for Outside<'_> {
+    fn init(&mut self, ops: &mut EventOps) {
+        if let Err(error) = self.register(ops) {
+            self.machine.finish.end(Err(error));
+        }
+    }
+
+    fn process(&mut self, events: Events, ops: &mut EventOps) {
+        if let Err(error) = self.serve(events.data(), ops) {
+            self.machine.finish.end(Err(error));
+        }
+    }
+}

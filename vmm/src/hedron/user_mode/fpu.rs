@@ -1,0 +1,67 @@
+//! Each EC's FPU and vector registers. They stay in the vCPU until another EC needs it.
+
+use std::collections::HashMap;
+
+use hypercall_engine::hedron::EcId;
+
+use crate::kvm::{FpuState, KvmError, Vcpu};
+
+/// The state of every EC as it was last taken out of a vCPU. An EC that is missing is new.
+#[derive(Default)]
+pub struct SavedFpus(HashMap<EcId, FpuState>);
+
+impl SavedFpus {
+    pub fn forget(&mut self, ec: EcId) {
+        self.0.remove(&ec);
+    }
+
+    fn of(&mut self, ec: EcId) -> &mut FpuState {
+        self.0.entry(ec).or_default()
+    }
+}
+
+/// Whose state one vCPU holds.
+#[derive(Default)]
+pub struct LiveFpu {
+    owner: Option<EcId>,
+}
+
+impl LiveFpu {
+    pub fn switch_to(
+        &mut self,
+        ec: EcId,
+        vcpu: &Vcpu,
+        saved: &mut SavedFpus,
+    ) -> Result<(), KvmError> {
+        if self.owner == Some(ec) {
+            return Ok(());
+        }
+        let live = vcpu.fpu()?;
+        if live != *saved.of(ec) {
+            vcpu.set_fpu(saved.of(ec))?;
+        }
+        // The previous owner is missing if it has been freed.
+        if let Some(state) = self.owner.replace(ec).and_then(|previous| saved.0.get_mut(&previous))
+        {
+            *state = live;
+        }
+        Ok(())
+    }
+
+    /// Lets `to` go on with the registers of `from`, which keeps a copy only if `lend` is set.
+    pub fn hand_over(
+        &mut self,
+        (from, to): (EcId, EcId),
+        lend: bool,
+        vcpu: &Vcpu,
+        saved: &mut SavedFpus,
+    ) -> Result<(), KvmError> {
+        self.switch_to(from, vcpu, saved)?;
+        if lend {
+            *saved.of(from) = vcpu.fpu()?;
+        }
+        saved.of(to);
+        self.owner = Some(to);
+        Ok(())
+    }
+}

@@ -1,0 +1,11 @@
+//! Running ECs in ring 3 of a KVM guest that has no kernel of its own.
+
+mod fpu;
+mod page_tables;
+mod stubs;
+mod traps;
+
+pub use fpu::{LiveFpu, SavedFpus};
+pub use page_tables::PageTables;
+pub use stubs::{DOORBELL, SHARED_FRAMES, Stubs};
+pub use traps::{Trap, read_user};

@@ -1,0 +1,219 @@
+//! Hardware page tables, as a cache of the address spaces that the engine keeps.
+//!
+//! A last-level table is built on the first fault in its 2 MiB, and mirrors them exactly from then
+//! on. KVM may shadow these tables, and it does not see hedrun write to them. Three rules keep its
+//! copies right on every kind of host:
+//!
+//! - An entry that was absent can be filled freely: nothing caches an absence.
+//! - When a last-level entry changes, the translations to its old frame are dropped.
+//! - No other entry changes and no table is reused, until the frames run out. Then all
+//!   translations are dropped and the cache starts afresh.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use hypercall_engine::hedron::abi::{Block, PAGE_SIZE, Rights};
+use hypercall_engine::hedron::{CpuId, Kernel, PdId, Table};
+
+use super::stubs::{self, Stubs};
+use crate::error::{Context, Error};
+use crate::kvm::Vm;
+use crate::memory::Ram;
+
+const PRESENT: u64 = 1;
+pub const WRITABLE: u64 = 1 << 1;
+pub const USER: u64 = 1 << 2;
+const ACCESSED: u64 = 1 << 5;
+const DIRTY: u64 = 1 << 6;
+pub const NO_EXECUTE: u64 = 1 << 63;
+const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+
+const ENTRIES: u64 = 512;
+/// The levels between the root and a page.
+const LOWER_LEVELS: u64 = 3;
+/// A root, the tables that lead to the stubs, and the port bitmap.
+const FRAMES_PER_PD: u64 = 1 + LOWER_LEVELS + 2;
+const PORTS_PER_FRAME: u64 = PAGE_SIZE * 8;
+
+/// Dirty from the start, which spares a shadowing KVM a second fault. Not accessed, so that an
+/// entry which no CPU has used can be told apart.
+pub fn leaf_entry(frame: u64, flags: u64) -> u64 {
+    frame.wrapping_mul(PAGE_SIZE) & ADDRESS | flags | DIRTY | PRESENT
+}
+
+struct Space {
+    root: u64,
+    port_bitmap: [u64; 2],
+    /// The frames that are of use for as long as the PD runs, the two above included.
+    fixed: Vec<u64>,
+    /// The frame of each last-level table, by its first page.
+    leaves: BTreeMap<u64, u64>,
+}
+
+pub struct PageTables {
+    ram: Ram,
+    vm: Arc<Vm>,
+    stubs: Stubs,
+    frames: Range<u64>,
+    /// Highest first, so that taking from the end keeps the touched part of RAM small.
+    free: Vec<u64>,
+    spaces: BTreeMap<PdId, Space>,
+    /// The PD that each CPU last entered, and may be running in.
+    entered: BTreeMap<CpuId, PdId>,
+}
+
+impl PageTables {
+    pub fn new(ram: Ram, vm: Arc<Vm>, stubs: Stubs, frames: Range<u64>) -> Self {
+        let free = frames.clone().rev().collect();
+        Self { ram, vm, stubs, frames, free, spaces: BTreeMap::new(), entered: BTreeMap::new() }
+    }
+
+    /// The value of CR3 for running in this PD.
+    pub fn enter(&mut self, kernel: &Kernel, cpu: CpuId, pd: PdId) -> Result<u64, Error> {
+        self.entered.insert(cpu, pd);
+        if !self.spaces.contains_key(&pd) {
+            self.reserve(FRAMES_PER_PD)?;
+            self.add_space(pd);
+            self.update_ports(kernel, pd, Block::around(0, 16));
+        }
+        Ok(self.spaces[&pd].root * PAGE_SIZE)
+    }
+
+    pub fn forget(&mut self, pd: PdId) {
+        self.spaces.remove(&pd);
+    }
+
+    /// Builds the table for a page of a PD that a CPU has entered, unless it exists.
+    pub fn fill(&mut self, kernel: &Kernel, pd: PdId, page: u64) -> Result<(), Error> {
+        let first = page - page % ENTRIES;
+        if self.spaces[&pd].leaves.contains_key(&first) {
+            return Ok(());
+        }
+        self.reserve(LOWER_LEVELS)?;
+        let leaf = self.leaf_table(self.spaces[&pd].root, page, &mut Vec::new());
+        if let Some(space) = self.spaces.get_mut(&pd) {
+            space.leaves.insert(first, leaf);
+        }
+        self.update(kernel, pd, first..first + ENTRIES)
+    }
+
+    /// Follows a change of the PD's mappings. On return, no CPU can use the old ones.
+    pub fn update(&self, kernel: &Kernel, pd: PdId, pages: Range<u64>) -> Result<(), Error> {
+        let Some(space) = self.spaces.get(&pd) else { return Ok(()) };
+        let mut stale = Vec::new();
+        for (&first, &leaf) in space.leaves.range(pages.start - pages.start % ENTRIES..pages.end) {
+            let part = pages.start.max(first)..pages.end.min(first + ENTRIES);
+            for (page, entry) in part.clone().zip(entries_for(kernel, pd, part)) {
+                let slot = slot(leaf, page, 0);
+                if self.ram.read_u64(slot) & !ACCESSED != entry {
+                    let old = self.ram.swap_u64(slot, entry);
+                    // A processor sets the accessed bit before it caches an entry, and so does KVM.
+                    stale.extend((old & ACCESSED != 0).then_some(old & ADDRESS));
+                }
+            }
+        }
+        self.drop_translations(stale)
+    }
+
+    fn drop_translations(&self, mut addresses: Vec<u64>) -> Result<(), Error> {
+        if !addresses.iter().all(|address| self.ram.contains(*address)) {
+            // A device's page has no host mapping through which KVM could be told.
+            return Ok(self.vm.drop_all_translations()?);
+        }
+        addresses.sort_unstable();
+        for run in addresses.chunk_by(|a, b| b - a <= PAGE_SIZE) {
+            let range = run[0]..run[run.len() - 1] + PAGE_SIZE;
+            self.ram.drop_translations(range).cannot("take a page from the guest's CPUs")?;
+        }
+        Ok(())
+    }
+
+    /// Follows a change of the PD's ports. Processors do not cache the bitmap.
+    pub fn update_ports(&self, kernel: &Kernel, pd: PdId, ports: Block) {
+        let Some(space) = self.spaces.get(&pd) else { return };
+        let whole_bytes = Block::around(ports.base(), ports.order().max(3));
+        let Range { start, end } = whole_bytes.range();
+        let mut denied = vec![0xff; ((end - start) / 8) as usize];
+        for open in kernel.open_ports(pd, Table::Host, whole_bytes) {
+            for port in open.start.max(start)..open.end.min(end) {
+                denied[((port - start) / 8) as usize] &= !(1 << (port % 8));
+            }
+        }
+        let frames = &space.port_bitmap[(start / PORTS_PER_FRAME) as usize..];
+        for (frame, bytes) in frames.iter().zip(denied.chunks(PAGE_SIZE as usize)) {
+            self.ram.write(frame * PAGE_SIZE + start % PORTS_PER_FRAME / 8, bytes);
+        }
+    }
+
+    fn add_space(&mut self, pd: PdId) {
+        let (root, port_bitmap) = (self.take_frame(), [self.take_frame(), self.take_frame()]);
+        let mut fixed = vec![root, port_bitmap[0], port_bitmap[1]];
+        let first_page = stubs::BASE / PAGE_SIZE;
+        let leaf = self.leaf_table(root, first_page, &mut fixed);
+        for (page, entry) in (first_page..).zip(self.stubs.entries(port_bitmap)) {
+            self.ram.swap_u64(slot(leaf, page, 0), entry);
+        }
+        self.spaces.insert(pd, Space { root, port_bitmap, fixed, leaves: BTreeMap::new() });
+    }
+
+    /// Walks down to the last level. Tables that are missing are made, and noted in `made`.
+    fn leaf_table(&mut self, root: u64, page: u64, made: &mut Vec<u64>) -> u64 {
+        (1..=LOWER_LEVELS).rev().fold(root, |table, level| {
+            let slot = slot(table, page, level);
+            match self.ram.read_u64(slot) {
+                0 => {
+                    let frame = self.take_frame();
+                    made.push(frame);
+                    let flags = PRESENT | WRITABLE | USER | ACCESSED;
+                    self.ram.swap_u64(slot, (frame * PAGE_SIZE) | flags);
+                    frame
+                }
+                entry => (entry & ADDRESS) / PAGE_SIZE,
+            }
+        })
+    }
+
+    fn take_frame(&mut self) -> u64 {
+        let frame = self.free.pop().expect("the frame was reserved");
+        self.ram.write(frame * PAGE_SIZE, &[0; PAGE_SIZE as usize]);
+        frame
+    }
+
+    /// Starts afresh if fewer frames are free. Other CPUs may be running meanwhile: their PDs keep
+    /// their roots and stubs, so they only take page faults.
+    fn reserve(&mut self, frames: u64) -> Result<(), Error> {
+        if self.free.len() as u64 >= frames {
+            return Ok(());
+        }
+        let entered: BTreeSet<_> = self.entered.values().collect();
+        self.spaces.retain(|pd, _| entered.contains(pd));
+        for space in self.spaces.values_mut() {
+            space.leaves.clear();
+            for index in 0..ENTRIES / 2 {
+                self.ram.swap_u64(space.root * PAGE_SIZE + index * 8, 0);
+            }
+        }
+        self.vm.drop_all_translations()?;
+        let kept: BTreeSet<_> = self.spaces.values().flat_map(|space| &space.fixed).collect();
+        self.free = self.frames.clone().rev().filter(|frame| !kept.contains(frame)).collect();
+        Ok(())
+    }
+}
+
+/// The physical address of a page's entry in a table. The last level is 0.
+fn slot(table: u64, page: u64, level: u64) -> u64 {
+    table * PAGE_SIZE + (page >> (9 * level)) % ENTRIES * 8
+}
+
+fn entries_for(kernel: &Kernel, pd: PdId, pages: Range<u64>) -> Vec<u64> {
+    let mut entries = vec![0; (pages.end - pages.start) as usize];
+    for mapping in kernel.mappings(pd, Table::Host, pages.clone()) {
+        let writable = if mapping.rights.contains(Rights::WRITE) { WRITABLE } else { 0 };
+        let execute = if mapping.rights.contains(Rights::EXECUTE) { 0 } else { NO_EXECUTE };
+        for (page, frame) in mapping.pages.zip(mapping.first_frame..) {
+            entries[(page - pages.start) as usize] = leaf_entry(frame, USER | writable | execute);
+        }
+    }
+    entries
+}

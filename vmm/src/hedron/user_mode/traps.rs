@@ -1,0 +1,142 @@
+//! From the way a vCPU left ring 3 to what the EC did, with the hosts' differences evened out.
+
+use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, Rights, USER_END};
+use hypercall_engine::hedron::{CpuId, Event, Kernel, PdId, Stop, Table};
+
+use super::PageTables;
+use super::stubs::{AFTER_DOORBELL, SYSCALL_ENTRY, Stubs};
+use crate::error::Error;
+use crate::kvm::UserModeCpu;
+use crate::memory::Ram;
+
+const RESUME_FLAG: u64 = 1 << 16;
+
+mod fault {
+    pub const PRESENT: u64 = 1;
+    pub const WRITE: u64 = 1 << 1;
+    pub const USER: u64 = 1 << 2;
+    pub const FETCH: u64 = 1 << 4;
+}
+
+/// An EC's registers and its reason for stopping.
+pub struct Trap {
+    pub registers: Registers,
+    pub stop: Stop,
+}
+
+impl Trap {
+    fn new(registers: Registers, stop: Stop) -> Self {
+        // Whatever stops the syscall stub before its store, the `syscall` has happened.
+        if registers.rip == SYSCALL_ENTRY {
+            Self::hypercall(registers)
+        } else {
+            Self { registers, stop }
+        }
+    }
+
+    fn hypercall(registers: Registers) -> Self {
+        Self { registers: Registers { rip: registers.rcx, ..registers }, stop: Stop::Hypercall }
+    }
+
+    /// None if user code stored to the doorbell itself.
+    pub fn at_doorbell(cpu: &mut UserModeCpu) -> Option<Self> {
+        Some(cpu.registers())
+            .filter(|registers| registers.rip == AFTER_DOORBELL)
+            .map(Self::hypercall)
+    }
+
+    pub fn kicked(cpu: &mut UserModeCpu) -> Self {
+        Self::new(cpu.registers(), Stop::Interrupted)
+    }
+
+    pub fn emulation_failed(cpu: &mut UserModeCpu) -> Self {
+        let reason = "KVM cannot carry out its instruction on an address that is not RAM. Use plain \
+                      integer or SSE moves for device memory, and run no code from it";
+        Self::new(cpu.registers(), Stop::CannotExecute(reason))
+    }
+
+    /// None if the vCPU did not halt in an exception stub.
+    pub fn at_halt(cpu: &mut UserModeCpu, id: CpuId, stubs: &Stubs) -> Option<Self> {
+        let registers = cpu.registers();
+        let frame = stubs.exception_frame(id, registers.rip, registers.rsp)?;
+        let (vector, error_code) = (frame.vector, frame.error_code);
+        let address = if vector == Event::PAGE_FAULT { cpu.fault_address() } else { 0 };
+        let registers = Registers {
+            rip: frame.rip,
+            cs: frame.cs,
+            rflags: frame.rflags,
+            rsp: frame.rsp,
+            ..registers
+        };
+        Some(Self::new(
+            registers,
+            Stop::Exception(Event::Exception { vector, error_code, address }),
+        ))
+    }
+
+    /// Hides the exceptions that only hedrun or the host caused, and corrects the others.
+    pub fn settle(
+        &mut self,
+        pd: PdId,
+        kernel: &Kernel,
+        tables: &mut PageTables,
+        ram: &Ram,
+    ) -> Result<(), Error> {
+        let Stop::Exception(Event::Exception { vector, error_code, address }) = &mut self.stop
+        else {
+            return Ok(());
+        };
+        let ordinary = fault::PRESENT | fault::WRITE | fault::USER | fault::FETCH;
+        match *vector {
+            Event::PAGE_FAULT if *address < USER_END && *error_code & !ordinary == 0 => {
+                let page = *address / PAGE_SIZE;
+                match kernel.mapping(pd, Table::Host, page) {
+                    Some(mapping) if mapping.rights.contains(needed_rights(*error_code)) => {
+                        tables.fill(kernel, pd, page)?;
+                        self.registers.rflags &= !RESUME_FLAG;
+                        self.stop = Stop::Interrupted;
+                    }
+                    Some(_) => *error_code |= fault::PRESENT,
+                    None => *error_code &= !fault::PRESENT,
+                }
+            }
+            Event::INVALID_OPCODE => {
+                // kvm_pvm raises #UD for an `int n` that the IDT forbids.
+                let mut code = [0; 2];
+                if let (2, [0xcd, number]) =
+                    (read_user(kernel, ram, pd, self.registers.rip, &mut code), code)
+                {
+                    const IN_IDT: u64 = 2;
+                    (*vector, *error_code) =
+                        (Event::GENERAL_PROTECTION, u64::from(number) << 3 | IN_IDT);
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn needed_rights(error_code: u64) -> Rights {
+    match (error_code & fault::FETCH, error_code & fault::WRITE) {
+        (0, 0) => Rights::READ,
+        (0, _) => Rights::WRITE,
+        _ => Rights::EXECUTE,
+    }
+}
+
+/// Reads a PD's memory up to the first byte that is not mapped to RAM. Returns how far it got.
+pub fn read_user(kernel: &Kernel, ram: &Ram, pd: PdId, address: u64, bytes: &mut [u8]) -> usize {
+    let mut done = 0;
+    while done < bytes.len() {
+        let next = address.saturating_add(done as u64);
+        let Some(mapping) = kernel.mapping(pd, Table::Host, next / PAGE_SIZE) else { break };
+        let size = (bytes.len() - done).min((PAGE_SIZE - next % PAGE_SIZE) as usize);
+        let physical = mapping.first_frame * PAGE_SIZE + next % PAGE_SIZE;
+        if ram.try_read(physical, &mut bytes[done..done + size]).is_none() {
+            break;
+        }
+        done += size;
+    }
+    done
+}

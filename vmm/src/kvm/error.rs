@@ -1,0 +1,46 @@
+//! What can go wrong with KVM, and how to mend it.
+
+use std::io;
+
+use thiserror::Error;
+
+use super::DEVICE;
+
+#[derive(Debug, Error)]
+pub enum KvmError {
+    #[error("cannot open {DEVICE}: {source}. {}", mend(source))]
+    Open { source: io::Error },
+    #[error("this kernel's KVM lacks {capability}. hedrun needs Linux 5.16 or later")]
+    Lacks { capability: &'static str },
+    #[error("this host's processor lacks {feature}, which Hedron needs")]
+    CpuLacks { feature: &'static str },
+    #[error("KVM cannot {action}: {source}{}", busy_hint(source))]
+    Call { action: &'static str, source: io::Error },
+    #[error("KVM stopped a CPU for a reason that hedrun cannot serve: {0}")]
+    UnexpectedExit(String),
+}
+
+fn mend(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "Join the device's group with `sudo usermod -aG kvm $USER`, then log in again"
+        }
+        _ => {
+            "Turn on virtualization in the firmware settings and run `sudo modprobe kvm_intel` or \
+             `sudo modprobe kvm_amd`. A virtual machine needs nested virtualization, and a \
+             container `--device /dev/kvm`"
+        }
+    }
+}
+
+fn busy_hint(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::ResourceBusy => ". Stop any other hypervisor, such as VirtualBox",
+        _ => "",
+    }
+}
+
+/// For `map_err`: names what KVM was asked for, in words that follow "cannot".
+pub(super) fn cannot<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> KvmError {
+    move |source| KvmError::Call { action, source: source.into() }
+}

@@ -1,0 +1,64 @@
+//! The host's KVM, and what it offers.
+
+use std::arch::x86_64::__cpuid;
+
+use kvm_bindings::{
+    CpuId, KVM_CAP_IMMEDIATE_EXIT, KVM_CAP_SYNC_REGS, KVM_CAP_VCPU_ATTRIBUTES, KVM_CAP_XCRS,
+    KVM_CAP_XSAVE, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2,
+};
+use kvm_ioctls::Kvm;
+
+use super::error::{KvmError, cannot};
+
+pub const DEVICE: &str = "/dev/kvm";
+
+const REQUIRED: [(u32, &str); 5] = [
+    (KVM_CAP_SYNC_REGS, "KVM_CAP_SYNC_REGS"),
+    (KVM_CAP_IMMEDIATE_EXIT, "KVM_CAP_IMMEDIATE_EXIT"),
+    (KVM_CAP_XSAVE, "KVM_CAP_XSAVE"),
+    (KVM_CAP_XCRS, "KVM_CAP_XCRS"),
+    (KVM_CAP_VCPU_ATTRIBUTES, "KVM_CAP_VCPU_ATTRIBUTES"),
+];
+
+pub struct Host {
+    pub(super) kvm: Kvm,
+    pub(super) cpuid: CpuId,
+}
+
+impl Host {
+    pub fn open() -> Result<Self, KvmError> {
+        let kvm = Kvm::new().map_err(|source| KvmError::Open { source: source.into() })?;
+        for (number, capability) in REQUIRED {
+            if kvm.check_extension_raw(number.into()) <= 0 {
+                return Err(KvmError::Lacks { capability });
+            }
+        }
+        let cpuid =
+            kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES).map_err(cannot("list CPU features"))?;
+        // kvm_pvm lists neither of these, though it lets guests use both.
+        let features = [(__cpuid(1).ecx & 1 << 26, "XSAVE"), (__cpuid(7).ebx & 1, "FSGSBASE")];
+        match features.into_iter().find(|(bit, _)| *bit == 0) {
+            Some((_, feature)) => Err(KvmError::CpuLacks { feature }),
+            None => Ok(Self { kvm, cpuid }),
+        }
+    }
+
+    /// Sub-leaf 0 of what KVM can offer a guest.
+    pub(super) fn leaf(&self, function: u32) -> kvm_cpuid_entry2 {
+        let mut entries = self.cpuid.as_slice().iter();
+        entries.find(|e| e.function == function && e.index == 0).copied().unwrap_or_default()
+    }
+
+    pub fn max_vcpus(&self) -> usize {
+        self.kvm.get_max_vcpus()
+    }
+
+    /// The state components of a guest's XCR0: x87, SSE, AVX and AVX-512, as far as they exist.
+    pub fn xcr0(&self) -> u64 {
+        u64::from(self.leaf(0xd).eax) & 0xe7
+    }
+
+    pub fn physical_address_bits(&self) -> u32 {
+        self.leaf(0x8000_0008).eax & 0xff
+    }
+}

@@ -1,0 +1,19 @@
+//! The only module that names a KVM type.
+
+#![expect(unsafe_code, reason = "KVM is reached through ioctls and shared memory")]
+
+mod error;
+mod exit;
+mod host;
+mod kick;
+mod user_mode;
+mod vcpu;
+mod vm;
+
+pub use error::KvmError;
+pub use exit::Exit;
+pub use host::{DEVICE, Host};
+pub use kick::{Alarm, Kicker, take_kick};
+pub use user_mode::{UserModeCpu, UserModeLayout};
+pub use vcpu::{FpuState, Vcpu};
+pub use vm::Vm;

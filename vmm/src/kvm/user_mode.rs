@@ -1,0 +1,143 @@
+//! A vCPU that runs 64-bit ring-3 code on behalf of a kernel that lives in hedrun.
+//!
+//! Registers travel through the vCPU's shared page, so an exit and an entry cost one ioctl.
+
+use hypercall_engine::hedron::abi::Registers;
+use kvm_bindings::{kvm_dtable, kvm_regs, kvm_segment, kvm_sregs};
+use kvm_ioctls::SyncReg;
+
+use super::Vcpu;
+use super::error::{KvmError, cannot};
+
+/// PE, MP, ET, NE, WP and PG.
+const CR0: u64 = 0x8001_0033;
+/// PAE, OSFXSR, OSXMMEXCPT, FSGSBASE and OSXSAVE. SMEP is off, since ring 0 runs the user-visible
+/// syscall stub.
+const CR4: u64 = 0x5_0620;
+/// SCE, LME, LMA and NXE.
+const EFER: u64 = 0xd01;
+
+const MSR_STAR: u32 = 0xc000_0081;
+const MSR_LSTAR: u32 = 0xc000_0082;
+const MSR_SFMASK: u32 = 0xc000_0084;
+const MSR_TSC_AUX: u32 = 0xc000_0103;
+/// TF, IF, DF, NT and AC.
+const SYSCALL_CLEARS: u64 = 0x4_4700;
+
+/// Where the processor finds its tables. Each is a linear address and a limit.
+pub struct UserModeLayout {
+    pub gdt: (u64, u16),
+    pub idt: (u64, u16),
+    pub tss: (u64, u32),
+    pub tss_selector: u16,
+    pub kernel_cs: u16,
+    pub syscall_entry: u64,
+}
+
+pub struct UserModeCpu {
+    pub vcpu: Vcpu,
+}
+
+/// Copies the registers that `kvm_regs` and [`Registers`] share.
+macro_rules! convert {
+    ($from:expr => $to:ident { $($rest:tt)* }) => {
+        convert!($from, $to, [$($rest)*], rax rbx rcx rdx rsi rdi rsp rbp r8 r9 r10 r11 r12 r13 r14 r15 rip rflags)
+    };
+    ($from:expr, $to:ident, [$($rest:tt)*], $($name:ident)*) => {
+        $to { $($name: $from.$name,)* $($rest)* }
+    };
+}
+
+fn ring3_segment(selector: u16, code: bool) -> kvm_segment {
+    kvm_segment {
+        limit: u32::MAX,
+        selector,
+        type_: if code { 0xb } else { 3 },
+        present: 1,
+        dpl: 3,
+        db: (!code).into(),
+        s: 1,
+        l: code.into(),
+        g: 1,
+        ..Default::default()
+    }
+}
+
+impl UserModeCpu {
+    /// `rdtscp` will return `number`, except on kvm_pvm.
+    pub fn new(mut vcpu: Vcpu, number: u16, layout: &UserModeLayout) -> Result<Self, KvmError> {
+        let table = |(base, limit)| kvm_dtable { base, limit, ..Default::default() };
+        let null = kvm_segment { unusable: 1, ..Default::default() };
+        let sregs = kvm_sregs {
+            cs: ring3_segment(Registers::NEW_THREAD_CS, true),
+            ss: ring3_segment(Registers::USER_SS, false),
+            ds: null,
+            es: null,
+            fs: null,
+            gs: null,
+            ldt: null,
+            tr: kvm_segment {
+                base: layout.tss.0,
+                limit: layout.tss.1,
+                selector: layout.tss_selector,
+                type_: 0xb,
+                present: 1,
+                ..Default::default()
+            },
+            gdt: table(layout.gdt),
+            idt: table(layout.idt),
+            cr0: CR0,
+            cr4: CR4,
+            efer: EFER,
+            ..vcpu.fd.get_sregs().map_err(cannot("read system registers"))?
+        };
+        vcpu.fd.set_sregs(&sregs).map_err(cannot("enter long mode"))?;
+        vcpu.set_msrs(&[
+            (MSR_STAR, u64::from(layout.kernel_cs) << 32),
+            (MSR_LSTAR, layout.syscall_entry),
+            (MSR_SFMASK, SYSCALL_CLEARS),
+        ])?;
+        if vcpu.vm.host.leaf(0x8000_0001).edx & 1 << 27 != 0 {
+            vcpu.set_msrs(&[(MSR_TSC_AUX, number.into())])?;
+        }
+        vcpu.set_xcr0(vcpu.vm.host.xcr0())?;
+        vcpu.set_tsc_offset(0)?;
+        vcpu.fd.sync_regs_mut().sregs = sregs;
+        vcpu.fd.set_sync_valid_reg(SyncReg::Register);
+        vcpu.fd.set_sync_valid_reg(SyncReg::SystemRegister);
+        Ok(Self { vcpu })
+    }
+
+    /// Sets what the next run starts with.
+    pub fn load(&mut self, registers: &Registers, page_table: u64) {
+        let shared = self.vcpu.fd.sync_regs_mut();
+        shared.regs = convert!(registers => kvm_regs {});
+        let sregs = &mut shared.sregs;
+        let cs = match registers.cs {
+            Registers::SYSRET_CS => Registers::SYSRET_CS,
+            _ => Registers::NEW_THREAD_CS,
+        };
+        let (cs, ss) = (ring3_segment(cs, true), ring3_segment(Registers::USER_SS, false));
+        let wanted = (cs, ss, registers.fs_base, registers.gs_base, page_table);
+        // Setting system registers is costly, and on kvm_pvm a hypercall changes none of them.
+        if wanted != (sregs.cs, sregs.ss, sregs.fs.base, sregs.gs.base, sregs.cr3) {
+            (sregs.cs, sregs.ss, sregs.fs.base, sregs.gs.base, sregs.cr3) = wanted;
+            self.vcpu.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
+        }
+        self.vcpu.fd.set_sync_dirty_reg(SyncReg::Register);
+    }
+
+    /// The registers at the last exit.
+    pub fn registers(&mut self) -> Registers {
+        let shared = self.vcpu.fd.sync_regs_mut();
+        let sregs = &shared.sregs;
+        convert!(shared.regs => Registers {
+            fs_base: sregs.fs.base, gs_base: sregs.gs.base, cs: sregs.cs.selector
+        })
+    }
+
+    /// CR2 at the last exit.
+    pub fn fault_address(&mut self) -> u64 {
+        self.vcpu.fd.sync_regs_mut().sregs.cr2
+    }
+}
