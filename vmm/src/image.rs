@@ -55,10 +55,6 @@ impl Image {
         Self { path: name.into(), size: bytes.len() as u64, content: Content::Bytes(bytes) }
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     pub fn size(&self) -> u64 {
         self.size
     }

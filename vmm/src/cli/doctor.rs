@@ -47,7 +47,8 @@ fn backend() -> Finding {
     match ["kvm_pvm", "kvm_intel", "kvm_amd"].into_iter().find(is_loaded) {
         Some("kvm_pvm") => Finding::Note(
             "KVM is kvm_pvm, without hardware virtualization. Guests see the host's CPUID, XCR0 and \
-             segment selectors, and rdtscp does not return their CPU number"
+             segment selectors. rdtscp returns their CPU number only if they have from two CPUs up \
+             to as many as the host has cores"
                 .into(),
         ),
         Some(module) => Finding::Good(format!("KVM is {module}, with hardware virtualization")),

@@ -4,6 +4,7 @@ use std::thread;
 use std::time::Duration;
 
 use hypercall_engine::hedron::{CpuId, Next, Run, Stop};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::machine::Machine;
 use super::state::{OwnCpu, State, Whereabouts};
@@ -37,6 +38,9 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         None if wait_for_first_work(machine, id) => machine.vm.create_vcpu(id.0)?,
         None => return Ok(()),
     };
+    if !machine.vm.host.virtualizes_tsc_aux() {
+        move_to_own_core(id, machine.state.lock().cpus.len()).cannot("choose a CPU's core")?;
+    }
     let kicker = Kicker::for_this_thread().cannot("set up a CPU's signal")?;
     let mut cpu = Cpu {
         machine,
@@ -49,6 +53,18 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         shortest_turn: SHORTEST_TURN,
     };
     cpu.run()
+}
+
+/// Guests with several CPUs tell them apart by `rdtscp`. Where that shows the host's core, CPU n
+/// has to run on core n. A lone CPU stays free to move, so that parallel runs spread out.
+fn move_to_own_core(id: CpuId, cpus: usize) -> rustix::io::Result<()> {
+    let allowed = sched_getaffinity(None)?;
+    if cpus == 1 || !(0..cpus).all(|core| allowed.is_set(core)) {
+        return Ok(());
+    }
+    let mut own = CpuSet::new();
+    own.set(id.index());
+    sched_setaffinity(None, &own)
 }
 
 /// False if the run ends first.

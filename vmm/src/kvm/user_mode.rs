@@ -97,7 +97,7 @@ impl UserModeCpu {
             (MSR_LSTAR, layout.syscall_entry),
             (MSR_SFMASK, SYSCALL_CLEARS),
         ])?;
-        if vcpu.vm.host.leaf(0x8000_0001).edx & 1 << 27 != 0 {
+        if vcpu.vm.host.virtualizes_tsc_aux() {
             vcpu.set_msrs(&[(MSR_TSC_AUX, number.into())])?;
         }
         vcpu.set_xcr0(vcpu.vm.host.xcr0())?;
