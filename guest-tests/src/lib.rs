@@ -23,6 +23,9 @@ pub static HELLO: &[u8] = guest!("hello");
 /// rows. With the argument `idle` it prints `idle: blocked` and waits for an hour.
 pub static BENCH: &[u8] = guest!("bench");
 
+/// Exits, echoes, spins or sleeps, as its arguments say.
+pub static ANTICS: &[u8] = guest!("antics");
+
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");
 

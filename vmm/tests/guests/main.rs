@@ -1,0 +1,22 @@
+//! Tests that run the `hedrun` binary on real guests. They need `/dev/kvm`.
+
+mod bad_input;
+mod console;
+mod endings;
+mod harness;
+mod suite;
+
+use libtest_mimic::Arguments;
+
+/// Makes a test of each function, named after its module and itself.
+macro_rules! trials {
+    ($($test:ident),* $(,)?) => {
+        vec![$(crate::harness::trial(module_path!(), stringify!($test), $test)),*]
+    };
+}
+pub(crate) use trials;
+
+fn main() {
+    let trials = [bad_input::trials(), console::trials(), endings::trials(), suite::trials()];
+    libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit()
+}

@@ -1,0 +1,32 @@
+//! Each case of the guest suite prints what it printed on the real kernel.
+
+use hedrun_guests::{CASES, Case, SUITE};
+use libtest_mimic::Trial;
+
+use crate::harness::{Folder, Launch, Outcome, on_pvm, trial};
+
+pub fn trials() -> Vec<Trial> {
+    let test = |case: &'static Case| {
+        trial(module_path!(), case.name, || {
+            run_case(case, &[]);
+        })
+    };
+    CASES.iter().map(test).collect()
+}
+
+/// Checks the console and the exit status.
+pub fn run_case(case: &Case, options: &[&str]) -> (Folder, Outcome) {
+    let folder = Folder::with_guest(SUITE);
+    let cpus = case.cpus.to_string();
+    let mut options = [&["--cpus", &cpus], case.options, options].concat();
+    for module in case.modules {
+        folder.write(module.file_name(), module.bytes);
+        options.extend(["--module", module.command_line]);
+    }
+    let outcome = folder.guest(&options, case.args).finish();
+    let lines = |text| case.comparable_lines(text, on_pvm());
+    let (seen, expected) = (lines(&outcome.stdout), lines(case.expected));
+    let differing: Vec<_> = seen.iter().zip(&expected).filter(|(a, b)| a != b).take(10).collect();
+    assert!(seen == expected, "(seen, expected): {differing:#?}\n{}", outcome.stderr);
+    (folder, outcome.exits(0))
+}
