@@ -3,15 +3,32 @@
 use std::collections::VecDeque;
 use std::io;
 
+use crate::interrupt::{BlockedInterrupt, Interrupt};
+use crate::pci::BlockedDma;
+
 /// A request or a report from the devices.
 #[derive(Debug)]
 pub enum Event {
     /// The guest wrote this status to port 0xf4.
     Exit(u8),
     /// The host refused a byte of guest output.
-    OutputFailed { output: Output, error: io::Error },
+    OutputFailed {
+        output: Output,
+        error: io::Error,
+    },
     /// [`Pc::console_input`](crate::Pc::console_input) left bytes over earlier and has room now.
     ConsoleHasRoom,
+    /// An interrupt has reached a CPU that exists.
+    Interrupt(Interrupt),
+    InterruptBlocked(BlockedInterrupt),
+    DmaBlocked(BlockedDma),
+    /// The guest entered S5, or S4.
+    PowerOff,
+    /// The guest asked the chipset or the keyboard controller to reset the machine.
+    Reset,
+    /// The machine is in S3. No CPU may run until [`Event::Wake`].
+    Sleep,
+    Wake,
 }
 
 /// One of the two writers that a [`Pc`](crate::Pc) is given.

@@ -1,17 +1,28 @@
-//! The PC devices of hedrun: a machine that looks like QEMU's q35.
+//! The PC devices of hedrun: a machine that looks like QEMU's q35. `docs/machine.md` has its map.
 //!
 //! [`Pc`] holds every device. It reads no clock and starts no thread: its owner passes each guest
-//! access in with the time since boot, then drains [`Pc::next_event`].
+//! access in with the time since boot, calls [`Pc::advance`] when [`Pc::next_deadline`] has come,
+//! and drains [`Pc::next_event`] after both.
 
-#![forbid(unsafe_code)]
-
+mod acpi;
 mod event;
 mod firmware;
+mod frequency;
+mod hpet;
+mod interrupt;
+mod keyboard;
 mod memory_map;
 mod pc;
+mod pci;
+mod pit;
+mod power;
+mod register;
+mod rtc;
 mod uart;
 
 pub use event::{Event, Output};
 pub use firmware::FirmwareBlob;
+pub use interrupt::{BlockReason, BlockedInterrupt, Interrupt, Message, PinRoute, Source};
 pub use memory_map::{E820Entry, E820Kind, MemoryMap, memory_map};
-pub use pc::{Config, OutputCounts, Pc};
+pub use pc::{Config, OutputCounts, Pc, Platform};
+pub use pci::{BlockedDma, DmaFault, DmaSpace, PlugError, Requester};

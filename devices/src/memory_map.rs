@@ -6,6 +6,15 @@ pub(crate) const EBDA_BASE: u64 = 0x9_fc00;
 /// Holds the ACPI tables.
 pub(crate) const BIOS_AREA: Range<u64> = 0xe_0000..0x10_0000;
 pub(crate) const MMCONFIG: Range<u64> = 0xb000_0000..0xc000_0000;
+/// Where BARs below 4 GiB go.
+pub(crate) const PCI_WINDOW: Range<u64> = MMCONFIG.end..IOAPIC_BASE;
+pub(crate) const PCI_PORTS: Range<u64> = 0xc000..0x1_0000;
+pub(crate) const IOAPIC_BASE: u64 = 0xfec0_0000;
+pub(crate) const HPET_BASE: u64 = 0xfed0_0000;
+pub(crate) const IOMMU_BASE: u64 = 0xfed9_0000;
+pub(crate) const LOCAL_APIC_BASE: u64 = 0xfee0_0000;
+/// The fewest that a host with an IOMMU has.
+pub(crate) const PHYSICAL_ADDRESS_BITS: u8 = 39;
 const VGA_WINDOW_BASE: u64 = 0xa_0000;
 const FOUR_GIB: u64 = 1 << 32;
 
@@ -59,6 +68,13 @@ pub fn memory_map(ram_size: u64) -> MemoryMap {
             })
             .collect(),
     }
+}
+
+/// Where 64-bit BARs go that do not fit below 4 GiB. Empty if RAM takes all addresses.
+pub(crate) fn high_pci_window(ram_size: u64) -> Range<u64> {
+    let end = 1 << PHYSICAL_ADDRESS_BITS;
+    let ram_end = memory_map(ram_size).ram.last().map_or(0, |ram| ram.end);
+    ram_end.clamp(FOUR_GIB, end).next_multiple_of(1 << 30)..end
 }
 
 #[cfg(test)]

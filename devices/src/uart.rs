@@ -122,6 +122,15 @@ impl Uart {
         }
     }
 
+    /// As on QEMU, the modem control register's OUT2 does not gate the line.
+    pub fn line(&mut self) -> bool {
+        self.interrupt_id() != ID_NONE
+    }
+
+    pub fn interrupts_on_input(&self) -> bool {
+        self.interrupt_enable & ENABLE_RECEIVED != 0
+    }
+
     fn interrupt_id(&mut self) -> u8 {
         let enabled = self.interrupt_enable;
         if enabled & ENABLE_RECEIVED != 0 && (self.has_input() || self.has_looped_data()) {
@@ -168,5 +177,38 @@ impl Uart {
 
     fn divisor_latched(&mut self) -> bool {
         self.serial.read(LINE_CONTROL) & DIVISOR_LATCH != 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn uart() -> (Uart, EventQueue) {
+        (Uart::new(Box::new(std::io::sink())), EventQueue::default())
+    }
+
+    #[test]
+    fn an_empty_transmitter_holds_the_line_until_its_id_is_read() {
+        let (mut uart, mut events) = uart();
+        uart.write(INTERRUPT_ENABLE, ENABLE_TRANSMITTER_EMPTY, &mut events);
+        assert!(uart.line());
+        assert_eq!(uart.read(INTERRUPT_ID, &mut events), ID_TRANSMITTER_EMPTY);
+        assert!(!uart.line());
+        uart.write(DATA, b'x', &mut events);
+        assert!(uart.line());
+    }
+
+    #[test]
+    fn input_holds_the_line_until_all_is_read_and_then_asks_for_more() {
+        let (mut uart, mut events) = uart();
+        uart.write(INTERRUPT_ENABLE, ENABLE_RECEIVED, &mut events);
+        assert_eq!(uart.receive(&[7; 100]), INPUT_CAPACITY);
+        for _ in 0..INPUT_CAPACITY {
+            assert!(uart.line());
+            assert_eq!(uart.read(DATA, &mut events), 7);
+        }
+        assert!(!uart.line());
+        assert!(matches!(events.pop(), Some(Event::ConsoleHasRoom)));
     }
 }

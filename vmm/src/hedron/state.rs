@@ -103,6 +103,7 @@ impl State {
             DeviceEvent::Exit(status) => machine.finish.end(Ok(Ending::Exit(status))),
             DeviceEvent::ConsoleHasRoom => machine.attention.write(1).cannot("wake a thread")?,
             DeviceEvent::OutputFailed { error, .. } => Err(error).cannot("keep guest output")?,
+            _ => {}
         }
         Ok(())
     }
