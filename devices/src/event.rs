@@ -5,6 +5,7 @@ use std::io;
 
 use crate::interrupt::{BlockedInterrupt, Interrupt};
 use crate::pci::BlockedDma;
+use crate::vfio;
 
 /// A request or a report from the devices.
 #[derive(Debug)]
@@ -29,6 +30,9 @@ pub enum Event {
     /// The machine is in S3. No CPU may run until [`Event::Wake`].
     Sleep,
     Wake,
+    /// [`Pc::direct_windows`](crate::Pc::direct_windows) has changed.
+    WindowsMoved,
+    PassthroughFailed(Box<vfio::Error>),
 }
 
 /// One of the two writers that a [`Pc`](crate::Pc) is given.

@@ -19,6 +19,7 @@ mod power;
 mod register;
 mod rtc;
 mod uart;
+pub mod vfio;
 
 pub use event::{Event, Output};
 pub use firmware::FirmwareBlob;

@@ -18,9 +18,9 @@ impl Pc {
             return;
         }
         self.catch_up(now);
-        self.end_interrupts(1 << pin);
         let message = self.router.allow(route.remapping_index, Source::Ioapic, route.target);
         self.ioapic.route(pin, message, route.level_triggered);
+        self.end_interrupts(1 << pin);
         self.update_pins();
     }
 
@@ -52,6 +52,7 @@ impl Pc {
     pub fn can_interrupt(&self, console_input_is_open: bool) -> bool {
         let unmasked = self.ioapic.unmasked_pins();
         self.next_deadline().is_some()
+            || self.pci.may_interrupt_unbidden(unmasked)
             || console_input_is_open
                 && self.uart.interrupts_on_input()
                 && unmasked & !self.ioapic.high_pins() & 1 << COM1_PIN != 0
@@ -60,6 +61,7 @@ impl Pc {
     pub(super) fn end_interrupts(&mut self, pins: u32) {
         self.pins_in_service &= !pins;
         self.ioapic.end_interrupts(pins);
+        self.pci.resample_intx(pins & self.ioapic.unmasked_pins());
     }
 
     /// Brings the IOAPIC up to date with the devices, and delivers what follows.

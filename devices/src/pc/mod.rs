@@ -23,6 +23,7 @@ use crate::pit::Pit;
 use crate::power::{PM1_CONTROL_PORT, Power};
 use crate::rtc::Rtc;
 use crate::uart::Uart;
+use crate::vfio::{self, HostAddress, Passthrough, Window};
 
 /// What the machine is made of. Fill in what matters and take the rest from `Default`.
 #[derive(Clone, Debug)]
@@ -135,6 +136,17 @@ impl Pc {
     /// Adds QEMU's `edu` device to bus 0, in the lowest free slot unless one is given.
     pub fn plug_edu(&mut self, slot: Option<u8>) -> Result<Requester, PlugError> {
         self.pci.plug(slot, Box::new(Edu::new()))
+    }
+
+    /// Adds a device of the host to bus 0, in the lowest free slot. Dropping the machine silences it.
+    pub fn plug_vfio(&mut self, address: HostAddress) -> Result<Passthrough, vfio::Error> {
+        vfio::plug(address, &mut self.pci)
+    }
+
+    /// The parts of BARs that a guest can reach without an exit. They overlap neither RAM nor each
+    /// other. A window that the owner leaves unmapped works through `read_mmio` and `write_mmio`.
+    pub fn direct_windows(&self) -> Vec<Window> {
+        self.pci.windows()
     }
 
     /// What firmware would have left in RAM.

@@ -9,6 +9,7 @@ use vm_allocator::{AddressAllocator, AllocPolicy};
 use super::chipset::{Bridge, HOST_BRIDGE_SLOT, ISA_BRIDGE_SLOT, ioapic_pin, isa_pin};
 use super::{Bar, BarKind, ConfigSpace, Function, Requester};
 use crate::memory_map::{PCI_PORTS, PCI_WINDOW};
+use crate::vfio::Window;
 
 const FREE_SLOTS: Range<u8> = HOST_BRIDGE_SLOT + 1..ISA_BRIDGE_SLOT;
 /// No two BARs share a page, so that each can go to a driver of its own.
@@ -27,16 +28,22 @@ pub enum PlugError {
 
 pub(crate) struct Bus {
     functions: BTreeMap<Requester, Box<dyn Function>>,
-    ports: Window,
-    low_memory: Window,
-    high_memory: Window,
+    ports: Pool,
+    low_memory: Pool,
+    high_memory: Pool,
 }
 
-struct Window(Option<AddressAllocator>, AllocPolicy);
+struct Pool(Option<AddressAllocator>, AllocPolicy);
 
-impl Window {
+impl Pool {
     fn new(range: Range<u64>, policy: AllocPolicy) -> Self {
         Self(AddressAllocator::new(range.start, range.end - range.start).ok(), policy)
+    }
+
+    fn covers(&self, range: &Range<u64>) -> bool {
+        self.0
+            .as_ref()
+            .is_some_and(|pool| pool.base() <= range.start && range.end - 1 <= pool.end())
     }
 
     fn take(&mut self, size: u64) -> Option<u64> {
@@ -51,9 +58,9 @@ impl Bus {
             functions: bridges
                 .map(|(slot, bridge)| (Requester::of_slot(slot), Box::new(bridge) as _))
                 .into(),
-            ports: Window::new(PCI_PORTS, AllocPolicy::FirstMatch),
-            low_memory: Window::new(PCI_WINDOW, AllocPolicy::LastMatch),
-            high_memory: Window::new(high_memory, AllocPolicy::FirstMatch),
+            ports: Pool::new(PCI_PORTS, AllocPolicy::FirstMatch),
+            low_memory: Pool::new(PCI_WINDOW, AllocPolicy::LastMatch),
+            high_memory: Pool::new(high_memory, AllocPolicy::FirstMatch),
         }
     }
 
@@ -132,6 +139,36 @@ impl Bus {
         self.functions()
             .filter(|(_, function)| function.config().asserts_intx())
             .fold(0, |lines, (requester, function)| lines | pins(requester, function.config()))
+    }
+
+    pub fn resample_intx(&mut self, ready_pins: u32) {
+        for (requester, function) in self.functions_mut() {
+            if pins(requester, function.config()) & ready_pins != 0 {
+                function.resample_intx();
+            }
+        }
+    }
+
+    pub fn may_interrupt_unbidden(&self, unmasked_pins: u32) -> bool {
+        self.functions().any(|(requester, function)| {
+            function.may_interrupt_unbidden(pins(requester, function.config()) & unmasked_pins != 0)
+        })
+    }
+
+    /// A guest can move a BAR anywhere, but only where BARs belong can it hide nothing else.
+    pub fn windows(&self) -> Vec<Window> {
+        let mut windows: Vec<Window> = Vec::new();
+        for window in self.functions().flat_map(|(_, function)| function.windows()) {
+            let range = window.range();
+            let overlaps =
+                |other: &Window| other.address < range.end && range.start < other.range().end;
+            if (self.low_memory.covers(&range) || self.high_memory.covers(&range))
+                && !windows.iter().any(overlaps)
+            {
+                windows.push(window);
+            }
+        }
+        windows
     }
 }
 

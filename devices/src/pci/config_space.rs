@@ -6,23 +6,23 @@ use crate::register;
 
 const VENDOR: usize = 0x00;
 const DEVICE: usize = 0x02;
-const COMMAND: usize = 0x04;
-const STATUS: usize = 0x06;
+pub const COMMAND: usize = 0x04;
+pub const STATUS: usize = 0x06;
 const CLASS_AND_REVISION: usize = 0x08;
 const CACHE_LINE_SIZE: usize = 0x0c;
-const FIRST_BAR: usize = 0x10;
+pub const FIRST_BAR: usize = 0x10;
 const SUBSYSTEM: usize = 0x2c;
-const CAPABILITIES: usize = 0x34;
-const INTERRUPT_LINE: usize = 0x3c;
-const INTERRUPT_PIN: usize = 0x3d;
+pub const CAPABILITIES: usize = 0x34;
+pub const INTERRUPT_LINE: usize = 0x3c;
+pub const INTERRUPT_PIN: usize = 0x3d;
 
-const DECODE_PORTS: u32 = 1 << 0;
-const DECODE_MEMORY: u32 = 1 << 1;
+pub const DECODE_PORTS: u32 = 1 << 0;
+pub const DECODE_MEMORY: u32 = 1 << 1;
 const BUS_MASTER: u32 = 1 << 2;
 const REPORT_ERRORS: u32 = 1 << 8;
 const INTX_DISABLE: u32 = 1 << 10;
 const INTX_PENDING: u32 = 1 << 3;
-const HAS_CAPABILITIES: u32 = 1 << 4;
+pub const HAS_CAPABILITIES: u32 = 1 << 4;
 
 /// The ids that QEMU's devices carry.
 const QEMU_SUBSYSTEM: u32 = 0x1100_1af4;

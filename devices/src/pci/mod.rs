@@ -2,10 +2,11 @@
 
 mod bus;
 mod chipset;
-mod config_space;
+pub(crate) mod config_space;
 mod dma;
 mod edu;
 mod msi;
+mod msix;
 
 use std::fmt;
 use std::time::Duration;
@@ -17,9 +18,11 @@ pub(crate) use config_space::{Bar, BarKind, ConfigSpace};
 pub use dma::{BlockedDma, DmaFault, DmaSpace};
 pub(crate) use edu::Edu;
 pub(crate) use msi::Msi;
+pub(crate) use msix::MsiX;
 
 use crate::event::{Event, EventQueue};
 use crate::interrupt::{BlockReason, BlockedInterrupt, Message, Router, Source};
+use crate::vfio::Window;
 
 /// The address of a PCI function: `bus << 8 | slot << 3 | function`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -86,4 +89,17 @@ pub(crate) trait Function: Send {
     }
 
     fn advance(&mut self, _: &mut dyn DmaSpace, _: &mut Upstream<'_>) {}
+
+    /// A CPU is ready for the next INTx. A function that cannot see its line fall looks again.
+    fn resample_intx(&mut self) {}
+
+    /// Whether it may interrupt without an access or a deadline.
+    fn may_interrupt_unbidden(&self, _intx_is_heard: bool) -> bool {
+        false
+    }
+
+    /// The parts of its BARs that are host memory, where they are decoded now.
+    fn windows(&self) -> Vec<Window> {
+        Vec::new()
+    }
 }

@@ -70,6 +70,15 @@ impl Msi {
         Some(Message { address: high << 32 | word(ADDRESS), data })
     }
 
+    /// Returns the messages that waited and are no longer masked.
+    pub fn take_pending(self, config: &mut ConfigSpace) -> Vec<Message> {
+        let Some(mask) = self.mask() else { return Vec::new() };
+        let pending = config.get(mask + 4, 4);
+        config.define(mask + 4, 4, 0, 0);
+        let waiting = (0..32).filter(|vector| pending >> vector & 1 != 0);
+        waiting.filter_map(|vector| self.raise(config, vector)).collect()
+    }
+
     fn data(self) -> usize {
         self.offset + if self.features & WIDE_ADDRESS != 0 { 12 } else { 8 }
     }
@@ -94,5 +103,17 @@ mod tests {
         config.write(0x52, &[0x71]);
         assert_eq!(msi.raise(&mut config, 2), Some(Message { address: 0xfee0_0000, data: 0x42 }));
         assert_eq!(msi.raise(&mut config, 4), None);
+    }
+
+    #[test]
+    fn a_masked_vector_waits() {
+        let mut config = ConfigSpace::new(1, 2, 0);
+        let msi = Msi::define(&mut config, 0x50, MASKABLE as u16).unwrap();
+        config.write(0x52, &[1]);
+        config.write(0x5c, &[1]);
+        assert_eq!(msi.raise(&mut config, 0), None);
+        assert_eq!((msi.take_pending(&mut config).len(), config.get(0x60, 4)), (0, 1));
+        config.write(0x5c, &[0]);
+        assert_eq!((msi.take_pending(&mut config).len(), config.get(0x60, 4)), (1, 0));
     }
 }
