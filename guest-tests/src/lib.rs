@@ -26,6 +26,9 @@ pub static BENCH: &[u8] = guest!("bench");
 /// Exits, echoes, spins or sleeps, as its arguments say.
 pub static ANTICS: &[u8] = guest!("antics");
 
+/// Drives what its argument names, such as `edu`, `nvme` or `timers`.
+pub static DRIVERS: &[u8] = guest!("drivers");
+
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");
 
