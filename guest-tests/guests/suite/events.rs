@@ -70,7 +70,7 @@ pub fn exceptions() {
     state_transfer();
     flags();
     startup();
-    recalls();
+    recall_of_blocked_threads();
 }
 
 fn faults() {
@@ -168,7 +168,7 @@ fn startup() {
     say_hex("startup rax|rbx|rsi|r9", rax | rbx | rsi | r9);
 }
 
-fn recalls() {
+fn recall_of_blocked_threads() {
     let (got, gate) = (watch_events(), new_sm(0));
     let thread = spawn(2, move || mark_status(down(gate)));
     say("recall a blocked thread", recall(thread.ec));

@@ -135,3 +135,20 @@ fn levels(sm: Sel, kp: Sel) {
     say("low, unmasked", low);
     say("high again", raised_again);
 }
+
+/// What `assign_msi` returns without an IOMMU.
+pub fn msi_messages() {
+    let (bridge, hpet) = (view_physical(hip().mmconfig_base), view_physical(hip().hpet_base));
+    for (name, vector, page) in [
+        ("vector 0", vector(0), bridge),
+        ("vector 191 of CPU 1", Vector { cpu: 1, number: 191 }, bridge),
+        ("an unaligned address", vector(1), bridge + 0x123),
+        ("an absent function", vector(2), bridge + PAGE_SIZE),
+        ("the HPET", vector(3), hpet),
+    ] {
+        match assign_msi(vector, page) {
+            Ok(Msi { address, data }) => println!("{name}: address {address:#x} data {data:#x}"),
+            refused => say(name, refused),
+        }
+    }
+}

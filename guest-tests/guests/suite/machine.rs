@@ -56,3 +56,47 @@ pub fn machine() {
         say("passthrough PD cannot take ports", read_port(0x80));
     });
 }
+
+/// The values are those of a PC whose firmware has set the MTRRs up.
+pub fn msr_values() {
+    for (name, index) in [
+        ("PAT", PAT),
+        ("MTRRCAP", 0xfe),
+        ("MTRR_DEF_TYPE", MTRR_DEF_TYPE),
+        ("MTRR_PHYSBASE0", 0x200),
+        ("MTRR_PHYSMASK0", 0x201),
+        ("MTRR_PHYSMASK1", 0x203),
+        ("MTRR_FIX64K_00000", 0x250),
+        ("MTRR_FIX16K_80000", 0x258),
+        ("MTRR_FIX16K_A0000", 0x259),
+        ("MTRR_FIX4K_C0000", 0x268),
+        ("MTRR_FIX4K_F8000", 0x26f),
+        ("MISC_ENABLE", 0x1a0),
+        ("STAR", 0xc000_0081),
+        ("FMASK", 0xc000_0084),
+    ] {
+        say_hex(name, read_msr(index).unwrap());
+    }
+    say("LSTAR is in the upper half", read_msr(0xc000_0082).unwrap() >> 63 == 1);
+}
+
+/// Each range's first and last MSR.
+pub fn msr_ranges() {
+    let hidden =
+        [0x3b, 0x174, 0x176, 0x480, 0x491, 0x600, 0x6e0, 0x800, 0x8ff, 0xc000_0101, 0xc000_0103];
+    for index in hidden {
+        mark(if read_msr(index) == Err(Error::BadParameter) { '-' } else { 'r' });
+    }
+    say_order("reads of hidden MSRs");
+    for index in hidden.into_iter().chain([0x3a, 0x200, 0x26f]) {
+        mark(if write_msr(index, 0) == Err(Error::BadParameter) { '-' } else { 'w' });
+    }
+    say_order("writes of hidden and read-only MSRs");
+    let wide = raw(number::PD_CTRL, 3, Sel(1 << 32 | u64::from(PAT)), []);
+    say("the index is cut to 32 bits", wide.status().map(|()| wide.rsi) == read_msr(PAT));
+    say("write MISC_ENABLE", write_msr(0x1a0, 0));
+    say_hex("read it back", read_msr(0x1a0).unwrap());
+    say("a write keeps rsi", raw(number::PD_CTRL, 7, Sel(0x1a0), [1]).rsi == 1);
+    say("suspend, type B too large", suspend(0, 8));
+    say("microcode update", update_microcode(free_ram(0), 2048));
+}

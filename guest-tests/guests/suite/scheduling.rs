@@ -89,3 +89,73 @@ fn accounting() {
     sleep_ms(20);
     say("a blocked SC is charged nothing", consumed_time(client.sc) == Ok(used));
 }
+
+pub fn queue_order() {
+    let semaphore = new_sm(0);
+    for letter in ['a', 'b', 'c'] {
+        spawn_waiter(5, semaphore, letter);
+    }
+    spawn(9, move || (0..3).for_each(|_| up(semaphore).unwrap()));
+    say_order("equals that are woken together");
+
+    spawn_waiter(5, semaphore, 'w');
+    spawn(9, move || {
+        spawn_marker(5, 'n');
+        up(semaphore).unwrap();
+    });
+    say_order("a woken thread and an older new one");
+
+    spawn(5, || {
+        spawn_marker(5, 'n');
+        spawn_marker(9, 'h');
+        mark('p');
+    });
+    say_order("a preempted thread and a new one");
+
+    spawn(5, move || {
+        spawn_marker(5, 'n');
+        mark_status(down_until(semaphore, PAST));
+    });
+    say_order("a thread whose deadline has passed and a new one");
+
+    let thread = spawn(3, move || (0..2).for_each(|_| mark_status(down(semaphore))));
+    say(
+        "a second SC for an EC",
+        create_sc(new_selector(), SELF, thread.ec, Qpd::new(9, 1_000_000)),
+    );
+    spawn(5, move || up(semaphore).map(|()| mark('u')).unwrap());
+    say_order("it runs on the better one");
+
+    let thread = Thread::new(SELF, 0, || mark('t'));
+    let qpd = Qpd(Qpd::new(2, 1_000_000).0 | 0xf00 | 1 << 50);
+    say("unused bits of a QPD", create_sc(thread.sc, SELF, thread.ec, qpd));
+    say_order("the thread");
+}
+
+pub fn time_accounting() {
+    let (own_sc, readings) = (shared(EMPTY), shared([0; 3]));
+    let thread = Thread::new(SELF, 0, || {
+        let read = || consumed_time(own_sc.get()).unwrap();
+        let before = read();
+        spin_ms(5);
+        let running = read();
+        spawn(9, || {});
+        readings.set([before, running, read()]);
+    });
+    own_sc.set(thread.sc);
+    thread.start(2, 100_000_000);
+    let [before, running, preempted] = readings.get();
+    say("a new SC has used", before);
+    say("while it keeps running", running);
+    say("once preempted, at least 5 ms", preempted >= 4900);
+    let output = raw(number::SC_CTRL, 0, thread.sc, []);
+    say("rdx holds the whole time", Ok(output.rdx) == consumed_time(thread.sc));
+
+    let idle = new_selector();
+    take(Crd::object(Sel(0)), Crd::object(idle)).unwrap();
+    let start = consumed_time(idle).unwrap();
+    say(
+        "sleeping is charged to the idle SC",
+        eventually(|| consumed_time(idle).unwrap() > start + 5000),
+    );
+}

@@ -59,3 +59,23 @@ pub fn semaphores() {
     (0..3).for_each(|_| wait_for(finished).unwrap());
     say_order("deadlines fire in");
 }
+
+pub fn semaphore_limits() {
+    let full = new_sm(u64::MAX);
+    say("up on the highest count", up(full));
+    say("count afterwards", drain(full));
+    say("unused flag bits of an up", raw(number::SM_CTRL, 0b1110, full, []));
+    say("count afterwards", drain(full));
+
+    let (sm, timed_out) = (new_sm(0), new_sm(0));
+    spawn(2, move || {
+        mark_status(down_until(sm, in_ms(5)));
+        up(timed_out).unwrap();
+    });
+    spawn(2, move || mark_status(down_until(sm, u64::MAX)));
+    wait_for(timed_out).unwrap();
+    say_order("the first waiter times out");
+    up(sm).unwrap();
+    say_order("an up reaches the second, whose deadline is the highest");
+    say("count afterwards", drain(sm));
+}

@@ -89,3 +89,74 @@ fn mutual_exclusion() {
     other();
     say("increments under a semaphore", total.get());
 }
+
+/// A CPU that never leaves user mode must still lose what is taken from it.
+pub fn smp_revocation() {
+    events(0);
+    let (pages, generation, seen) = (new_pages(&[0; 32]), shared(0), shared(0));
+    (0..32).for_each(|index| at(pages + index * PAGE_SIZE).set(index));
+    alias(pages, Rights::R, WINDOW);
+    let reader = on_cpu_1(|| {
+        let mut stale = 0u64;
+        while seen.get() < 31 {
+            let (at_least, value) = (generation.get(), at(WINDOW).get());
+            stale += u64::from(value < at_least);
+            seen.set(value.max(at_least));
+        }
+        stale
+    });
+    for index in 1..32 {
+        alias(pages + index * PAGE_SIZE, Rights::R, WINDOW);
+        generation.set(index);
+        assert!(eventually(|| seen.get() == index));
+    }
+    say("reads of a page that had been replaced", reader());
+
+    alias(pages, Rights::RW, WINDOW);
+    let writer = on_cpu_1(|| attempt!("2: inc qword ptr [rdx]; jmp 2b", 0, WINDOW));
+    assert!(eventually(|| at(pages).get() > 0));
+    alias(pages, Rights::R, WINDOW);
+    let at_downgrade = at(pages).get();
+    say("writer after a downgrade", writer());
+    say("writes after the call returned", at(pages).get() - at_downgrade);
+
+    let reads = new_pages(&[0]);
+    take_ports(0x80, 0).unwrap();
+    let reader = on_cpu_1(move || {
+        attempt!("mov rsi, rax; 2: in al, dx; inc qword ptr [rsi]; jmp 2b", reads, 0x80)
+    });
+    assert!(eventually(|| at(reads).get() > 0));
+    revoke(Crd::ports(0x80, 0), Revoke::SelfAndDescendants).unwrap();
+    say("port reader after a revoke", reader());
+
+    let (kp, spinning) = (new_kp_at(WINDOW), at(WINDOW));
+    let writer = on_cpu_1(|| attempt!("2: inc qword ptr [rdx]; jmp 2b", 0, WINDOW));
+    assert!(eventually(|| spinning.get() > 0));
+    unmap_kp(kp).unwrap();
+    say("writer after its kernel page is unmapped", writer());
+}
+
+pub fn smp_scheduling() {
+    let (spinning, stop, wake) = (shared(false), shared(false), new_sm(0));
+    spawn_on(1, 9, move || down(wake).map(|()| stop.set(true)).unwrap());
+    let spinner = on_cpu_1(|| {
+        while !stop.get() {
+            spinning.set(true);
+        }
+    });
+    assert!(eventually(|| spinning.get()));
+    up(wake).unwrap();
+    say("an up preempts a lower priority on another CPU", eventually(|| stop.get()));
+    spinner();
+
+    say("a deadline on CPU 1", on_cpu_1(move || down_until(wake, in_ms(5)))());
+    let (before, there, after) = (now(), on_cpu_1(now)(), now());
+    let slack = ticks(100);
+    say("the CPUs' clocks agree", before < there + slack && there < after + slack);
+    let idle = new_selectors(2);
+    take(Crd::objects(Sel(0), 2, Rights::ALL), Crd::objects(idle, 2, Rights::ALL)).unwrap();
+    (0..4).for_each(|cpu| mark(if consumed_time(idle + cpu).is_ok() { 'x' } else { '-' }));
+    say_order("idle SCs of the hypervisor");
+    write_msr(0x1a0, 0).unwrap();
+    say_hex("an MSR of CPU 1 after a write on CPU 0", on_cpu_1(|| read_msr(0x1a0).unwrap())());
+}

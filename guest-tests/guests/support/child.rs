@@ -43,6 +43,10 @@ impl Child {
         Self { pd, local, portal }
     }
 
+    pub fn destroy(self) {
+        destroy(self.portal).and(destroy(self.local.ec)).and(destroy(self.pd)).unwrap();
+    }
+
     /// Runs `body` inside the child. Only the root EC may call this.
     pub fn run(self, body: impl Fn()) {
         let body: &dyn Fn() = &body;
