@@ -132,7 +132,8 @@ impl Kernel {
                 Grant::Ports { host, .. } => host,
                 Grant::Object(_) => false,
             };
-            (open && entry.rights.contains(Rights::PORT_ACCESS)).then(|| entry.block.range())
+            // Any right opens a port, not only the one that the document names.
+            open.then(|| entry.block.range())
         })
     }
 

@@ -65,7 +65,7 @@ impl Kernel {
     fn empty_pd(&mut self, id: PdId) {
         let pd = &self.pds[id];
         let entries: Vec<_> = pd.ports.all().chain(pd.objects.all()).collect();
-        self.strip_rights(entries, Rights::ALL, true);
+        self.strip_rights(entries, Rights::ALL);
     }
 
     fn destroy_sc(&mut self, id: ScId) {

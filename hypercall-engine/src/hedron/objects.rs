@@ -253,7 +253,7 @@ pub enum Activity {
         handler: EcId,
         request: Request,
     },
-    /// Waits on a semaphore, and afterwards sends `then` if there is one.
+    /// Waits on a semaphore. `then` is the request whose reply told it to.
     Down {
         sm: SmId,
         deadline: Option<TimerKey>,

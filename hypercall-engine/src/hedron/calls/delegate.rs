@@ -64,7 +64,15 @@ impl Kernel {
     ) -> Result<Item, Refusal> {
         let mut flags = item.flags.without_hotspot();
         let translation = || self.translate(parties, item.crd, windows.translate);
+        let untranslatable = windows.translate.space() == Some(Space::Memory);
         let crd = match item.flags.transfer() {
+            // The real kernel takes the range for its own translation, whatever its kind.
+            Transfer::Translate | Transfer::TranslateOrDelegate
+                if untranslatable && item.crd.space().is_some() =>
+            {
+                self.remark(parties.sender, Remark::MemoryNotTranslated);
+                item.crd
+            }
             Transfer::Delegate => self.delegate(parties, item.crd, item.flags, windows.delegate)?,
             Transfer::Translate => translation().unwrap_or_else(|| {
                 let (range, pd, window) = (item.crd, parties.to, windows.translate);
@@ -140,6 +148,9 @@ impl Kernel {
             }
         };
         let rights = range.rights() & window.rights();
+        if rights.is_empty() && space != Space::Memory {
+            return Ok(self.nothing(parties, Remark::RightsMasked { space, base: source.base() }));
+        }
         let transfer = Move { parties, source, target, rights, flags };
         match space {
             Space::Memory => self.delegate_memory(transfer)?,

@@ -47,9 +47,15 @@ impl Kernel {
         }
     }
 
-    /// The window is the largest block around the last fault, so a pager's hotspot is an address.
-    pub(super) fn map_items_for_event(&mut self, handler: EcId, sender: EcId, counts: u64) {
-        let around = Block::around(self.ecs[sender].fault_address / PAGE_SIZE, Block::MAX_ORDER);
+    /// The window is the largest block around `address`, so a pager's hotspot is a page number.
+    pub(super) fn map_items_around(
+        &mut self,
+        address: u64,
+        handler: EcId,
+        sender: EcId,
+        counts: u64,
+    ) {
+        let around = Block::around(address / PAGE_SIZE, Block::MAX_ORDER);
         let delegate = Crd::new(Space::Memory, around, Rights::ALL);
         self.transfer_items(handler, sender, counts, Windows { translate: Crd::NULL, delegate });
     }

@@ -111,19 +111,22 @@ impl Kernel {
         };
         let retry_after = semaphore.and_then(|selector| self.reply_semaphore(caller, selector));
         let counts = self.read_utcb(handler, utcb::COUNTS);
-        match request {
-            Request::Call { .. } => self.send_items(handler, sender, counts),
-            Request::Event(_) => self.map_items_for_event(handler, sender, counts),
-        }
         match (retry_after, request) {
-            (Some(_), _) => {}
-            (None, Request::Call { .. }) => self.copy_words(handler, sender, counts),
-            (None, Request::Event(_)) => self.take_state(handler, sender),
+            (None, Request::Call { .. }) => {
+                self.send_items(handler, sender, counts);
+                self.copy_words(handler, sender, counts);
+            }
+            // The caller's UTCB keeps its message for the next try, and its windows do not apply.
+            (Some(_), Request::Call { .. }) => self.map_items_around(0, handler, sender, counts),
+            (_, Request::Event(_)) => {
+                self.map_items_around(self.ecs[sender].fault_address, handler, sender, counts);
+                self.take_state(handler, sender);
+            }
         }
         self.record_completion(handler, Ok(Output::Nothing));
         self.records.push_back(Record::Replied { handler, sender });
         match (retry_after, request) {
-            (Some(sm), _) => self.down_then_send(sender, sm, request),
+            (Some(sm), _) => self.down_after_reply(sender, sm, request),
             (None, Request::Call { .. }) => self.finish(sender, Ok(Output::Nothing)),
             (None, Request::Event(_)) => self.ecs[sender].activity = Activity::Ready,
         }
@@ -132,7 +135,7 @@ impl Kernel {
 
     fn reply_semaphore(&mut self, caller: Caller, selector: Selector) -> Option<SmId> {
         self.quirk(caller.ec, Quirk::ReplyWithSelector);
-        self.resolve(caller, selector, Rights::SM_DOWN)
+        self.resolve(caller, selector, Rights::NONE)
             .map_err(|problem| self.remark(caller.ec, Remark::ReplySemaphoreIgnored(problem)))
             .ok()
     }

@@ -138,6 +138,10 @@ impl Kernel {
         pd: PdId,
         range: Crd,
     ) -> Result<(), Refusal> {
+        if !range.is_aligned() {
+            self.remark(caller.ec, Remark::UnalignedMemoryKept { range });
+            return Ok(());
+        }
         let pages = user_pages(range.block());
         if Table::ALL.iter().all(|table| self.mappings(pd, *table, pages.clone()).next().is_none())
         {

@@ -51,8 +51,12 @@ fn initial_value(index: u32) -> Option<u64> {
         0x250 | 0x258 => WRITE_BACK,
         0x268..=0x26f => WRITE_PROTECTED,
         0x2ff => 0xc06,
-        // Miscellaneous enables: fast strings.
-        0x1a0 => 1,
+        // Miscellaneous enables: fast strings and MONITOR.
+        0x1a0 => 0x4_0001,
+        // The `syscall` instruction's selectors, entry point and flag mask.
+        0xc000_0081 => 0x001b_0008_0000_0000,
+        0xc000_0082 => 0xffff_ffff_8000_0000,
+        0xc000_0084 => u64::MAX,
         0x277 => 0x0007_0406_0007_0406,
         _ => return None,
     })

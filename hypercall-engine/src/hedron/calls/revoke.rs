@@ -2,7 +2,7 @@
 
 use super::Caller;
 use crate::hedron::abi::{Crd, Rights, Selector};
-use crate::hedron::space::{EntryKey, Grant};
+use crate::hedron::space::{Entry, EntryKey, Grant};
 use crate::hedron::{Kernel, Quirk, Refusal, Remark};
 
 impl Kernel {
@@ -27,23 +27,36 @@ impl Kernel {
         let Some(held) = self.pds[pd].capabilities(space) else {
             return self.revoke_memory(caller, pd, range);
         };
-        let entries: Vec<_> = held.overlapping(range.block()).collect();
+        // An unaligned range still ends with its block, but starts at its own base.
+        let from_base = |key: &EntryKey| self.derivations[*key].block.range().end > range.base();
+        let entries: Vec<_> = held.overlapping(range.block()).filter(from_base).collect();
         if entries.is_empty() {
             self.remark(caller.ec, Remark::NothingToRevoke { pd, range });
-        } else if !self.strip_rights(entries, range.rights(), including_self) {
-            let why = if including_self { Remark::NoRightToRevoke } else { Remark::NoCopyToRevoke };
-            self.remark(caller.ec, why);
+        } else if including_self {
+            if !self.strip_rights(entries, range.rights()) {
+                self.remark(caller.ec, Remark::NoRightToRevoke);
+            }
+        } else if !self.strip_rights(self.copies_within(&entries, range), range.rights()) {
+            self.remark(caller.ec, Remark::NoCopyToRevoke);
         }
         Ok(())
     }
 
-    /// Takes rights from all descendants of the entries and, if asked, from the entries too.
+    /// The entries' children, without those that hold only ports beside the range.
+    fn copies_within(&self, entries: &[EntryKey], range: Crd) -> Vec<EntryKey> {
+        let is_named = |key: &EntryKey| match &self.derivations[*key] {
+            Entry { grant: Grant::Object(_), .. } => true,
+            ports => ports.block.overlap(range.block()).is_some(),
+        };
+        entries.iter().flat_map(|key| self.derivations.children(*key)).filter(is_named).collect()
+    }
+
+    /// Takes rights from the entries and all their descendants.
     /// Returns whether any capability lost a right.
     pub(in crate::hedron) fn strip_rights(
         &mut self,
         entries: Vec<EntryKey>,
         removed: Rights,
-        including_self: bool,
     ) -> bool {
         let mut changed = false;
         for root in entries {
@@ -59,7 +72,7 @@ impl Kernel {
                 subtree.extend(self.derivations.children(key).filter(affected));
                 visited += 1;
             }
-            for &key in subtree.iter().skip(usize::from(!including_self)).rev() {
+            for &key in subtree.iter().rev() {
                 self.strip_entry(key, removed);
                 changed = true;
             }

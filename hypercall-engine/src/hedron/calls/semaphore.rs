@@ -5,6 +5,14 @@ use crate::hedron::abi::{Rights, Selector};
 use crate::hedron::scheduler::Timer;
 use crate::hedron::{Activity, EcId, Kernel, Output, Quirk, Record, Refusal, Request, SmId};
 
+/// A call is made again, but an event has had its answer.
+fn after_down(request: Request) -> Activity {
+    match request {
+        Request::Call { .. } => Activity::Sending(request),
+        Request::Event(_) => Activity::Ready,
+    }
+}
+
 impl Kernel {
     pub(super) fn sm_up(&mut self, caller: Caller, sm: Selector) -> Result<(), Refusal> {
         let sm = self.resolve(caller, sm, Rights::SM_UP)?;
@@ -29,15 +37,19 @@ impl Kernel {
             return Ok(Progress::Done(Output::Nothing));
         }
         self.wait(caller.ec, id, deadline, None);
+        if deadline.is_some() {
+            // Even a deadline that has passed lets a ready SC of the same priority go first.
+            self.schedule(caller.cpu, self.host.now(), Some(caller.ec));
+        }
         Ok(Progress::Waiting)
     }
 
     /// What a reply that names a semaphore makes the sender do.
-    pub(super) fn down_then_send(&mut self, ec: EcId, id: SmId, request: Request) {
+    pub(super) fn down_after_reply(&mut self, ec: EcId, id: SmId, request: Request) {
         let sm = &mut self.sms[id];
         if sm.count > 0 {
             sm.count -= 1;
-            self.ecs[ec].activity = Activity::Sending(request);
+            self.ecs[ec].activity = after_down(request);
         } else {
             self.wait(ec, id, None, Some(request));
         }
@@ -74,7 +86,7 @@ impl Kernel {
         }
         match (then, result(sm)) {
             (Some(request @ Request::Event(_)), _) | (Some(request), Ok(_)) => {
-                self.ecs[id].activity = Activity::Sending(request);
+                self.ecs[id].activity = after_down(request);
             }
             (_, result) => self.finish(id, result),
         }

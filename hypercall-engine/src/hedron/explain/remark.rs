@@ -17,6 +17,8 @@ pub enum Remark {
     NoTransferKind,
     #[error("nothing translated: {range} comes from nothing that {pd} holds in {window}")]
     NoTranslation { range: Crd, pd: PdId, window: Crd },
+    #[error("nothing transferred: a window of memory translates nothing, and returns the range")]
+    MemoryNotTranslated,
     #[error("nothing delegated: ports keep their numbers, and {range} lies outside {window}")]
     PortsOutsideWindow { range: Crd, window: Crd },
     #[error("nothing delegated: {pd} holds nothing in {range}")]
@@ -43,6 +45,8 @@ pub enum Remark {
     ItemFailed(Refusal),
     #[error("nothing revoked: {pd} holds nothing in {range}")]
     NothingToRevoke { pd: PdId, range: Crd },
+    #[error("nothing revoked: the base of {range} is not aligned to its size")]
+    UnalignedMemoryKept { range: Crd },
     #[error("nothing revoked: no copy has those rights, and the self flag is not set")]
     NoCopyToRevoke,
     #[error("nothing revoked: no capability in the range has those rights")]
@@ -88,7 +92,7 @@ pub enum Quirk {
     InvalidAddressAccepted,
     #[error("bits 7:0 of the delegate flags are {:#x}; the document requires 1", .0.0 & 0xff)]
     ReservedDelegateFlags(ItemFlags),
-    #[error("the base of {0} is rounded down; the document requires it to be aligned")]
+    #[error("the base of {0} is not aligned, as the document requires")]
     UnalignedRange(Crd),
     #[error("the hypervisor flag works outside the roottask, where the document has it ignored")]
     HypervisorFlagOutsideRoot,
