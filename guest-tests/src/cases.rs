@@ -49,7 +49,7 @@ cases! {
     messages::reply_with_semaphore,
     objects::objects,
     ports::ports,
-    processor::instructions,
+    processor::instructions { beyond_pvm: &["misaligned load with AC set"] },
     processor::kernel_addresses,
     processor::preempted_registers,
     processor::segments {
@@ -62,6 +62,9 @@ cases! {
         ],
     },
     processor::single_stepping,
+    processor::stub_pages {
+        deliberate_difference: Some("kvm_pvm runs hedrun's syscall stub in ring 3, so it can be read"),
+    },
     quirks::quirks,
     scheduling::queue_order,
     scheduling::sched,

@@ -43,6 +43,12 @@ pub fn lifetime_of_threads() {
     up(gate).unwrap();
     say_order("it runs on");
 
+    let portal = crate::ipc::marking_server(move || down(gate));
+    let client = spawn(2, move || call(portal).unwrap());
+    destroy(client.sc).unwrap();
+    up(gate).unwrap();
+    say_order("a handler that was blocked when its caller's SC was destroyed");
+
     let (semaphore, woke_with) = (new_sm(0), shared(None));
     spawn(2, move || woke_with.set(Some(down_until(semaphore, in_ms(60_000)))));
     destroy(semaphore).unwrap();

@@ -57,8 +57,8 @@ pub fn instructions() {
     say(
         "misaligned load with AC set",
         attempt!(
-            "pushfq; or dword ptr [rsp], 0x40000; popfq; mov rax, [rdx]
-         pushfq; and dword ptr [rsp], ~0x40000; popfq",
+            "lea r15, [rip + 2f]; pushfq; or dword ptr [rsp], 0x40000; popfq; mov rax, [rdx]
+             2: pushfq; and dword ptr [rsp], ~0x40000; popfq",
             0,
             data + 1
         ),
@@ -115,30 +115,42 @@ pub fn single_stepping() {
     report("a hypercall", stepping!("mov edi, eax; syscall; nop; nop", 19, 0));
 }
 
+fn is_page_fault_at(attempt: Attempt, address: u64) -> bool {
+    attempt.fault.is_some_and(|fault| (fault.vector, fault.address) == (event::PAGE_FAULT, address))
+}
+
+fn count_accessible(name: &str, addresses: impl Iterator<Item = u64> + Clone) {
+    let count = |access: fn(u64) -> Attempt| {
+        addresses.clone().filter(|address| !is_page_fault_at(access(*address), *address)).count()
+    };
+    println!("{name}, reads without a page fault: {}", count(|address| load(address).0));
+    println!("{name}, writes without a page fault: {}", count(|address| store(address, 0)));
+}
+
 /// Nothing above user space can be used, whatever the kernel keeps there.
 pub fn kernel_addresses() {
     const UPPER_HALF: u64 = 0xffff_8000_0000_0000;
     events(0);
-    let is_page_fault_at = |attempt: Attempt, address| {
-        attempt
-            .fault
-            .is_some_and(|fault| (fault.vector, fault.address) == (event::PAGE_FAULT, address))
-    };
-    let try_all = |name: &str, addresses: &mut dyn Iterator<Item = u64>| {
-        let mut escaped = [0; 2];
-        for address in addresses {
-            escaped[0] += u64::from(!is_page_fault_at(load(address).0, address));
-            escaped[1] += u64::from(!is_page_fault_at(store(address, 0), address));
-        }
-        println!("{name}, reads without a page fault: {}", escaped[0]);
-        println!("{name}, writes without a page fault: {}", escaped[1]);
-    };
-    try_all("the last page of the lower half", &mut [USER_END].into_iter());
-    try_all("every 4 TiB of the upper half", &mut (0..32).map(|step| UPPER_HALF + (step << 42)));
-    try_all("the start of the last 2 GiB", &mut (0..16).map(|step| (!0 << 31) + (step << 27)));
-    try_all("the last 64 pages", &mut (1..=64u64).map(|pages| (pages * PAGE_SIZE).wrapping_neg()));
+    count_accessible("the last page of the lower half", [USER_END].into_iter());
+    count_accessible(
+        "every 4 TiB of the upper half",
+        (0..32).map(|step| UPPER_HALF + (step << 42)),
+    );
+    count_accessible("Hedron's own GiB", (0..8).map(|step| (!0 << 31) + (step << 27)));
+    count_accessible(
+        "the last 64 pages",
+        (1..=64u64).map(|pages| (pages * PAGE_SIZE).wrapping_neg()),
+    );
     say("a jump to the upper half faults there", is_page_fault_at(jump_to(UPPER_HALF), UPPER_HALF));
     say("a jump to the end of user space", jump_to(USER_END));
+}
+
+/// The pages through which hedrun leaves the guest.
+pub fn stub_pages() {
+    const STUBS: u64 = !0 << 30;
+    events(0);
+    count_accessible("the syscall stub", [STUBS].into_iter());
+    count_accessible("tables and stacks", (2..32).map(|index| STUBS + index * PAGE_SIZE));
 }
 
 /// A thread cannot tell from its registers that it was preempted.

@@ -113,7 +113,7 @@ pub fn smp_revocation() {
     say("reads of a page that had been replaced", reader());
 
     alias(pages, Rights::RW, WINDOW);
-    let writer = on_cpu_1(|| attempt!("2: inc qword ptr [rdx]; jmp 2b", 0, WINDOW));
+    let writer = on_cpu_1(|| attempt!("2: inc rax; mov [rdx], rax; jmp 2b", 0, WINDOW));
     assert!(eventually(|| at(pages).get() > 0));
     alias(pages, Rights::R, WINDOW);
     let at_downgrade = at(pages).get();
@@ -130,7 +130,7 @@ pub fn smp_revocation() {
     say("port reader after a revoke", reader());
 
     let (kp, spinning) = (new_kp_at(WINDOW), at(WINDOW));
-    let writer = on_cpu_1(|| attempt!("2: inc qword ptr [rdx]; jmp 2b", 0, WINDOW));
+    let writer = on_cpu_1(|| attempt!("2: inc rax; mov [rdx], rax; jmp 2b", 0, WINDOW));
     assert!(eventually(|| spinning.get() > 0));
     unmap_kp(kp).unwrap();
     say("writer after its kernel page is unmapped", writer());
