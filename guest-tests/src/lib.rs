@@ -29,6 +29,10 @@ pub static ANTICS: &[u8] = guest!("antics");
 /// Drives what its argument names, such as `edu`, `nvme` or `timers`.
 pub static DRIVERS: &[u8] = guest!("drivers");
 
+/// Makes the mistake that its argument names.
+pub static BUGS: &[u8] = guest!("bugs");
+pub static BUGS_SOURCE: &str = include_str!("../guests/bugs.rs");
+
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");
 

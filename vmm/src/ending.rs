@@ -1,13 +1,14 @@
 //! How a run ends, and the exit status for each way.
 
-use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use crate::error::Error;
+use crate::error::{Context, Error};
 
+pub const STATUS_USAGE: u8 = 2;
 pub const STATUS_STUCK: u8 = 123;
 pub const STATUS_TIMEOUT: u8 = 124;
 pub const STATUS_ERROR: u8 = 125;
@@ -45,9 +46,9 @@ pub struct Finish {
 }
 
 impl Finish {
-    pub fn new() -> io::Result<Self> {
-        let event = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?;
-        Ok(Self { reached: AtomicBool::new(false), outcome: Mutex::new(None), event })
+    pub fn new() -> Result<Arc<Self>, Error> {
+        let event = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("create an event")?;
+        Ok(Arc::new(Self { reached: AtomicBool::new(false), outcome: Mutex::new(None), event }))
     }
 
     pub fn end(&self, outcome: Result<Ending, Error>) {

@@ -18,6 +18,9 @@ pub enum Error {
     Kvm(#[from] KvmError),
     #[error("cannot {action}: {source}")]
     Host { action: String, source: io::Error },
+    /// A mistake on the command line that its parser cannot see.
+    #[error("{0}")]
+    Usage(String),
     #[error("a thread of hedrun panicked, which is a bug in hedrun: please report it")]
     Panicked,
 }

@@ -34,10 +34,6 @@ impl Tsc {
         self.duration(tsc.saturating_sub(self.boot))
     }
 
-    pub fn uptime(self) -> Duration {
-        self.since_boot(Self::now())
-    }
-
     pub fn until(self, tsc: u64) -> Duration {
         self.duration(tsc.saturating_sub(Self::now()))
     }

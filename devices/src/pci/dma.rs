@@ -23,6 +23,8 @@ pub enum DmaFault {
     Forbidden,
     #[error("there is no RAM behind that address")]
     NotRam,
+    #[error("that memory is the hypervisor's")]
+    Hypervisor,
     #[error("bus mastering is off in the device's command register")]
     NotBusMaster,
     #[error("the transfer does not fit the device's own buffer")]

@@ -56,7 +56,7 @@ impl Kernel {
             return Next::Idle { until: None };
         }
         self.free_unused_ecs();
-        let now = self.host.now();
+        let now = self.now();
         self.fire_timers(cpu, now);
         if self.quantum_end(cpu).is_some_and(|end| end <= now) {
             self.cpus[cpu.index()].reschedule = true;
@@ -68,7 +68,7 @@ impl Kernel {
             let state = &self.cpus[cpu.index()];
             let timer = state.next_timer();
             let Some(start) = state.running.or(self.scs[state.current].ec) else {
-                return Next::Idle { until: timer };
+                return Next::Idle { until: timer.map(|time| self.clock.tsc_at(time)) };
             };
             let found = self.find_runnable(start);
             self.cpus[cpu.index()].running = found.ok();
@@ -80,7 +80,7 @@ impl Kernel {
                         ec: id,
                         pd: ec.pd,
                         registers: ec.user_registers(),
-                        until,
+                        until: self.clock.tsc_at(until),
                     });
                 }
                 Ok(_) | Err(Obstacle::Changed) => {}

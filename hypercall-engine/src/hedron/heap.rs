@@ -47,6 +47,11 @@ impl Kernel {
             + self.mapping_count * cost::MAPPING
     }
 
+    /// How many allocations hypercalls have asked for.
+    pub fn allocations(&self) -> u64 {
+        self.allocations
+    }
+
     /// Checks that `bytes` more will fit. Each call counts as one allocation.
     pub(super) fn reserve(&mut self, bytes: u64) -> Result<(), Refusal> {
         self.allocations += 1;

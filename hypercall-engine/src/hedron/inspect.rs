@@ -154,9 +154,4 @@ impl Kernel {
         };
         self.suspended_by.is_none() && self.cpus.iter().all(at_rest)
     }
-
-    /// True if an interrupt could end some EC's wait.
-    pub fn awaits_interrupt(&self) -> bool {
-        self.vectors().any(|(_, sm)| !self.sms[sm].waiters.is_empty())
-    }
 }

@@ -7,6 +7,7 @@ use super::abi::{
     USER_PAGES,
 };
 use super::calls::{Msrs, Route};
+use super::clock::Clock;
 use super::heap::Frames;
 use super::objects::{Kp, PageIn, Pd, Pt};
 use super::scheduler::Cpu;
@@ -24,6 +25,7 @@ const ROOT_QUANTUM_US: u32 = 10_000;
 pub struct Kernel {
     pub(super) config: Config,
     pub(super) host: Box<dyn Host>,
+    pub(super) clock: Clock,
     pub(super) cpus: Vec<Cpu>,
     pub(super) msrs: Vec<Msrs>,
 
@@ -46,8 +48,8 @@ pub struct Kernel {
     pub(super) routes: BTreeMap<Vector, Route>,
     /// The PD of each PCI function that has been assigned.
     pub(super) devices: BTreeMap<u16, PdId>,
-    /// The EC that has put the machine to sleep.
-    pub(super) suspended_by: Option<EcId>,
+    /// The EC that has put the machine to sleep, and the TSC when it did.
+    pub(super) suspended_by: Option<(EcId, u64)>,
 
     pub(super) effects: VecDeque<Effect>,
     pub(super) records: VecDeque<Record>,
@@ -59,6 +61,7 @@ impl Kernel {
     pub fn boot(config: Config, host: Box<dyn Host>, roottask: &Roottask) -> Result<Self, Refusal> {
         let mut kernel = Self {
             host,
+            clock: Clock::default(),
             cpus: Vec::new(),
             msrs: vec![Msrs::default(); config.cpus],
             pds: ObjectTable::counting_from(PdId::HYPERVISOR.0),

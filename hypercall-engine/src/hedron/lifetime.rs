@@ -35,7 +35,7 @@ impl Kernel {
                 Object::Sm(sm) if self.sms[sm].waiters.is_empty() => self.reclaim(object),
                 Object::Kp(kp) if self.kps[kp].mapping.is_none() => self.reclaim(object),
                 Object::Sm(_) | Object::Kp(_) => {
-                    let due = self.host.now().saturating_add(self.ticks(GRACE_PERIOD_US));
+                    let due = self.now().saturating_add(self.ticks(GRACE_PERIOD_US));
                     self.cpus[cpu.index()].set_timer(due, Timer::Reclaim(object));
                     self.effects.push_back(Effect::Kick(cpu));
                 }

@@ -11,6 +11,7 @@
 
 pub mod abi;
 mod calls;
+mod clock;
 mod codec;
 mod config;
 mod dispatch;

@@ -335,6 +335,8 @@ pub struct Pt {
 pub struct Sm {
     pub count: u64,
     pub waiters: VecDeque<EcId>,
+    /// The EC whose down was the last to succeed, unless an up has come since.
+    pub taken_by: Option<EcId>,
     /// The PD and selector at which it was made, by which users know it.
     pub origin: (PdId, Selector),
     /// The capability that made it, its waiters' deadlines and the vectors that signal it.

@@ -16,7 +16,7 @@ pub struct QueuePosition(Reverse<u8>, i64);
 /// Timers with one deadline fire in the order in which they were set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TimerKey {
-    pub tsc: u64,
+    time: u64,
     ticket: i64,
 }
 
@@ -48,18 +48,18 @@ impl Cpu {
         self.tickets
     }
 
-    pub fn set_timer(&mut self, tsc: u64, timer: Timer) -> TimerKey {
-        let key = TimerKey { tsc, ticket: self.ticket() };
+    pub fn set_timer(&mut self, time: u64, timer: Timer) -> TimerKey {
+        let key = TimerKey { time, ticket: self.ticket() };
         self.timers.insert(key, timer);
         key
     }
 
     pub fn next_timer(&self) -> Option<u64> {
-        self.timers.first_key_value().map(|(key, _)| key.tsc)
+        self.timers.first_key_value().map(|(key, _)| key.time)
     }
 
     pub fn take_due_timer(&mut self, now: u64) -> Option<Timer> {
-        Some(self.timers.first_entry().filter(|first| first.key().tsc <= now)?.remove())
+        Some(self.timers.first_entry().filter(|first| first.key().time <= now)?.remove())
     }
 }
 
@@ -86,7 +86,7 @@ impl Kernel {
         let idle = self.new_sc(None, cpu, 0, IDLE_QUANTUM_US);
         self.cpus.push(Cpu {
             current: idle,
-            since: self.host.now(),
+            since: self.now(),
             running: None,
             reschedule: false,
             ready: BTreeMap::new(),
@@ -174,7 +174,7 @@ impl Kernel {
         let mut ticks = sc.consumed;
         if sc.ec.is_none() && sc.place == ScPlace::Current {
             // An idle CPU takes no timer interrupts here, so add the quanta that it slept through.
-            let slept = self.host.now().saturating_sub(self.cpus[sc.cpu.index()].since);
+            let slept = self.now().saturating_sub(self.cpus[sc.cpu.index()].since);
             ticks += slept - slept % sc.quantum;
         }
         (u128::from(ticks) * 1000 / u128::from(self.config.tsc_khz.max(1))) as u64

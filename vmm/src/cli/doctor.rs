@@ -6,12 +6,11 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use hypercall_engine::hedron::Api;
 use hypercall_engine::hedron::abi::MAX_CPUS;
 
-use crate::ending::{Ending, STATUS_ERROR};
+use crate::ending::{Ending, Finish, STATUS_ERROR};
 use crate::error::{Context, Error};
-use crate::hedron::{self, MIN_MEMORY, Module, Options};
+use crate::hedron::{self, Module, Options};
 use crate::image::Image;
 use crate::kvm::{DEVICE, Host};
 
@@ -109,18 +108,11 @@ fn trial_run() -> Finding {
 fn run_demo() -> Result<(Ending, usize), Error> {
     let (mut reader, writer) = io::pipe().cannot("create a pipe")?;
     let image = Image::from_bytes("demo", hedrun_guests::DEMO.into());
-    let ending = hedron::run(Options {
-        api: Api::default(),
-        roottask: Module { image, command_line: "demo".into() },
-        modules: Vec::new(),
-        cpus: 1,
-        memory: MIN_MEMORY,
-        console_input: None,
-        console_output: OwnedFd::from(writer).into(),
-        debugcon: None,
+    let roottask = Module { image, command_line: "demo".into() };
+    let options = Options {
         timeout: Some(Duration::from_secs(20)),
-        until: None,
-        termination: None,
-    })?;
+        ..Options::new(roottask, OwnedFd::from(writer).into())
+    };
+    let ending = hedron::run(options, Finish::new()?)?;
     Ok((ending, reader.read(&mut [0; 64]).cannot("read the demo's output")?))
 }

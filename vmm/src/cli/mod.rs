@@ -2,12 +2,14 @@
 
 mod doctor;
 mod run;
+mod watch;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::ending::STATUS_ERROR;
+use crate::ending::{STATUS_ERROR, STATUS_USAGE};
+use crate::error::Error;
 use crate::message::say;
 
 const EXAMPLES: &str = "\
@@ -52,6 +54,6 @@ pub fn main() -> ExitCode {
     };
     ExitCode::from(status.unwrap_or_else(|error| {
         say!("{error}");
-        STATUS_ERROR
+        if matches!(error, Error::Usage(_)) { STATUS_USAGE } else { STATUS_ERROR }
     }))
 }

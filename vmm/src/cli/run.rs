@@ -3,21 +3,21 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, value_parser};
-use hypercall_engine::hedron::Api;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
-use tracing::Dispatch;
+use hypercall_engine::hedron::{Api, Hypercall};
 
+use super::watch::{Limits, Traces};
 use crate::console::RawTerminal;
-use crate::debug::trace;
+use crate::debug::Symbols;
+use crate::ending::Finish;
 use crate::error::{Context, Error};
-use crate::hedron::{self, MAX_MEMORY, MIN_MEMORY, Module, Options};
+use crate::hedron::{self, Device, MAX_MEMORY, MIN_MEMORY, Module, Options};
 use crate::image::Image;
 use crate::message::Printable;
 use crate::signals::Termination;
@@ -30,11 +30,11 @@ pub struct Run {
     /// A boot module; the whole string is its command line. Repeatable
     #[arg(long = "module", value_name = "'FILE [ARGS]'")]
     modules: Vec<OsString>,
-    #[command(flatten)]
-    machine: MachineOptions,
     /// The roottask's command line, after its file name
     #[arg(last = true)]
     args: Vec<OsString>,
+    #[command(flatten)]
+    machine: MachineOptions,
 }
 
 #[derive(Args)]
@@ -58,16 +58,35 @@ struct MachineOptions {
     /// Write what the guest sends to port 0xe9 to this file, or with `-` to standard error
     #[arg(long, value_name = "FILE|-")]
     debugcon: Option<PathBuf>,
-    /// Stop with status 124 after this long, and say what every EC was doing
-    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
-    timeout: Option<Duration>,
-    /// Stop with status 0 once the console has shown this text
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    #[arg(value_parser = NonEmptyStringValueParser::new())]
-    until: Option<String>,
-    /// Print each hypercall on standard error, with the reason for each refusal
+    /// Add an IOMMU with interrupt remapping
     #[arg(long)]
-    trace: bool,
+    iommu: bool,
+    /// Add QEMU's edu PCI device, in the given slot of bus 0. Repeatable
+    #[arg(long = "device", value_name = "edu[,addr=SLOT]", value_parser = parse_device)]
+    devices: Vec<Device>,
+    #[command(flatten)]
+    limits: Limits,
+    #[command(flatten)]
+    traces: Traces,
+    #[command(flatten)]
+    debugging: Debugging,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Debugging")]
+struct Debugging {
+    /// Also take symbols from this ELF file, with OFFSET added to its addresses. Repeatable
+    #[arg(long, value_name = "FILE[@OFFSET]")]
+    symbols: Vec<PathBuf>,
+    /// Warn wherever the guest relies on the real kernel against its written interface
+    #[arg(long)]
+    strict: bool,
+    /// Make the Nth kernel allocation fail with OOM, counting from 1
+    #[arg(long, value_name = "N")]
+    fail_alloc: Option<NonZeroU64>,
+    /// End a time slice early at hypercalls that the seed picks, to shake out races
+    #[arg(long, value_name = "SEED")]
+    chaos: Option<u64>,
 }
 
 fn parse_memory(text: &str) -> Result<u64, String> {
@@ -84,14 +103,31 @@ fn parse_api(text: &str) -> Result<Api, &'static str> {
     }
 }
 
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    const LONGEST: Duration = Duration::from_secs(u32::MAX as u64);
-    let seconds = text.strip_suffix('s').unwrap_or(text).parse().ok();
-    seconds
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .filter(|duration| !duration.is_zero())
-        .map(|duration| duration.min(LONGEST))
-        .ok_or("expected a number of seconds above 0, such as 30 or 0.5")
+/// As for QEMU, the slot is hexadecimal.
+fn parse_device(text: &str) -> Result<Device, &'static str> {
+    let slot = |text: &str| {
+        let digits = text.trim_start_matches("0x").trim_end_matches(".0");
+        u8::from_str_radix(digits, 16).map_err(|_| "the slot is a hexadecimal number, such as 4")
+    };
+    match text.split_once(",addr=") {
+        None if text == "edu" => Ok(Device::Edu { slot: None }),
+        Some(("edu", address)) => Ok(Device::Edu { slot: Some(slot(address)?) }),
+        _ => Err("expected edu or edu,addr=SLOT"),
+    }
+}
+
+fn open_symbols(text: &Path) -> Result<(Image, u64), Error> {
+    let with_offset = text.to_str().filter(|_| !text.exists()).and_then(|text| {
+        let (path, offset) = text.rsplit_once('@')?;
+        Some((Path::new(path), u64::from_str_radix(offset.trim_start_matches("0x"), 16).ok()?))
+    });
+    let (path, offset) = with_offset.unwrap_or((text, 0));
+    let image = Image::open(path, 1 << 30)?;
+    if !Symbols::can_read(&image) {
+        let problem = io::Error::other("it is not an ELF file, or a damaged one");
+        return Err(image.error(problem).into());
+    }
+    Ok((image, offset))
 }
 
 impl Run {
@@ -146,22 +182,29 @@ impl MachineOptions {
             _ => File::create(&path).cannot(format_args!("create {}", Printable(path.display()))),
         });
         let input = (!RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
+        let symbols = self.debugging.symbols.iter().map(|text| open_symbols(text));
         let options = Options {
             api: self.api,
-            roottask,
             modules,
             cpus: self.cpus,
             memory: self.memory,
+            iommu: self.iommu,
+            devices: self.devices,
             console_input: input.transpose()?,
-            console_output: duplicate(io::stdout())?,
             debugcon: debugcon.transpose()?,
-            timeout: self.timeout,
-            until: self.until.map(String::into_bytes),
+            timeout: self.limits.timeout,
+            until: self.limits.until.map(String::into_bytes),
             termination: Some(Termination::catch().cannot("catch Ctrl-C")?),
+            symbols: symbols.collect::<Result<_, _>>()?,
+            strict: self.debugging.strict,
+            fail_allocation: self.debugging.fail_alloc,
+            chaos_seed: self.debugging.chaos,
+            ..Options::new(roottask, duplicate(io::stdout())?)
         };
+        let finish = Finish::new()?;
+        let tracer = self.traces.open(Hypercall::NAMES, &finish)?;
         let _terminal = RawTerminal::enter().cannot("set up the terminal")?;
-        let tracer = if self.trace { trace::to_standard_error() } else { Dispatch::none() };
-        Ok(tracing::dispatcher::with_default(&tracer, || hedron::run(options))?.status())
+        Ok(tracer.around(|| hedron::run(options, finish))?.status())
     }
 }
 
@@ -183,14 +226,6 @@ mod tests {
             [("my file.tar a b", "my file.tar"), ("my other", "my"), ("gone a", "gone"), ("", "")];
         for (text, path) in cases {
             assert_eq!(module_path(text.as_ref(), is_file), Path::new(path));
-        }
-    }
-
-    #[test]
-    fn a_timeout_is_a_positive_number_of_seconds() {
-        assert_eq!(parse_seconds("0.25"), Ok(Duration::from_millis(250)));
-        for text in ["0", "-1", "nan", "inf", "soon"] {
-            assert!(parse_seconds(text).is_err(), "{text}");
         }
     }
 }

@@ -18,6 +18,11 @@ impl Input {
         Self { file, unsent: Vec::new(), ended: false }
     }
 
+    /// No more will ever come.
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
     /// Whether to wait for the file, and not for room in the guest's port.
     pub fn wants_bytes(&self) -> bool {
         !self.ended && self.unsent.is_empty()

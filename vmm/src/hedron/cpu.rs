@@ -3,13 +3,14 @@
 use std::thread;
 use std::time::Duration;
 
-use hypercall_engine::hedron::{CpuId, Next, Run, Stop};
+use hypercall_engine::hedron::{CpuId, EcId, Next, Run, Stop};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+use super::chaos::Chaos;
 use super::machine::Machine;
 use super::state::{OwnCpu, State, Whereabouts};
+use super::trace;
 use super::user_mode::{DOORBELL, LiveFpu, Stubs, Trap};
-use crate::ending::Ending;
 use crate::error::{Context, Error};
 use crate::kvm::{Alarm, Exit, Kicker, KvmError, UserModeCpu, Vcpu, take_kick};
 use crate::tsc::Tsc;
@@ -29,6 +30,9 @@ struct Cpu<'a> {
     /// The TSC value that the alarm is set for.
     alarm_at: Option<u64>,
     shortest_turn: Duration,
+    chaos: Option<Chaos>,
+    /// The EC that the trace shows on this CPU.
+    shown: Option<EcId>,
 }
 
 /// Returns once the run has ended. A CPU gets its vCPU only when it first has work.
@@ -51,6 +55,8 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
         alarm_at: None,
         shortest_turn: SHORTEST_TURN,
+        chaos: machine.chaos_seed.map(|seed| Chaos::new(seed, id)),
+        shown: None,
     };
     cpu.run()
 }
@@ -103,6 +109,10 @@ impl Cpu<'_> {
                 Next::Idle { .. } => Whereabouts::Asleep(thread::current()),
             };
             self.settle(&mut state)?;
+            let ec = if let Next::Run(run) = next { Some(run.ec) } else { None };
+            if std::mem::replace(&mut self.shown, ec) != ec {
+                trace::run(&state, self.id, ec);
+            }
             match next {
                 Next::Run(run) => {
                     self.prepare(&mut state, &run)?;
@@ -111,9 +121,7 @@ impl Cpu<'_> {
                     stopped = self.execute()?.map(|trap| (run, trap));
                 }
                 Next::Idle { until } => {
-                    if state.can_never_run_again() {
-                        self.machine.finish.end(Ok(Ending::Stuck));
-                    }
+                    state.end_if_stuck(self.machine);
                     drop(state);
                     match until {
                         Some(tsc) => thread::park_timeout(self.machine.tsc.until(tsc)),
@@ -143,6 +151,9 @@ impl Cpu<'_> {
         };
         trap.settle(run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
         state.kernel.stopped(self.id, &trap.registers, trap.stop);
+        if trap.stop == Stop::Hypercall && self.chaos.as_mut().is_some_and(Chaos::preempts) {
+            state.kernel.preempt(self.id);
+        }
         self.settle(state)
     }
 

@@ -18,6 +18,7 @@ const TIMEOUT: u32 = 1;
 const SIGNAL: u32 = 2;
 const ATTENTION: u32 = 3;
 const INPUT: u32 = 4;
+const DEVICE_TIMER: u32 = 5;
 
 struct Outside<'a> {
     machine: &'a Machine,
@@ -62,6 +63,7 @@ impl Outside<'_> {
             Some(readable(&self.machine.finish.event, FINISH)),
             Some(readable(&self.timeout, TIMEOUT)),
             Some(readable(&self.machine.attention, ATTENTION)),
+            Some(readable(&*self.machine.device_timer.lock(), DEVICE_TIMER)),
             self.termination.map(|termination| readable(&termination.event, SIGNAL)),
         ];
         for source in sources.into_iter().flatten() {
@@ -71,8 +73,16 @@ impl Outside<'_> {
     }
 
     fn feed_console(&mut self, ops: &mut EventOps) -> Result<(), Error> {
-        let Some(input) = &mut self.input else { return Ok(()) };
-        self.machine.with_devices(|pc, _| input.pump(|bytes| pc.console_input(bytes)))?;
+        let mut state = self.machine.state.lock();
+        if let Some(input) = &mut self.input {
+            input.pump(|bytes| state.devices().0.console_input(bytes));
+        }
+        state.input_is_open = self.input.as_ref().is_some_and(|input| !input.has_ended());
+        state.settle(self.machine, None)?;
+        state.end_if_stuck(self.machine);
+        drop(state);
+
+        let Some(input) = &self.input else { return Ok(()) };
         // A plain file, which epoll refuses, never runs dry before its end.
         if input.wants_bytes() != self.watching_input {
             self.watching_input = input.wants_bytes();
@@ -80,6 +90,16 @@ impl Outside<'_> {
             let changed = if self.watching_input { ops.add(events) } else { ops.remove(events) };
             changed.map_err(io::Error::other).cannot("wait for standard input")?;
         }
+        Ok(())
+    }
+
+    fn advance_devices(&self) -> Result<(), Error> {
+        let mut state = self.machine.state.lock();
+        // Unlike a read, this cannot block if a CPU has just set the timer anew.
+        self.machine.device_timer.lock().clear().cannot("clear the devices' timer")?;
+        state.advance_devices();
+        state.settle(self.machine, None)?;
+        state.end_if_stuck(self.machine);
         Ok(())
     }
 
@@ -93,6 +113,7 @@ impl Outside<'_> {
                 self.machine.attention.read().cannot("read an event")?;
                 self.feed_console(ops)?;
             }
+            (DEVICE_TIMER, _) => self.advance_devices()?,
             (INPUT, _) => self.feed_console(ops)?,
             _ => {}
         }

@@ -1,58 +1,65 @@
 //! Putting a machine together, running it and taking it down.
 
-use std::io::{self, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
-use std::thread;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
+use std::{iter, thread};
 
 use hedrun_devices::{Pc, memory_map};
 use hypercall_engine::hedron::CpuId;
 use parking_lot::Mutex;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use vmm_sys_util::timerfd::TimerFd;
 
+use super::hold::Hold;
+use super::observer::Observer;
 use super::state::{State, Whereabouts};
 use super::user_mode::{PageTables, SavedFpus, Stubs};
-use super::{BootError, Options, boot, cpu, event_loop, report};
+use super::{BootError, Options, boot, cpu, devices, event_loop, report};
 use crate::console::{Input, Output};
 use crate::debug::Symbols;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 use crate::kvm::{Host, Vcpu, Vm};
 use crate::memory::Ram;
-use crate::message::{Allowance, say};
+use crate::message::say;
 use crate::size::Size;
 use crate::tsc::Tsc;
 
 /// How long the end of a run waits for a thread that is stuck, say on output that no one reads.
 const PATIENCE: Duration = Duration::from_secs(2);
-const KILL_REPORTS: u64 = 16;
 
 pub struct Machine {
     pub state: Mutex<State>,
-    pub finish: Finish,
+    pub finish: Arc<Finish>,
     /// Tells the event loop that a device wants something of it.
     pub attention: EventFd,
+    pub device_timer: Mutex<TimerFd>,
     pub vm: Arc<Vm>,
     pub ram: Ram,
     pub stubs: Stubs,
     pub tsc: Tsc,
+    pub chaos_seed: Option<u64>,
     console: Output,
     debugcon: Option<Output>,
 }
 
 /// Runs a roottask to its end, and reports on standard error what there is to say about that.
-pub fn run(mut options: Options) -> Result<Ending, Error> {
+pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let (cpus, timeout, termination) = (options.cpus, options.timeout, options.termination);
     let input = options.console_input.take().map(Input::new);
-    let (machine, boot_vcpu) = Machine::new(options)?;
+    let (machine, boot_vcpu) = Machine::new(options, finish)?;
     let machine = Arc::new(machine);
 
     // No message is ever sent: the channel closes when the last thread has ended.
     let (running, all_ended) = mpsc::channel::<()>();
     let mut boot_vcpu = Some(boot_vcpu);
+    let start_cpu = |id| {
+        let vcpu = boot_vcpu.take();
+        machine.spawn(format!("cpu{id}"), &running, move |m| cpu::run(m, CpuId(id), vcpu))
+    };
     let served = (0..cpus.into())
-        .try_for_each(|cpu| machine.spawn_cpu(CpuId(cpu), boot_vcpu.take(), running.clone()))
+        .try_for_each(start_cpu)
         .and_then(|()| event_loop::run(&machine, input, timeout, termination));
     drop(running);
     if let Err(error) = served {
@@ -61,7 +68,7 @@ pub fn run(mut options: Options) -> Result<Ending, Error> {
 
     let deadline = Instant::now() + PATIENCE;
     if let Some(mut state) = machine.state.try_lock_until(deadline) {
-        (0..cpus.into()).for_each(|cpu| state.kick(CpuId(cpu)));
+        state.kick_all();
     }
     let _ = all_ended.recv_timeout(deadline.saturating_duration_since(Instant::now()));
     let ending = machine.finish.take().expect("the event loop runs until the end")?;
@@ -74,7 +81,7 @@ pub fn run(mut options: Options) -> Result<Ending, Error> {
 }
 
 impl Machine {
-    fn new(options: Options) -> Result<(Self, Vcpu), Error> {
+    fn new(mut options: Options, finish: Arc<Finish>) -> Result<(Self, Vcpu), Error> {
         let map = memory_map(options.memory);
         let ram =
             Ram::new(&map.ram).cannot(format_args!("reserve {} of RAM", Size(options.memory)))?;
@@ -92,33 +99,37 @@ impl Machine {
         let boot_vcpu = vm.create_vcpu(CpuId::BOOT.0)?;
         let tsc = Tsc::starting_now(boot_vcpu.tsc_khz()?);
 
-        let console = Output::new(options.console_output, options.until);
-        let debugcon = options.debugcon.map(|file| Output::new(file, None));
-        let debugcon_sink: Box<dyn Write + Send> = match &debugcon {
-            Some(output) => Box::new(output.sink()),
-            None => Box::new(io::sink()),
-        };
-        let devices = hedrun_devices::Config {
-            cpus: options.cpus,
-            boot_time: SystemTime::now(),
-            ..Default::default()
-        };
-        let pc = Pc::new(devices, Box::new(console.sink()), debugcon_sink);
+        let console = options.console_output.try_clone().cannot("use standard output")?;
+        let console = Output::new(console, options.until.take());
+        let debugcon = options.debugcon.take().map(|file| Output::new(file, None));
+        let pc = devices::build(&options, &console, debugcon.as_ref())?;
+        let kernel = loaded.start_kernel(&options, tsc, &pc)?;
 
+        let mut symbols = Symbols::default();
+        let modules = iter::once(options.roottask).chain(options.modules);
+        for (image, offset) in options.symbols.into_iter().chain(modules.map(|m| (m.image, 0))) {
+            symbols.add(image, offset);
+        }
         let stubs = Stubs::install(ram.clone(), loaded.layout.first_stub_frame(), options.cpus);
         let table_frames = loaded.layout.page_table_frames();
         let state = State {
-            kernel: loaded.start_kernel(options.api, options.cpus, tsc, &pc)?,
-            pc,
+            kernel,
+            ram: ram.clone(),
             page_tables: PageTables::new(ram.clone(), Arc::clone(&vm), stubs.clone(), table_frames),
             fpus: SavedFpus::default(),
-            symbols: Symbols::new(options.roottask.image),
             cpus: vec![Whereabouts::default(); options.cpus.into()],
-            kill_reports: Allowance::new(KILL_REPORTS, "killed ECs"),
+            hold: Hold::new(tsc),
+            observer: Observer::new(symbols, options.strict),
+            pc,
+            devices_touched: false,
+            device_alarm: None,
+            input_is_open: true,
         };
         let machine = Self {
             state: Mutex::new(state),
-            finish: Finish::new().cannot("create an event")?,
+            finish,
+            device_timer: Mutex::new(TimerFd::new().cannot("create a timer")?),
+            chaos_seed: options.chaos_seed,
             attention: EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("create an event")?,
             vm,
             ram,
@@ -130,23 +141,24 @@ impl Machine {
         Ok((machine, boot_vcpu))
     }
 
-    fn spawn_cpu(
+    /// A failure of the thread ends the run. It keeps `running` open while it lives.
+    fn spawn(
         self: &Arc<Self>,
-        id: CpuId,
-        vcpu: Option<Vcpu>,
-        running: mpsc::Sender<()>,
+        name: String,
+        running: &mpsc::Sender<()>,
+        work: impl FnOnce(&Self) -> Result<(), Error> + Send + 'static,
     ) -> Result<(), Error> {
-        let machine = Arc::clone(self);
+        let (machine, running) = (Arc::clone(self), running.clone());
         let tracer = tracing::dispatcher::get_default(Clone::clone);
         let main = move || {
             let _tracing = tracing::dispatcher::set_default(&tracer);
-            let result = catch_unwind(AssertUnwindSafe(|| cpu::run(&machine, id, vcpu)));
+            let result = catch_unwind(AssertUnwindSafe(|| work(&machine)));
             if let Err(error) = result.unwrap_or(Err(Error::Panicked)) {
                 machine.finish.end(Err(error));
             }
             drop((machine, running));
         };
-        thread::Builder::new().name(format!("cpu{}", id.0)).spawn(main).cannot("start a thread")?;
+        thread::Builder::new().name(name).spawn(main).cannot("start a thread")?;
         Ok(())
     }
 
@@ -154,7 +166,8 @@ impl Machine {
     pub fn with_devices<T>(&self, access: impl FnOnce(&mut Pc, Duration) -> T) -> Result<T, Error> {
         let mut state = self.state.lock();
         let written = state.pc.output_counts();
-        let result = access(&mut state.pc, self.tsc.uptime());
+        let (pc, now) = state.devices();
+        let result = access(pc, now);
         state.settle(self, None)?;
         let has_output = state.pc.output_counts() != written;
         drop(state);

@@ -3,22 +3,31 @@
 //! A thread per CPU runs guest code, and the calling thread serves files and timers. They meet at
 //! one lock, around the [`state::State`].
 
+mod address_space;
 mod boot;
+mod chaos;
 mod cpu;
+mod devices;
 mod event_loop;
+mod history;
+mod hold;
 mod machine;
+mod observer;
 mod report;
 mod state;
 mod trace;
 mod user_mode;
 
 use std::fs::File;
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 pub use boot::{BootError, MAX_MEMORY, MIN_MEMORY, Module};
+pub use devices::Device;
 use hypercall_engine::hedron::Api;
 pub use machine::run;
 
+use crate::image::Image;
 use crate::signals::Termination;
 
 pub struct Options {
@@ -27,6 +36,8 @@ pub struct Options {
     pub modules: Vec<Module>,
     pub cpus: u8,
     pub memory: u64,
+    pub iommu: bool,
+    pub devices: Vec<Device>,
 
     pub console_input: Option<File>,
     pub console_output: File,
@@ -35,4 +46,35 @@ pub struct Options {
     pub timeout: Option<Duration>,
     pub until: Option<Vec<u8>>,
     pub termination: Option<&'static Termination>,
+
+    /// Further ELF files for reports, each with what to add to its addresses.
+    pub symbols: Vec<(Image, u64)>,
+    pub strict: bool,
+    pub fail_allocation: Option<NonZeroU64>,
+    pub chaos_seed: Option<u64>,
+}
+
+impl Options {
+    /// A plain machine.
+    pub fn new(roottask: Module, console_output: File) -> Self {
+        Self {
+            api: Api::default(),
+            roottask,
+            modules: Vec::new(),
+            cpus: 1,
+            memory: 1 << 30,
+            iommu: false,
+            devices: Vec::new(),
+            console_input: None,
+            console_output,
+            debugcon: None,
+            timeout: None,
+            until: None,
+            termination: None,
+            symbols: Vec::new(),
+            strict: false,
+            fail_allocation: None,
+            chaos_seed: None,
+        }
+    }
 }

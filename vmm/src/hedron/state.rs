@@ -2,28 +2,37 @@
 //! others.
 
 use std::thread::Thread;
+use std::time::Duration;
 
-use hedrun_devices::{Event as DeviceEvent, Pc};
-use hypercall_engine::hedron::{CpuId, Effect, Kernel, Record, Table};
+use hedrun_devices::Pc;
+use hypercall_engine::hedron::{CpuId, Effect, Kernel, Table};
 
+use super::hold::Hold;
 use super::machine::Machine;
+use super::observer::Observer;
 use super::user_mode::{LiveFpu, PageTables, SavedFpus};
-use super::{report, trace};
-use crate::debug::Symbols;
 use crate::ending::Ending;
-use crate::error::{Context, Error};
+use crate::error::Error;
 use crate::kvm::{Kicker, Vcpu};
-use crate::message::{Allowance, say};
+use crate::memory::Ram;
 
 pub struct State {
     pub kernel: Kernel,
-    pub pc: Pc,
+    pub ram: Ram,
     pub page_tables: PageTables,
     pub fpus: SavedFpus,
-    pub symbols: Symbols,
     /// By CPU number.
     pub cpus: Vec<Whereabouts>,
-    pub kill_reports: Allowance,
+    pub hold: Hold,
+    pub observer: Observer,
+
+    /// To change a device, use [`Self::devices`].
+    pub pc: Pc,
+    pub devices_touched: bool,
+    /// The uptime that the devices' timer is set for.
+    pub device_alarm: Option<Duration>,
+    /// Someone outside may yet type on the console.
+    pub input_is_open: bool,
 }
 
 /// How to make a CPU's thread ask the kernel again.
@@ -51,28 +60,25 @@ impl State {
         }
     }
 
+    pub fn kick_all(&mut self) {
+        (0..self.cpus.len() as u16).for_each(|cpu| self.kick(CpuId(cpu)));
+    }
+
     /// Carries out all that the kernel and the devices have asked for. To be called after each call
     /// into either, before the lock is released.
     pub fn settle(&mut self, machine: &Machine, mut own: Option<OwnCpu<'_>>) -> Result<(), Error> {
         loop {
             if let Some(record) = self.kernel.next_record() {
-                self.observe(machine, &record);
+                self.observe(record);
             } else if let Some(effect) = self.kernel.next_effect() {
                 self.apply(effect, own.as_mut())?;
             } else if let Some(event) = self.pc.next_event() {
                 self.serve(machine, event)?;
+            } else if std::mem::take(&mut self.devices_touched) {
+                self.set_device_timer(machine)?;
             } else {
                 return Ok(());
             }
-        }
-    }
-
-    fn observe(&mut self, machine: &Machine, record: &Record) {
-        trace::emit(record, &self.kernel, &self.symbols, machine.tsc);
-        if let Record::Killed { ec, .. } = record
-            && self.kill_reports.take()
-        {
-            say!("{}", report::killed(self, &machine.ram, *ec));
         }
     }
 
@@ -82,33 +88,42 @@ impl State {
             Effect::MappingsChanged { pd, table: Table::Host, pages } => {
                 self.page_tables.update(&self.kernel, pd, pages)?;
             }
+            // Emulated devices look into the kernel's tables at each access.
+            Effect::MappingsChanged { .. } | Effect::AttachDevice { .. } => {}
             Effect::PortsChanged { pd, ports } => {
                 self.page_tables.update_ports(&self.kernel, pd, ports);
             }
             Effect::PdFreed(pd) => self.page_tables.forget(pd),
-            Effect::EcFreed(ec) => self.fpus.forget(ec),
+            Effect::EcFreed(ec) => {
+                self.fpus.forget(ec);
+                self.observer.history.forget(ec);
+            }
             Effect::LendFpu { from, to } | Effect::PassFpu { from, to } => {
                 let own = own.expect("only a CPU's own thread passes messages on it");
                 let lend = matches!(effect, Effect::LendFpu { .. });
                 own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?;
             }
-            Effect::Sleep { .. } => self.kernel.wake(0),
-            _ => {}
+            Effect::RoutePin { pin, mode, vector } => self.route_pin(pin, mode, vector),
+            Effect::MaskPin { pin, masked } => {
+                let (pc, now) = self.devices();
+                pc.mask_pin(pin.number, masked, now);
+            }
+            Effect::AllowMsi { vector, requester } => self.allow_msi(vector, requester),
+            Effect::ForbidInterrupt(vector) => self.pc.forbid_interrupt(vector.remapping_index()),
+            Effect::Sleep { sleep_type } => {
+                let (pc, now) = self.devices();
+                pc.enter_sleep_state(sleep_type, now);
+            }
         }
         Ok(())
     }
 
-    fn serve(&mut self, machine: &Machine, event: DeviceEvent) -> Result<(), Error> {
-        match event {
-            DeviceEvent::Exit(status) => machine.finish.end(Ok(Ending::Exit(status))),
-            DeviceEvent::ConsoleHasRoom => machine.attention.write(1).cannot("wake a thread")?,
-            DeviceEvent::OutputFailed { error, .. } => Err(error).cannot("keep guest output")?,
-            _ => {}
+    /// Ends the run if nothing can ever run again.
+    pub fn end_if_stuck(&mut self, machine: &Machine) {
+        let may_wake =
+            || self.kernel.awaits_interrupt() && self.pc.can_interrupt(self.input_is_open);
+        if self.kernel.is_quiescent() && !may_wake() {
+            machine.finish.end(Ok(Ending::Stuck));
         }
-        Ok(())
-    }
-
-    pub fn can_never_run_again(&self) -> bool {
-        self.kernel.is_quiescent()
     }
 }

@@ -1,58 +1,115 @@
 //! The kernel's records as `tracing` events.
 
-use hypercall_engine::hedron::{Completion, EcId, Kernel, Output, Record, Request};
+use std::fmt;
+
+use hypercall_engine::hedron::{Completion, CpuId, EcId, Output, Record, Request};
 use tracing::{Level, enabled, event};
 
-use crate::debug::Symbols;
-use crate::debug::trace::GUEST;
-use crate::tsc::Tsc;
+use super::history::stack_top;
+use super::state::State;
+use crate::debug::call_site;
+use crate::debug::trace::{Arguments, GUEST, kind};
 
-/// The length of a `syscall` instruction.
-pub const SYSCALL_SIZE: u64 = 2;
+fn is_on() -> bool {
+    enabled!(target: GUEST, Level::INFO)
+}
 
-pub fn emit(record: &Record, kernel: &Kernel, symbols: &Symbols, tsc: Tsc) {
-    if !enabled!(target: GUEST, Level::INFO) {
+macro_rules! emit {
+    ($state:expr, $kind:expr, $($fields:tt)*) => {
+        event!(
+            target: GUEST,
+            Level::INFO,
+            kind = $kind,
+            time_ns = $state.hold.uptime().as_nanos() as u64,
+            $($fields)*
+        )
+    };
+}
+
+pub fn record(state: &State, record: &Record) {
+    if !is_on() {
         return;
     }
-    let time_ns = tsc.uptime().as_nanos() as u64;
-    let about = |id: EcId, text: std::fmt::Arguments<'_>| {
-        if let Some(ec) = kernel.ec(id) {
-            let cpu = u64::from(ec.cpu.0);
-            event!(target: GUEST, Level::INFO, time_ns, cpu, ec = id.0, pd = ec.pd.0, text = %text);
-        }
-    };
-    match record {
-        Record::Hypercall(completion) => hypercall(completion, symbols, time_ns),
+    let about = |kind, ec, peer, text: fmt::Arguments<'_>| about(state, kind, ec, peer, text);
+    match *record {
+        Record::Hypercall(ref completion) => hypercall(state, completion),
         Record::Sent { sender, handler, request: Request::Call { portal, .. } } => {
-            about(*sender, format_args!("calls {handler} through portal {portal}"));
+            let text = format_args!("calls {handler} through portal {portal}");
+            about(kind::CALL, sender, Some(handler), text);
         }
         Record::Sent { sender, handler, request: Request::Event(event) } => {
-            about(*sender, format_args!("sends {handler} event {}: {event}", event.number()));
+            let text = format_args!("sends {handler} event {}: {event}", event.number());
+            about(kind::EVENT, sender, Some(handler), text);
         }
-        Record::Blocked { ec, sm } => about(*ec, format_args!("waits on {sm}")),
-        Record::Killed { ec, death } => about(*ec, format_args!("is killed: {death}")),
-        Record::Replied { .. }
-        | Record::Scheduled { .. }
-        | Record::Interrupt { .. }
-        | Record::Quirk { .. } => {}
+        Record::Replied { handler, sender } => {
+            about(kind::REPLY, handler, Some(sender), format_args!("replies to {sender}"));
+        }
+        Record::Blocked { ec, sm } => about(kind::BLOCK, ec, None, format_args!("waits on {sm}")),
+        Record::Killed { ec, death } => {
+            about(kind::KILL, ec, None, format_args!("is killed: {death}"));
+        }
+        Record::Scheduled { cpu, sc, priority } => match state.kernel.sc(sc).and_then(|sc| sc.ec) {
+            Some(ec) => {
+                let text = format_args!("gets the CPU on {sc}, priority {priority}");
+                about(kind::SCHEDULE, ec, None, text);
+            }
+            None => emit!(state, kind::SCHEDULE, cpu = cpu.0, text = "goes idle"),
+        },
+        Record::Interrupt { vector, configured, signalled } => {
+            let outcome = match signalled {
+                Some(sm) => format!("signals {sm}"),
+                None if configured => "finds its bit still set, and signals no one".into(),
+                None => "is dropped: the vector is not configured".into(),
+            };
+            let text = format_args!("interrupt on vector {} {outcome}", vector.number);
+            emit!(state, kind::INTERRUPT, cpu = vector.cpu.0, text = %text);
+        }
+        Record::Quirk { .. } => {}
     }
 }
 
-fn hypercall(completion: &Completion, symbols: &Symbols, time_ns: u64) {
-    let Completion { ec, pd, cpu, rip, call, result, remarks, .. } = completion;
-    let remarks: Vec<_> = remarks.iter().map(ToString::to_string).collect();
-    event!(
-        target: GUEST,
-        Level::INFO,
-        time_ns,
-        cpu = u64::from(cpu.0),
+fn about(state: &State, kind: &str, id: EcId, peer: Option<EcId>, text: fmt::Arguments<'_>) {
+    let Some(ec) = state.kernel.ec(id) else { return };
+    emit!(
+        state,
+        kind,
+        cpu = ec.cpu.0,
+        ec = id.0,
+        pd = ec.pd.0,
+        peer = peer.map(|peer| peer.0),
+        peer_pd = peer.and_then(|peer| state.kernel.ec(peer)).map(|peer| peer.pd.0),
+        text = %text
+    );
+}
+
+fn hypercall(state: &State, completion: &Completion) {
+    let Completion { ec, pd, cpu, ticks, call, result, remarks, .. } = completion;
+    let site = call_site(stack_top(completion), &state.observer.symbols, &state.address_space(*pd));
+    emit!(
+        state,
+        kind::HYPERCALL,
+        duration_ns = state.hold.duration(*ticks).as_nanos() as u64,
+        cpu = cpu.0,
         ec = ec.0,
         pd = pd.0,
-        hypercall = %call,
+        hypercall = call.name(),
+        arguments = %Arguments(&call.arguments()),
         status = completion.status().name(),
         result = result.ok().filter(|output| *output != Output::Nothing).map(display),
         reason = result.err().map(display),
-        remarks = (!remarks.is_empty()).then(|| remarks.join("; ")),
-        site = symbols.describe(rip.wrapping_sub(SYSCALL_SIZE)),
+        remarks = (!remarks.is_empty()).then(|| completion.remarks_text()),
+        function = site.function.as_deref(),
+        file = site.source.as_ref().map(|(file, _)| &**file),
+        line = site.source.as_ref().map(|(_, line)| *line),
+        address = %format_args!("{:#x}", stack_top(completion).rip),
     );
+}
+
+/// A CPU turns to another EC, or goes idle.
+pub fn run(state: &State, cpu: CpuId, ec: Option<EcId>) {
+    emit!(state, kind::RUN, cpu = cpu.0, ec = ec.map(|ec| ec.0));
+}
+
+pub fn warning(state: &State, text: fmt::Arguments<'_>) {
+    emit!(state, kind::WARNING, text = %text);
 }

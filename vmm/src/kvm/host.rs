@@ -49,6 +49,11 @@ impl Host {
         entries.find(|e| e.function == function && e.index == 0).copied().unwrap_or_default()
     }
 
+    /// Or another maker whose processors have VMX.
+    pub fn is_intel(&self) -> bool {
+        !matches!(&self.leaf(0).ebx.to_le_bytes(), b"Auth" | b"Hygo")
+    }
+
     /// If not, `rdtscp` tells a guest the number of the host's core.
     pub fn virtualizes_tsc_aux(&self) -> bool {
         self.leaf(0x8000_0001).edx & 1 << 27 != 0

@@ -36,6 +36,7 @@ pub struct UserModeLayout {
 
 pub struct UserModeCpu {
     pub vcpu: Vcpu,
+    tss_type: u8,
 }
 
 /// Copies the registers that `kvm_regs` and [`Registers`] share.
@@ -68,6 +69,8 @@ impl UserModeCpu {
     pub fn new(mut vcpu: Vcpu, number: u16, layout: &UserModeLayout) -> Result<Self, KvmError> {
         let table = |(base, limit)| kvm_dtable { base, limit, ..Default::default() };
         let null = kvm_segment { unusable: 1, ..Default::default() };
+        // Intel wants the TSS marked as busy. AMD does not, and QEMU's then denies all ports.
+        let tss_type = if vcpu.vm.host.is_intel() { 0xb } else { 9 };
         let sregs = kvm_sregs {
             cs: ring3_segment(Registers::NEW_THREAD_CS, true),
             ss: ring3_segment(Registers::USER_SS, false),
@@ -80,7 +83,7 @@ impl UserModeCpu {
                 base: layout.tss.0,
                 limit: layout.tss.1,
                 selector: layout.tss_selector,
-                type_: 0xb,
+                type_: tss_type,
                 present: 1,
                 ..Default::default()
             },
@@ -105,7 +108,7 @@ impl UserModeCpu {
         vcpu.fd.sync_regs_mut().sregs = sregs;
         vcpu.fd.set_sync_valid_reg(SyncReg::Register);
         vcpu.fd.set_sync_valid_reg(SyncReg::SystemRegister);
-        Ok(Self { vcpu })
+        Ok(Self { vcpu, tss_type })
     }
 
     /// Sets what the next run starts with.
@@ -122,6 +125,8 @@ impl UserModeCpu {
         // Setting system registers is costly, and on kvm_pvm a hypercall changes none of them.
         if wanted != (sregs.cs, sregs.ss, sregs.fs.base, sregs.gs.base, sregs.cr3) {
             (sregs.cs, sregs.ss, sregs.fs.base, sregs.gs.base, sregs.cr3) = wanted;
+            // KVM reads it back as busy on every host.
+            sregs.tr.type_ = self.tss_type;
             self.vcpu.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
         }
         self.vcpu.fd.set_sync_dirty_reg(SyncReg::Register);

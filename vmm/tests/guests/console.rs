@@ -34,7 +34,7 @@ fn hello_prints_its_line_and_hedrun_adds_nothing() {
 }
 
 fn the_demo_needs_no_file() {
-    let outcome = Folder::new().hedrun(&["demo", "--trace"]).finish().exits(0);
+    let outcome = Folder::new().hedrun(&["demo", "--trace=errors"]).finish().exits(0);
     assert!(outcome.stdout.contains("The reply says 42"), "{}", outcome.stdout);
     outcome.says(&["sm_ctrl_down", "BAD_CAP", "without the `down` right"]);
 }

@@ -4,7 +4,9 @@ mod bad_input;
 mod console;
 mod endings;
 mod harness;
+mod reports;
 mod suite;
+mod traces;
 
 use libtest_mimic::Arguments;
 
@@ -17,6 +19,13 @@ macro_rules! trials {
 pub(crate) use trials;
 
 fn main() {
-    let trials = [bad_input::trials(), console::trials(), endings::trials(), suite::trials()];
+    let trials = [
+        bad_input::trials(),
+        console::trials(),
+        endings::trials(),
+        reports::trials(),
+        suite::trials(),
+        traces::trials(),
+    ];
     libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit()
 }

@@ -4,11 +4,13 @@ use hedrun_guests::{CASES, Case, SUITE};
 use libtest_mimic::Trial;
 
 use crate::harness::{Folder, Launch, Outcome, on_pvm, trial};
+use crate::traces::assert_refusals_have_reasons;
 
 pub fn trials() -> Vec<Trial> {
     let test = |case: &'static Case| {
         trial(module_path!(), case.name, || {
-            run_case(case, &[]);
+            let (folder, _) = run_case(case, &["--trace-json", "trace"]);
+            assert_refusals_have_reasons(&folder.read("trace"));
         })
     };
     CASES.iter().map(test).collect()

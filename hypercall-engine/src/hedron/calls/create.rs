@@ -190,7 +190,13 @@ impl Kernel {
         self.creating_pd(caller, owner)?;
         self.make_room(caller, new, cost::SM)?;
         let origin = (caller.pd, new);
-        let sm = self.sms.insert(Sm { count, waiters: VecDeque::new(), origin, holders: 1 });
+        let sm = self.sms.insert(Sm {
+            count,
+            waiters: VecDeque::new(),
+            taken_by: None,
+            origin,
+            holders: 1,
+        });
         self.install(caller.pd, new, Object::Sm(sm));
         Ok(())
     }

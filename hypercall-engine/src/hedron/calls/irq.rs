@@ -37,8 +37,7 @@ impl Kernel {
             self.set_mask(pin, true);
         }
         let signalled = route.signal.filter(|signal| {
-            let byte = self.kps[signal.kp].frame * PAGE_SIZE + u64::from(signal.bit / 8);
-            let mask = 1 << (signal.bit % 8);
+            let (byte, mask) = self.bit_of(signal);
             self.host.fetch_or(byte, mask) & mask == 0
         });
         let (configured, signalled) = (route.signal.is_some(), signalled.map(|signal| signal.sm));
@@ -46,6 +45,19 @@ impl Kernel {
         if let Some(sm) = signalled {
             self.up(sm);
         }
+    }
+
+    /// True if an interrupt could end some EC's wait.
+    pub fn awaits_interrupt(&self) -> bool {
+        self.routes.values().filter_map(|route| route.signal).any(|signal| {
+            let (byte, mask) = self.bit_of(&signal);
+            !self.sms[signal.sm].waiters.is_empty() && self.host.fetch_or(byte, 0) & mask == 0
+        })
+    }
+
+    /// The physical address of a signal's byte, and its bit in there.
+    fn bit_of(&self, signal: &Signal) -> (u64, u8) {
+        (self.kps[signal.kp].frame * PAGE_SIZE + u64::from(signal.bit / 8), 1 << (signal.bit % 8))
     }
 
     fn check_vector(&self, vector: Vector) -> Result<(), Refusal> {

@@ -16,10 +16,10 @@ impl Kernel {
         if sleep_type > HIGHEST_SLEEP_TYPE {
             return Err(Refusal::BadSleepType { sleep_type });
         }
-        if let Some(ec) = self.suspended_by {
+        if let Some((ec, _)) = self.suspended_by {
             return Err(Refusal::SuspendUnderWay { ec });
         }
-        self.suspended_by = Some(caller.ec);
+        self.suspended_by = Some((caller.ec, self.host.now()));
         self.kick_all();
         // The machine has no second PM1 block, so `type_b` goes nowhere.
         self.effects.push_back(Effect::Sleep { sleep_type: type_a });
@@ -28,7 +28,8 @@ impl Kernel {
 
     /// Ends a sleep. The suspending EC gets the FACS's waking vector.
     pub fn wake(&mut self, waking_vector: u32) {
-        if let Some(ec) = self.suspended_by.take() {
+        if let Some((ec, since)) = self.suspended_by.take() {
+            self.skip_time(since..self.host.now());
             self.finish(ec, Ok(Output::Value(waking_vector.into())));
             self.kick_all();
         }

@@ -18,6 +18,7 @@ mod semaphore;
 pub use irq::Route;
 pub use msr::Msrs;
 
+use super::abi::Registers;
 use super::objects::Pending;
 use super::{
     Activity, Completion, CpuId, EcId, Hypercall, Kernel, Output, PdId, Quirk, Record, Refusal,
@@ -56,10 +57,11 @@ impl From<Output> for Progress {
 
 impl Kernel {
     pub(super) fn hypercall(&mut self, id: EcId) {
+        let started = self.now();
         let ec = &mut self.ecs[id];
         let caller = Caller { ec: id, pd: ec.pd, cpu: ec.cpu };
         let call = self.config.api.decode(&ec.registers);
-        ec.pending = Some(Pending { call, started: self.host.now(), remarks: Vec::new() });
+        ec.pending = Some(Pending { call, started, remarks: Vec::new() });
         if let Some(quirk) = self.config.api.encoding_quirk(&call, &ec.registers) {
             self.quirk(id, quirk);
         }
@@ -146,8 +148,10 @@ impl Kernel {
     fn record_completion(&mut self, id: EcId, result: Result<Output, Refusal>) {
         let ec = &mut self.ecs[id];
         let Some(Pending { call, started, remarks }) = ec.pending.take() else { return };
-        let (pd, cpu, rip) = (ec.pd, ec.cpu, ec.registers.rip);
-        let completion = Completion { ec: id, pd, cpu, rip, started, call, result, remarks };
+        let (pd, cpu, Registers { rip, rsp, rbp, .. }) = (ec.pd, ec.cpu, ec.registers);
+        let ticks = self.now().saturating_sub(started);
+        let completion =
+            Completion { ec: id, pd, cpu, rip, rsp, rbp, ticks, call, result, remarks };
         self.records.push_back(Record::Hypercall(completion));
     }
 

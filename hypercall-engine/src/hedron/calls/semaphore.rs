@@ -34,6 +34,7 @@ impl Kernel {
         let sm = &mut self.sms[id];
         if sm.count > 0 {
             sm.count = if to_zero { 0 } else { sm.count - 1 };
+            sm.taken_by = Some(caller.ec);
             return Ok(Progress::Done(Output::Nothing));
         }
         self.wait(caller.ec, id, deadline, None);
@@ -58,7 +59,8 @@ impl Kernel {
     fn wait(&mut self, id: EcId, sm: SmId, deadline: Option<u64>, then: Option<Request>) {
         let ec = &mut self.ecs[id];
         let cpu = &mut self.cpus[ec.cpu.index()];
-        let deadline = deadline.map(|tsc| cpu.set_timer(tsc, Timer::Deadline(id)));
+        let deadline =
+            deadline.map(|tsc| cpu.set_timer(self.clock.time_of(tsc), Timer::Deadline(id)));
         ec.activity = Activity::Down { sm, deadline, then };
         self.sms[sm].waiters.push_back(id);
         self.sms[sm].holders += u64::from(deadline.is_some());
@@ -68,8 +70,9 @@ impl Kernel {
     /// Waiters are released first in, first out, whatever their priority.
     pub(in crate::hedron) fn up(&mut self, id: SmId) {
         let sm = &mut self.sms[id];
-        match sm.waiters.front() {
-            Some(&waiter) => self.end_wait(waiter, |_| Ok(Output::Nothing)),
+        sm.taken_by = sm.waiters.front().copied();
+        match sm.taken_by {
+            Some(waiter) => self.end_wait(waiter, |_| Ok(Output::Nothing)),
             None => sm.count = sm.count.wrapping_add(1),
         }
     }

@@ -1,5 +1,7 @@
 //! The kernel's account of what it does.
 
+use std::fmt;
+
 use super::{Death, Quirk, Refusal, Remark};
 use crate::hedron::abi::Status;
 use crate::hedron::{CpuId, EcId, Hypercall, Output, PdId, Request, ScId, SmId, Vector};
@@ -53,8 +55,10 @@ pub struct Completion {
     pub cpu: CpuId,
     /// The address after the `syscall` instruction.
     pub rip: u64,
-    /// The TSC when it was made.
-    pub started: u64,
+    pub rsp: u64,
+    pub rbp: u64,
+    /// How long it took, waiting included.
+    pub ticks: u64,
     pub call: Hypercall,
     pub result: Result<Output, Refusal>,
     pub remarks: Vec<Remark>,
@@ -63,5 +67,21 @@ pub struct Completion {
 impl Completion {
     pub fn status(&self) -> Status {
         self.result.as_ref().map_or_else(Refusal::status, |_| Status::Success)
+    }
+
+    pub fn remarks_text(&self) -> String {
+        self.remarks.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")
+    }
+}
+
+impl fmt::Display for Completion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} = {}", self.call, self.status().name())?;
+        match self.result {
+            Ok(Output::Nothing) => {}
+            Ok(output) => write!(f, " {output}")?,
+            Err(reason) => write!(f, ": {reason}")?,
+        }
+        if self.remarks.is_empty() { Ok(()) } else { write!(f, ", but {}", self.remarks_text()) }
     }
 }

@@ -7,10 +7,11 @@ use std::iter;
 
 use hedrun_devices::{MemoryMap, Pc};
 use hypercall_engine::hedron::abi::{Hip, MemoryDescriptor, MemoryKind, PAGE_SIZE};
-use hypercall_engine::hedron::{Api, Config, Host, Kernel, Platform, Refusal, Roottask};
+use hypercall_engine::hedron::{Config, Host, Kernel, Refusal, Roottask};
 pub use layout::{Layout, MAX_MEMORY, MIN_MEMORY};
 use thiserror::Error;
 
+use super::{Options, devices};
 use crate::error::Error;
 use crate::image::Image;
 use crate::memory::Ram;
@@ -87,19 +88,19 @@ pub fn load(
 }
 
 impl Loaded {
-    pub fn start_kernel(&self, api: Api, cpus: u8, tsc: Tsc, pc: &Pc) -> Result<Kernel, BootError> {
+    pub fn start_kernel(&self, options: &Options, tsc: Tsc, pc: &Pc) -> Result<Kernel, BootError> {
         for blob in pc.firmware() {
             self.ram.write(blob.address, &blob.bytes);
         }
         let config = Config {
-            api,
-            cpus: cpus.into(),
+            api: options.api,
+            cpus: options.cpus.into(),
             tsc_khz: tsc.khz,
             hypervisor_frames: self.layout.hypervisor_frames(),
             kernel_frames: self.layout.kernel_frames(),
             heap_size: HEAP_SIZE,
-            platform: Platform::default(),
-            fail_allocation: None,
+            platform: devices::platform(pc),
+            fail_allocation: options.fail_allocation,
         };
         let hip = Hip { config: &config, memory: &self.descriptors }
             .to_bytes()

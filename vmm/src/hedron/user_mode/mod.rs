@@ -8,4 +8,4 @@ mod traps;
 pub use fpu::{LiveFpu, SavedFpus};
 pub use page_tables::PageTables;
 pub use stubs::{DOORBELL, SHARED_FRAMES, Stubs};
-pub use traps::{Trap, read_user};
+pub use traps::Trap;

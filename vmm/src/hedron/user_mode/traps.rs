@@ -5,7 +5,9 @@ use hypercall_engine::hedron::{CpuId, Event, Kernel, PdId, Stop, Table};
 
 use super::PageTables;
 use super::stubs::{AFTER_DOORBELL, SYSCALL_ENTRY, Stubs};
+use crate::debug::Memory;
 use crate::error::Error;
+use crate::hedron::address_space::AddressSpace;
 use crate::kvm::UserModeCpu;
 use crate::memory::Ram;
 
@@ -104,7 +106,7 @@ impl Trap {
                 // kvm_pvm raises #UD for an `int n` that the IDT forbids.
                 let mut code = [0; 2];
                 if let (2, [0xcd, number]) =
-                    (read_user(kernel, ram, pd, self.registers.rip, &mut code), code)
+                    (AddressSpace { kernel, ram, pd }.read(self.registers.rip, &mut code), code)
                 {
                     const IN_IDT: u64 = 2;
                     (*vector, *error_code) =
@@ -123,20 +125,4 @@ fn needed_rights(error_code: u64) -> Rights {
         (0, _) => Rights::WRITE,
         _ => Rights::EXECUTE,
     }
-}
-
-/// Reads a PD's memory up to the first byte that is not mapped to RAM. Returns how far it got.
-pub fn read_user(kernel: &Kernel, ram: &Ram, pd: PdId, address: u64, bytes: &mut [u8]) -> usize {
-    let mut done = 0;
-    while done < bytes.len() {
-        let next = address.saturating_add(done as u64);
-        let Some(mapping) = kernel.mapping(pd, Table::Host, next / PAGE_SIZE) else { break };
-        let size = (bytes.len() - done).min((PAGE_SIZE - next % PAGE_SIZE) as usize);
-        let physical = mapping.first_frame * PAGE_SIZE + next % PAGE_SIZE;
-        if ram.try_read(physical, &mut bytes[done..done + size]).is_none() {
-            break;
-        }
-        done += size;
-    }
-    done
 }

@@ -1,0 +1,99 @@
+//! Mistakes that are hard to find on the real kernel. The argument names the one to make.
+
+#![no_std]
+#![no_main]
+#![allow(unsafe_code)]
+
+pub mod support;
+
+use core::hint::black_box;
+
+use support::*;
+
+hedron_rt::roottask!(main);
+
+fn main() {
+    match set_up() {
+        "wrong_type" => wrong_type(),
+        "missing_portal" => missing_portal(),
+        "deadlock" => deadlock(),
+        "stack_overflow" => stack_overflow(),
+        "no_op_delegation" => no_op_delegation(),
+        "race" => race(),
+        "unaligned_range" => unaligned_range(),
+        _ => panic!("no such bug"),
+    }
+}
+
+fn wrong_type() {
+    let (owner, semaphore) = (Sel(0x45), Sel(0x46));
+    create_sm(owner, SELF, 0).unwrap();
+    let made = create_sm(semaphore, owner, 0); // The owner must be a PD.
+    made.expect("cannot make the semaphore");
+}
+
+fn missing_portal() {
+    let unmapped = WINDOW as *mut u64;
+    // SAFETY: None. The roottask has no portal for the page fault.
+    unsafe { unmapped.write_volatile(1) }; // Nothing is mapped there.
+}
+
+fn deadlock() {
+    let lock = new_sm(1);
+    let server = Local::here().portal(move |_| log_under(lock));
+    down(lock).unwrap();
+    call(server).unwrap(); // The caller still holds the lock.
+}
+
+fn log_under(lock: Sel) {
+    down(lock).unwrap(); // The server needs the lock too.
+    println!("served");
+    up(lock).unwrap();
+}
+
+fn stack_overflow() {
+    map_physical(free_ram(2), slot(4), 2, Rights::RW).unwrap();
+    let (ec, portal) = (new_selector(), new_selector());
+    let (flags, stack) = (EcFlags::LOCAL, slot(8));
+    create_ec(ec, EcConfig { flags, pd: SELF, cpu: 0, utcb: 0, stack, event_base: EMPTY }).unwrap();
+    create_pt(portal, SELF, ec, Mtd::NONE, portal_entry!(count_down)).unwrap();
+    set_portal_id(portal, 1_000_000).unwrap();
+    call(portal).expect("the server died");
+}
+
+extern "C" fn count_down(depth: u64) {
+    if depth > 0 {
+        count_down(depth - 1); // The stack has 16 KiB.
+    }
+    black_box(depth);
+}
+
+fn no_op_delegation() {
+    let (child, semaphore, slot) = (Child::plain(), new_sm(1), Crd::object(Sel(0x50)));
+    let with = |rights| Item::delegate(Crd::objects(semaphore, 0, rights));
+    delegate(SELF, child.pd, with(Rights::SM_UP), slot).unwrap();
+    delegate(SELF, child.pd, with(Rights::ALL), slot).unwrap(); // This adds no right.
+    child.run(|| down(Sel(0x50)).expect("the child cannot wait"));
+}
+
+fn race() {
+    let (counter, progress, finished) = (shared(0), new_sm(0), new_sm(0));
+    let count_to_ten = move || {
+        for _ in 0..10 {
+            let seen = counter.get();
+            up(progress).unwrap(); // The other thread may run here.
+            counter.set(seen + 1);
+        }
+        up(finished).unwrap();
+    };
+    spawn(1, count_to_ten);
+    spawn(1, count_to_ten);
+    down(finished).and_then(|()| down(finished)).unwrap();
+    assert_eq!(counter.get(), 20, "an update was lost"); // The race shows here.
+}
+
+fn unaligned_range() {
+    for _ in 0..3 {
+        take(Crd::ports(0x81, 1), Crd::ports(0x80, 1)).unwrap(); // The base must be aligned.
+    }
+}

@@ -1,0 +1,57 @@
+//! The table of `--trace-summary`.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+use super::{Entry, Sink};
+
+#[derive(Clone, Copy, Default)]
+struct Totals {
+    calls: u64,
+    errors: u64,
+    nanoseconds: u64,
+}
+
+impl Totals {
+    fn add(&mut self, entry: &Entry) {
+        self.calls += 1;
+        self.errors += u64::from(entry.text("reason").is_some());
+        let duration = entry.number("duration_ns").unwrap_or(0);
+        self.nanoseconds = self.nanoseconds.saturating_add(duration);
+    }
+}
+
+#[derive(Default)]
+pub struct Summary {
+    by_name: BTreeMap<String, Totals>,
+    all: Totals,
+}
+
+impl Sink for Summary {
+    fn write(&mut self, entry: &Entry) -> io::Result<()> {
+        let Some(name) = entry.text("hypercall") else { return Ok(()) };
+        if !self.by_name.contains_key(name) {
+            self.by_name.insert(name.into(), Totals::default());
+        }
+        self.by_name.get_mut(name).into_iter().chain([&mut self.all]).for_each(|t| t.add(entry));
+        Ok(())
+    }
+
+    fn close(&mut self) -> io::Result<()> {
+        let mut rows: Vec<_> = self.by_name.iter().map(|(name, row)| (&**name, *row)).collect();
+        rows.sort_by_key(|(_, row)| Reverse(row.nanoseconds));
+        let mut table =
+            String::from("% time     seconds  usecs/call     calls    errors hypercall\n");
+        for (name, Totals { calls, errors, nanoseconds }) in
+            rows.into_iter().chain([("total", self.all)])
+        {
+            let share = 100.0 * nanoseconds as f64 / self.all.nanoseconds.max(1) as f64;
+            let (seconds, each) =
+                (nanoseconds as f64 / 1e9, nanoseconds as f64 / 1e3 / calls.max(1) as f64);
+            table +=
+                &format!("{share:6.2} {seconds:11.6} {each:11.1} {calls:9} {errors:9} {name}\n");
+        }
+        io::stderr().write_all(table.as_bytes())
+    }
+}

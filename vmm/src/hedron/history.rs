@@ -1,0 +1,120 @@
+//! The latest hypercalls, kept for reports.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use hypercall_engine::hedron::{Completion, EcId, Refusal};
+
+use super::address_space::AddressSpace;
+use crate::debug::{Frame, Memory, StackTop, Symbols, call_site};
+
+const CALLS_PER_EC: usize = 5;
+const TROUBLES: usize = 8;
+/// Enough of a stack to get out of a hypercall library.
+const STACK_COPY: usize = 1024;
+/// The length of a `syscall` instruction.
+pub const SYSCALL_SIZE: u64 = 2;
+
+pub struct Past {
+    pub completion: Completion,
+    /// How often the same call came from the same place with the same result.
+    pub times: u64,
+}
+
+impl Past {
+    fn is_repeated_by(&self, new: &Completion) -> bool {
+        let old = &self.completion;
+        (old.ec, old.rip, old.rsp, old.call, old.result, &old.remarks)
+            == (new.ec, new.rip, new.rsp, new.call, new.result, &new.remarks)
+    }
+}
+
+/// A hypercall that was refused or did nothing. Its stack is copied, because reading debug
+/// information is too slow for a call that may never be reported.
+pub struct Trouble {
+    pub past: Past,
+    stack: Vec<u8>,
+}
+
+impl Trouble {
+    pub fn site(&self, symbols: &Symbols, space: AddressSpace<'_>) -> Frame {
+        call_site(stack_top(&self.past.completion), symbols, &Earlier { trouble: self, space })
+    }
+}
+
+pub fn stack_top(completion: &Completion) -> StackTop {
+    let Completion { rip, rsp, rbp, .. } = *completion;
+    StackTop { rip: rip.wrapping_sub(SYSCALL_SIZE), rsp, rbp }
+}
+
+/// An address space with the stack as it was.
+struct Earlier<'a> {
+    trouble: &'a Trouble,
+    space: AddressSpace<'a>,
+}
+
+impl Memory for Earlier<'_> {
+    fn read(&self, address: u64, bytes: &mut [u8]) -> usize {
+        self.space.read(address, bytes)
+    }
+
+    fn read_u64(&self, address: u64) -> Option<u64> {
+        let offset = address.checked_sub(self.trouble.past.completion.rsp)?;
+        Some(u64::from_le_bytes(*self.trouble.stack.get(offset as usize..)?.first_chunk()?))
+    }
+}
+
+#[derive(Default)]
+pub struct History {
+    by_ec: BTreeMap<EcId, VecDeque<Past>>,
+    troubles: VecDeque<Trouble>,
+}
+
+impl History {
+    pub fn add(&mut self, completion: Completion, space: AddressSpace<'_>) {
+        let is_routine = matches!(
+            completion.result,
+            Ok(_) | Err(Refusal::DeadlinePassed { .. } | Refusal::HandlerBusy { .. })
+        );
+        if !is_routine || !completion.remarks.is_empty() {
+            self.add_trouble(&completion, space);
+        }
+        let calls = self.by_ec.entry(completion.ec).or_default();
+        match calls.back_mut() {
+            Some(last) if last.is_repeated_by(&completion) => last.times += 1,
+            _ => push_within(calls, CALLS_PER_EC, Past { completion, times: 1 }),
+        }
+    }
+
+    fn add_trouble(&mut self, completion: &Completion, space: AddressSpace<'_>) {
+        if let Some(last) = self.troubles.back_mut().filter(|t| t.past.is_repeated_by(completion)) {
+            last.past.times += 1;
+            return;
+        }
+        let mut stack = vec![0; STACK_COPY];
+        let length = space.read(completion.rsp, &mut stack);
+        stack.truncate(length);
+        let past = Past { completion: completion.clone(), times: 1 };
+        push_within(&mut self.troubles, TROUBLES, Trouble { past, stack });
+    }
+
+    pub fn forget(&mut self, ec: EcId) {
+        self.by_ec.remove(&ec);
+    }
+
+    /// Oldest first.
+    pub fn of(&self, ec: EcId) -> impl Iterator<Item = &Past> {
+        self.by_ec.get(&ec).into_iter().flatten()
+    }
+
+    /// Of all ECs, oldest first.
+    pub fn troubles(&self) -> impl Iterator<Item = &Trouble> {
+        self.troubles.iter()
+    }
+}
+
+fn push_within<T>(queue: &mut VecDeque<T>, limit: usize, item: T) {
+    if queue.len() == limit {
+        queue.pop_front();
+    }
+    queue.push_back(item);
+}
