@@ -136,6 +136,11 @@ impl State {
             }
             // The kernel has parked the CPUs, if it was the one to ask.
             Event::Sleep => {}
+            // Accesses to every BAR are served as exits.
+            Event::WindowsMoved => {}
+            Event::PassthroughFailed(error) => {
+                Err(std::io::Error::other(error)).cannot("pass a device through")?;
+            }
             Event::Wake => {
                 let mut vector = [0; 4];
                 machine.ram.read(self.pc.platform().waking_vector, &mut vector);

@@ -20,7 +20,7 @@ pub struct Observer {
     pub symbols: Symbols,
     pub history: History,
     /// With `--strict`, each quirk and call site that has had its warning.
-    quirks_seen: Option<HashSet<(Discriminant<Quirk>, u64)>>,
+    quirks_seen: Option<HashSet<(Discriminant<Quirk>, String)>>,
     kill_reports: Allowance,
     warnings: Allowance,
 }
@@ -70,7 +70,7 @@ impl State {
         };
         let site = call_site(top, &self.observer.symbols, &self.address_space(ec.pd));
         let Some(seen) = &mut self.observer.quirks_seen else { return };
-        let key = (discriminant(&quirk), site.address);
+        let key = (discriminant(&quirk), site.to_string());
         if !seen.contains(&key) {
             seen.extend((seen.len() <= WARNINGS as usize).then_some(key));
             self.warn(format_args!("{id} relies on the real kernel in {site}: {quirk}"));

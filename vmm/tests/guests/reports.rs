@@ -124,11 +124,10 @@ fn the_symbols_of_another_program_at_the_same_address_are_not_used() {
 }
 
 /// The bugs, with a function name of the same length that is full of special characters.
-pub fn with_hostile_name() -> Vec<u8> {
-    let (old, new) = (b"missing_portal", b"a\"\\\x1b[2J\n},{\tzz");
+fn with_hostile_name() -> Vec<u8> {
+    let (old, new) = (b"write_volatile", b"a\"\\\x1b[2J\n},{\tzz");
     let mut image = BUGS.to_vec();
-    let debug_information = image.windows(11).position(|w| w == b"rustc versi").unwrap();
-    for start in debug_information..image.len() - old.len() {
+    for start in 0..image.len() - old.len() {
         if image[start..].starts_with(old) {
             image[start..][..old.len()].copy_from_slice(new);
         }

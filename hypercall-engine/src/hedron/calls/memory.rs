@@ -103,7 +103,9 @@ impl Kernel {
             self.remark(sender, Remark::NoTable);
         } else if rights.is_empty() {
             self.remark(sender, Remark::UnmappedByRights);
-        } else if holes > 0 {
+        } else if image.is_empty()
+            || holes > 0 && self.loses_pages(parties.to, &tables, &pages, &image)
+        {
             self.remark(sender, Remark::UnmappedByHoles { pd: parties.from, pages: holes });
         }
         if !image.is_empty() && !rights.contains(Rights::READ) {
@@ -115,6 +117,21 @@ impl Kernel {
             self.remap(parties.to, table, pages.clone(), &image);
         }
         Ok(())
+    }
+
+    /// Whether a hole in `image` falls on a mapping. Other holes come from rounding a range up.
+    fn loses_pages(
+        &self,
+        pd: PdId,
+        tables: &[Table],
+        pages: &Range<u64>,
+        image: &[Mapping],
+    ) -> bool {
+        let starts = [pages.start].into_iter().chain(image.iter().map(|mapping| mapping.pages.end));
+        let ends = image.iter().map(|mapping| mapping.pages.start).chain([pages.end]);
+        starts.zip(ends).filter(|(start, end)| start < end).any(|(start, end)| {
+            tables.iter().any(|table| self.mappings(pd, *table, start..end).next().is_some())
+        })
     }
 
     /// The source's mappings as they will be in the target.
