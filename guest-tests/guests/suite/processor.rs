@@ -136,7 +136,7 @@ pub fn kernel_addresses() {
         "every 4 TiB of the upper half",
         (0..32).map(|step| UPPER_HALF + (step << 42)),
     );
-    count_accessible("Hedron's own GiB", (0..8).map(|step| (!0 << 31) + (step << 27)));
+    count_accessible("the last GiB but one", (0..8).map(|step| (!0 << 31) + (step << 27)));
     count_accessible(
         "the last 64 pages",
         (1..=64u64).map(|pages| (pages * PAGE_SIZE).wrapping_neg()),
