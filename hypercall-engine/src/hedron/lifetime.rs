@@ -69,12 +69,20 @@ impl Kernel {
     }
 
     fn destroy_sc(&mut self, id: ScId) {
-        let sc = &mut self.scs[id];
-        sc.destroyed = true;
-        if let ScPlace::ParkedOn(ec) = sc.place {
+        self.scs[id].destroyed = true;
+        if let ScPlace::ParkedOn(ec) = self.scs[id].place
+            && self.ends_at_wait(id)
+        {
             self.ecs[ec].parked.retain(|parked| *parked != id);
             self.free_sc(id);
         }
+    }
+
+    /// A destroyed SC stays for a call under way, whose handler would otherwise be busy for good.
+    pub(super) fn ends_at_wait(&self, id: ScId) -> bool {
+        let sc = &self.scs[id];
+        let is_calling = |ec| matches!(self.ecs[ec].activity, Activity::AwaitingReply { .. });
+        sc.destroyed && !sc.ec.is_some_and(is_calling)
     }
 
     pub(super) fn free_sc(&mut self, id: ScId) {

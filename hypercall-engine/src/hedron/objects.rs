@@ -311,7 +311,7 @@ pub struct Sc {
     pub left: u64,
     pub consumed: u64,
     pub(super) place: ScPlace,
-    /// Its capability is gone, so it ends when it next has to wait.
+    /// Its capability is gone, so it ends when it next has to wait outside a call.
     pub(super) destroyed: bool,
 }
 

@@ -146,12 +146,13 @@ impl Kernel {
     pub(super) fn schedule(&mut self, cpu: CpuId, now: u64, wait_for: Option<EcId>) {
         let state = &mut self.cpus[cpu.index()];
         let (previous, elapsed) = (state.current, now.saturating_sub(state.since));
+        let ends = wait_for.is_some() && self.ends_at_wait(previous);
         let sc = &mut self.scs[previous];
         sc.consumed += elapsed;
         sc.left = sc.left.saturating_sub(elapsed);
         match wait_for {
             None => self.enqueue(previous),
-            Some(_) if sc.destroyed => self.free_sc(previous),
+            Some(_) if ends => self.free_sc(previous),
             Some(ec) => {
                 sc.place = ScPlace::ParkedOn(ec);
                 self.ecs[ec].parked.push(previous);

@@ -59,8 +59,13 @@ impl Kernel {
         }
         let parties = Parties { sender: caller.ec, from: caller.pd, to: pd };
         let window = Crd::new(Space::Objects, Block::around(0, Block::MAX_ORDER), Rights::ALL);
-        self.delegate(parties, objects, ItemFlags(ItemFlags::DELEGATE), window)?;
-        Ok(())
+        let delegated = self.delegate(parties, objects, ItemFlags(ItemFlags::DELEGATE), window);
+        if delegated.is_err() {
+            // A refused call must leave the selector free for another try.
+            let made = self.pds[caller.pd].objects.covering(new.slot());
+            self.strip_rights(made.into_iter().collect(), Rights::ALL);
+        }
+        delegated.map(drop)
     }
 
     pub(in crate::hedron) fn add_ec(
