@@ -25,7 +25,7 @@ pub struct Route {
 #[derive(Clone, Copy)]
 pub struct Signal {
     pub sm: SmId,
-    kp: KpId,
+    pub kp: KpId,
     bit: u16,
 }
 

@@ -1,1 +1,23 @@
+//! The rules of the interface, a file for each family, and properties of any sequence of calls.
 
+mod calls;
+mod machine;
+
+mod create;
+mod delegation;
+mod events;
+mod interrupts;
+mod ipc;
+mod lifetime;
+mod limits;
+mod memory;
+mod platform;
+mod properties;
+mod scheduling;
+mod semaphores;
+
+/// What every test file needs.
+mod prelude {
+    pub(super) use super::{calls::*, machine::*};
+    pub(super) use crate::hedron::{abi::*, explain::BadSelector, *};
+}
