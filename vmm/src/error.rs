@@ -16,6 +16,8 @@ pub enum Error {
     Boot(#[from] BootError),
     #[error(transparent)]
     Kvm(#[from] KvmError),
+    #[error(transparent)]
+    Passthrough(#[from] hedrun_devices::vfio::Error),
     #[error("cannot {action}: {source}")]
     Host { action: String, source: io::Error },
     /// A mistake on the command line that its parser cannot see.

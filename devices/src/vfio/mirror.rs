@@ -13,6 +13,7 @@ use vm_memory::MmapRegion;
 
 use super::error::cannot;
 use super::{Error, HostAddress, PAGE_SIZE, Problem};
+use crate::memory_map::PHYSICAL_ADDRESS_BITS;
 
 const BLOCK_SIZE: u64 = 2 << 20;
 const PLENTY_UP_TO: usize = 32_768;
@@ -118,6 +119,10 @@ impl DmaMirror {
                 Ok(()) => drop(self.mappings.insert(start, mapping)),
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                     refused = refused.or(Some(start));
+                    // Up here it is the end of the IOMMU's addresses, not a hole in them.
+                    if start >> PHYSICAL_ADDRESS_BITS != 0 {
+                        break;
+                    }
                 }
                 Err(error) => return Err(self.explain(error, run.addresses.end - start)),
             }

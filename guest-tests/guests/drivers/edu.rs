@@ -6,6 +6,7 @@ use crate::support::{devices::*, *};
 const ORDER_2_MIB: u8 = 9;
 const MEMORY: u64 = WINDOW + (4 << 20);
 const BUS: u64 = 0x20_0000;
+const MSI_ADDRESS: u64 = 0xfee0_0000;
 const IDENTIFICATION: u32 = 0x0100_00ed;
 
 pub fn drive() {
@@ -15,11 +16,14 @@ pub fn drive() {
     moved_bar(&edu);
 }
 
-/// Leaves the device with bus mastering and MSI on.
+/// Writes a register 1000 times, asks for a bus address that no IOMMU has, and waits for an MSI.
 pub fn wait_forever() {
     let (edu, semaphore) = (Edu::open(), new_sm(0));
     configure_vector(vector(1), semaphore, new_kp(), 0).unwrap();
     edu.use_msi(assign_msi(vector(1), edu.config).unwrap());
+    (0..1000).for_each(|_| edu.lower());
+    assign_pci(SELF, edu.config, edu.requester_id).unwrap();
+    expose(new_pages(&[0]), 0, Rights::RW, MSI_ADDRESS);
     println!("waiting");
     down(semaphore).unwrap();
 }

@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use hedrun_devices::vfio::{self, Candidate};
 use hypercall_engine::hedron::abi::MAX_CPUS;
 
 use crate::ending::{Ending, Finish, STATUS_ERROR};
@@ -22,13 +23,14 @@ enum Finding {
 }
 
 pub fn execute() -> Result<u8, Error> {
-    let findings = match Host::open() {
+    let mut findings = match Host::open() {
         Ok(host) => {
             let open = Finding::Good(format!("{DEVICE} is usable, and has all that hedrun needs"));
             vec![open, backend(), cpus(&host), vector_registers(&host), clock(), trial_run()]
         }
         Err(error) => vec![Finding::Problem(error.to_string())],
     };
+    findings.extend(host_devices());
     for finding in &findings {
         let (label, text) = match finding {
             Finding::Good(text) => ("ok", text),
@@ -87,6 +89,21 @@ fn clock() -> Finding {
         ),
         Err(error) => Finding::Note(format!("cannot tell whether the TSC is stable: {error}")),
     }
+}
+
+fn host_devices() -> Vec<Finding> {
+    let describe = |Candidate { address, ids, problem }| match problem {
+        None => Finding::Good(format!("--vfio {address} ({ids}) is usable")),
+        Some(problem) => {
+            Finding::Note(format!("--vfio {address} ({ids}) is not usable: {problem}"))
+        }
+    };
+    let mut findings: Vec<_> = vfio::candidates().into_iter().map(describe).collect();
+    if findings.is_empty() {
+        let none = "no PCI device is bound to vfio-pci. `--vfio ADDRESS` tells how to bind one";
+        findings.push(Finding::Note(none.into()));
+    }
+    findings
 }
 
 fn trial_run() -> Finding {

@@ -9,6 +9,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, value_parser};
+use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
 use hypercall_engine::hedron::{Api, Hypercall};
 
@@ -64,6 +65,9 @@ struct MachineOptions {
     /// Add QEMU's edu PCI device, in the given slot of bus 0. Repeatable
     #[arg(long = "device", value_name = "edu[,addr=SLOT]", value_parser = parse_device)]
     devices: Vec<Device>,
+    /// Pass a PCI device of the host through, such as 0000:03:00.0. Implies --iommu. Repeatable
+    #[arg(long, value_name = "PCI_ADDRESS")]
+    vfio: Vec<HostAddress>,
     #[command(flatten)]
     limits: Limits,
     #[command(flatten)]
@@ -188,8 +192,9 @@ impl MachineOptions {
             modules,
             cpus: self.cpus,
             memory: self.memory,
-            iommu: self.iommu,
+            iommu: self.iommu || !self.vfio.is_empty(),
             devices: self.devices,
+            host_devices: self.vfio,
             console_input: input.transpose()?,
             debugcon: debugcon.transpose()?,
             timeout: self.limits.timeout,

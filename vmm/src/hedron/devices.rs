@@ -90,9 +90,14 @@ impl State {
     pub fn advance_devices(&mut self) {
         self.device_alarm = None;
         if !self.hold.is_on() {
-            self.devices_touched = true;
-            self.pc.advance(self.hold.uptime(), &mut Dma { kernel: &self.kernel, ram: &self.ram });
+            self.poll_devices();
         }
+    }
+
+    /// To be called when a device of the host has interrupted, which no hold can put off.
+    pub fn poll_devices(&mut self) {
+        self.devices_touched = true;
+        self.pc.advance(self.hold.uptime(), &mut Dma { kernel: &self.kernel, ram: &self.ram });
     }
 
     /// A timer that is set for earlier stays.
@@ -136,11 +141,8 @@ impl State {
             }
             // The kernel has parked the CPUs, if it was the one to ask.
             Event::Sleep => {}
-            // Accesses to every BAR are served as exits.
-            Event::WindowsMoved => {}
-            Event::PassthroughFailed(error) => {
-                Err(std::io::Error::other(error)).cannot("pass a device through")?;
-            }
+            Event::WindowsMoved => self.host_devices.map_windows(&self.pc)?,
+            Event::PassthroughFailed(error) => return Err((*error).into()),
             Event::Wake => {
                 let mut vector = [0; 4];
                 machine.ram.read(self.pc.platform().waking_vector, &mut vector);

@@ -19,6 +19,7 @@ const SIGNAL: u32 = 2;
 const ATTENTION: u32 = 3;
 const INPUT: u32 = 4;
 const DEVICE_TIMER: u32 = 5;
+const HOST_DEVICE: u32 = 6;
 
 struct Outside<'a> {
     machine: &'a Machine,
@@ -66,7 +67,9 @@ impl Outside<'_> {
             Some(readable(&*self.machine.device_timer.lock(), DEVICE_TIMER)),
             self.termination.map(|termination| readable(&termination.event, SIGNAL)),
         ];
-        for source in sources.into_iter().flatten() {
+        let host_devices = self.machine.state.lock().host_devices.interrupts();
+        let host_devices = host_devices.iter().map(|device| readable(&**device, HOST_DEVICE));
+        for source in sources.into_iter().flatten().chain(host_devices) {
             ops.add(source).map_err(io::Error::other).cannot("wait for events")?;
         }
         self.feed_console(ops)
@@ -114,6 +117,11 @@ impl Outside<'_> {
                 self.feed_console(ops)?;
             }
             (DEVICE_TIMER, _) => self.advance_devices()?,
+            (HOST_DEVICE, _) => {
+                let mut state = self.machine.state.lock();
+                state.poll_devices();
+                state.settle(self.machine, None)?;
+            }
             (INPUT, _) => self.feed_console(ops)?,
             _ => {}
         }

@@ -13,6 +13,7 @@ use vmm_sys_util::timerfd::TimerFd;
 
 use super::hold::Hold;
 use super::observer::Observer;
+use super::passthrough::HostDevices;
 use super::state::{State, Whereabouts};
 use super::user_mode::{PageTables, SavedFpus, Stubs};
 use super::{BootError, Options, boot, cpu, devices, event_loop, report};
@@ -102,7 +103,8 @@ impl Machine {
         let console = options.console_output.try_clone().cannot("use standard output")?;
         let console = Output::new(console, options.until.take());
         let debugcon = options.debugcon.take().map(|file| Output::new(file, None));
-        let pc = devices::build(&options, &console, debugcon.as_ref())?;
+        let mut pc = devices::build(&options, &console, debugcon.as_ref())?;
+        let host_devices = HostDevices::plug(&options.host_devices, &mut pc, &vm)?;
         let kernel = loaded.start_kernel(&options, tsc, &pc)?;
 
         let mut symbols = Symbols::default();
@@ -121,6 +123,7 @@ impl Machine {
             hold: Hold::new(tsc),
             observer: Observer::new(symbols, options.strict),
             pc,
+            host_devices,
             devices_touched: false,
             device_alarm: None,
             input_is_open: true,

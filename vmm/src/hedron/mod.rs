@@ -13,6 +13,7 @@ mod history;
 mod hold;
 mod machine;
 mod observer;
+mod passthrough;
 mod report;
 mod state;
 mod trace;
@@ -24,6 +25,7 @@ use std::time::Duration;
 
 pub use boot::{BootError, MAX_MEMORY, MIN_MEMORY, Module};
 pub use devices::Device;
+use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::Api;
 pub use machine::run;
 
@@ -38,6 +40,8 @@ pub struct Options {
     pub memory: u64,
     pub iommu: bool,
     pub devices: Vec<Device>,
+    /// These reach no memory unless `iommu` is set.
+    pub host_devices: Vec<HostAddress>,
 
     pub console_input: Option<File>,
     pub console_output: File,
@@ -65,6 +69,7 @@ impl Options {
             memory: 1 << 30,
             iommu: false,
             devices: Vec::new(),
+            host_devices: Vec::new(),
             console_input: None,
             console_output,
             debugcon: None,

@@ -10,6 +10,7 @@ use hypercall_engine::hedron::{CpuId, Effect, Kernel, Table};
 use super::hold::Hold;
 use super::machine::Machine;
 use super::observer::Observer;
+use super::passthrough::{ALL_PAGES, HostDevices};
 use super::user_mode::{LiveFpu, PageTables, SavedFpus};
 use crate::ending::Ending;
 use crate::error::Error;
@@ -28,6 +29,7 @@ pub struct State {
 
     /// To change a device, use [`Self::devices`].
     pub pc: Pc,
+    pub host_devices: HostDevices,
     pub devices_touched: bool,
     /// The uptime that the devices' timer is set for.
     pub device_alarm: Option<Duration>,
@@ -88,8 +90,12 @@ impl State {
             Effect::MappingsChanged { pd, table: Table::Host, pages } => {
                 self.page_tables.update(&self.kernel, pd, pages)?;
             }
-            // Emulated devices look into the kernel's tables at each access.
-            Effect::MappingsChanged { .. } | Effect::AttachDevice { .. } => {}
+            // Emulated devices need neither: they look into the kernel's tables at each access.
+            Effect::MappingsChanged { pd, table: Table::Device, pages } => {
+                self.mirror_dma(pd, pages)?
+            }
+            Effect::AttachDevice { pd, .. } => self.mirror_dma(pd, ALL_PAGES)?,
+            Effect::MappingsChanged { table: Table::Guest, .. } => {}
             Effect::PortsChanged { pd, ports } => {
                 self.page_tables.update_ports(&self.kernel, pd, ports);
             }

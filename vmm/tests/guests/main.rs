@@ -1,9 +1,11 @@
 //! Tests that run the `hedrun` binary on real guests. They need `/dev/kvm`.
 
 mod bad_input;
+mod chipset;
 mod console;
 mod endings;
 mod harness;
+mod pci;
 mod reports;
 mod suite;
 mod traces;
@@ -21,8 +23,10 @@ pub(crate) use trials;
 fn main() {
     let trials = [
         bad_input::trials(),
+        chipset::trials(),
         console::trials(),
         endings::trials(),
+        pci::trials(),
         reports::trials(),
         suite::trials(),
         traces::trials(),

@@ -1,0 +1,128 @@
+//! Devices of the host: their BARs as memory slots, and their DMA under a PD's device table.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use hedrun_devices::Pc;
+use hedrun_devices::vfio::{DmaRun, HostAddress, Passthrough};
+use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
+use hypercall_engine::hedron::{Kernel, Mapping, PdId, Table};
+use vmm_sys_util::epoll::Epoll;
+
+use super::state::State;
+use crate::error::Error;
+use crate::kvm::Vm;
+use crate::memory::{Ram, Region};
+
+/// Every page that has a bus address.
+pub const ALL_PAGES: Range<u64> = 0..u64::MAX / PAGE_SIZE;
+
+pub struct HostDevices {
+    devices: Vec<Passthrough>,
+    vm: Arc<Vm>,
+    /// The parts of BARs that KVM maps, each with its slot.
+    windows: Vec<(Region, u32)>,
+}
+
+impl HostDevices {
+    pub fn plug(addresses: &[HostAddress], pc: &mut Pc, vm: &Arc<Vm>) -> Result<Self, Error> {
+        let devices = addresses.iter().map(|&address| pc.plug_vfio(address));
+        let devices = devices.collect::<Result<_, _>>()?;
+        let mut plugged = Self { devices, vm: Arc::clone(vm), windows: Vec::new() };
+        plugged.map_windows(pc)?;
+        Ok(plugged)
+    }
+
+    /// Each is readable when its device has interrupted.
+    pub fn interrupts(&self) -> Vec<Arc<Epoll>> {
+        self.devices.iter().map(|device| Arc::clone(&device.interrupts)).collect()
+    }
+
+    pub fn map_windows(&mut self, pc: &Pc) -> Result<(), Error> {
+        let mut wanted = pc.direct_windows();
+        for (region, slot) in std::mem::take(&mut self.windows) {
+            let unmoved = wanted.iter().position(|window| {
+                window.address == region.address && Arc::ptr_eq(&window.mapping, &region.mapping)
+            });
+            if let Some(index) = unmoved {
+                wanted.swap_remove(index);
+                self.windows.push((region, slot));
+            } else {
+                self.vm.unmap(slot)?;
+            }
+        }
+        for window in wanted {
+            let region = Region { address: window.address, mapping: window.mapping };
+            // A window that KVM refuses still works, through exits.
+            if let Ok(slot) = self.vm.map(region.clone()) {
+                self.windows.push((region, slot));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// Makes the host's IOMMU follow these pages of a PD's device table, for each device of that PD.
+    pub(super) fn mirror_dma(&mut self, pd: PdId, pages: Range<u64>) -> Result<(), Error> {
+        let Self { host_devices, kernel, ram, .. } = self;
+        let mut refusals = Vec::new();
+        for device in &mut host_devices.devices {
+            if kernel.device_pd(device.requester.0) == Some(pd) {
+                let refused =
+                    device.dma.update(bytes(&pages), |range| runs(kernel, ram, pd, range))?;
+                refusals.extend(refused.map(|address| (device.requester, address)));
+            }
+        }
+        for (device, address) in refusals {
+            self.warn(format_args!(
+                "device {device} cannot reach bus address {address:#x} of {pd}: the host's IOMMU \
+                 reserves that address, or does not have it"
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn bytes(pages: &Range<u64>) -> Range<u64> {
+    pages.start.min(ALL_PAGES.end) * PAGE_SIZE..pages.end.min(ALL_PAGES.end) * PAGE_SIZE
+}
+
+/// The RAM behind these bus addresses.
+fn runs(kernel: &Kernel, ram: &Ram, pd: PdId, addresses: Range<u64>) -> Vec<DmaRun> {
+    let pages = addresses.start / PAGE_SIZE..addresses.end / PAGE_SIZE;
+    let in_ram =
+        |mapping: Mapping| ram.regions().filter_map(move |region| run_in(region, &mapping));
+    kernel.mappings(pd, Table::Device, pages).flat_map(in_ram).collect()
+}
+
+fn run_in(region: Region, mapping: &Mapping) -> Option<DmaRun> {
+    let Mapping { pages, first_frame, rights, .. } = mapping;
+    let physical = bytes(&(*first_frame..first_frame.saturating_add(pages.end - pages.start)));
+    let start = physical.start.max(region.address);
+    let end = physical.end.min(region.address + region.mapping.size() as u64);
+    let bus_address = |address| pages.start * PAGE_SIZE + (address - physical.start);
+    (start < end).then(|| DmaRun {
+        addresses: bus_address(start)..bus_address(end),
+        offset: start - region.address,
+        memory: region.mapping,
+        writable: rights.contains(Rights::WRITE),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mapping_is_cut_to_the_ram_behind_it() {
+        let ram = Ram::new(&[0..0x2000, 0x8000..0xa000, 0x20_0000..0x20_1000]).unwrap();
+        let mapping =
+            Mapping { pages: 0x100..0x108, first_frame: 1, rights: Rights::READ, delegable: true };
+        let runs = ram.regions().filter_map(|region| run_in(region, &mapping));
+        assert_eq!(
+            runs.map(|run| (run.addresses, run.offset, run.writable)).collect::<Vec<_>>(),
+            [(0x10_0000..0x10_1000, 0x1000, false), (0x10_7000..0x10_8000, 0, false)]
+        );
+    }
+}
