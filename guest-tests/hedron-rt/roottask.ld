@@ -12,9 +12,10 @@ SECTIONS {
     . = ALIGN(4096);
     .rodata : { *(.rodata .rodata.* .data.rel.ro .data.rel.ro.* .got .got.*) } :rodata
     .eh_frame : { *(.eh_frame) } :rodata
+    .gcc_except_table : { *(.gcc_except_table .gcc_except_table.*) } :rodata
     . = ALIGN(4096);
     /* Hedron wants a segment's file size to equal its memory size, so .bss goes into .data. */
     .data : { *(.data .data.* .bss .bss.* COMMON) . = ALIGN(4096); } :data
     image_end = .;
-    /DISCARD/ : { *(.eh_frame_hdr .gcc_except_table .gcc_except_table.* .note.* .comment) }
+    /DISCARD/ : { *(.eh_frame_hdr .note.* .comment) }
 }
