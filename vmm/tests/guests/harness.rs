@@ -197,6 +197,7 @@ impl Outcome {
 
     /// Exit status 125, no output, and one message with these pieces.
     #[track_caller]
+    #[expect(clippy::wrong_self_convention, reason = "it asserts, like its neighbours")]
     pub fn is_refused(self, pieces: &[&str]) {
         assert_eq!((self.stdout.as_str(), self.stderr.lines().count()), ("", 1), "{}", self.stderr);
         self.exits(125).says(pieces);
