@@ -13,7 +13,7 @@ pub struct Case {
     pub args: &'static [&'static str],
     /// The console output: `name: value` lines, then `done`.
     pub expected: &'static str,
-    /// The names of the lines whose value `kvm_pvm` takes from the host, out of a VMM's reach.
+    /// The names of the lines that `kvm_pvm` gets wrong, mostly by showing the host's value.
     pub beyond_pvm: &'static [&'static str],
     /// Why hedrun differs from real Hedron on purpose here. [`Self::expected`] is then hedrun's.
     pub deliberate_difference: Option<&'static str>,

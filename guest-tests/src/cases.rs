@@ -53,18 +53,13 @@ cases! {
     processor::kernel_addresses,
     processor::preempted_registers,
     processor::segments {
-        beyond_pvm: &[
-            "root, code and stack",
-            "handler, code and stack",
-            "new thread, code and stack",
-            "after a hypercall, code and stack",
-            "after an exception, code and stack",
-        ],
+        beyond_pvm: &["root", "handler", "new thread", "after a hypercall", "after an exception"],
     },
-    processor::single_stepping,
+    processor::single_stepping { beyond_pvm: &["a port write between nops"] },
     processor::stub_pages {
         deliberate_difference: Some("kvm_pvm runs hedrun's syscall stub in ring 3, so it can be read"),
     },
+    processor::sysenter,
     quirks::quirks,
     scheduling::queue_order,
     scheduling::sched,

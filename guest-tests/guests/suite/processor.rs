@@ -6,8 +6,7 @@ fn say_segments(whose: &str) {
     let (cs, ss) = (execute!("mov eax, cs"), execute!("mov eax, ss"));
     let (ds, es) = (execute!("mov eax, ds"), execute!("mov eax, es"));
     let (fs, gs) = (execute!("mov eax, fs"), execute!("mov eax, gs"));
-    println!("{whose}, code and stack: cs {cs:#x} ss {ss:#x}");
-    println!("{whose}, data: ds {ds:#x} es {es:#x} fs {fs:#x} gs {gs:#x}");
+    println!("{whose}: cs {cs:#x} ss {ss:#x} ds {ds:#x} es {es:#x} fs {fs:#x} gs {gs:#x}");
 }
 
 pub fn segments() {
@@ -46,8 +45,6 @@ pub fn instructions() {
     say("lgdt", attempt!("lgdt [rsp]"));
     say("xsetbv", attempt!("xor ecx, ecx; xsetbv", 3, 0));
     say("rdpmc", attempt!("xor ecx, ecx; rdpmc"));
-    // Intel raises #GP and AMD #UD.
-    say("sysenter faults", attempt!("sysenter").fault.is_some());
     say("cpuid", attempt!("push rbx; cpuid; pop rbx"));
     say_hex("xcr0 bits 1:0", execute!("xor ecx, ecx; xgetbv") & 3);
 
@@ -75,7 +72,13 @@ pub fn instructions() {
     say("push with an unmapped stack", pushed);
 }
 
-/// Sets the trap flag, runs the code and clears it. Each step marks its offset from the start.
+/// Intel raises #GP and AMD #UD.
+pub fn sysenter() {
+    events(0);
+    say("sysenter faults", attempt!("sysenter").fault.is_some());
+}
+
+/// Sets the trap flag, runs the code with its start in r9, and yields rflags.
 macro_rules! stepping {
     ($code:literal, $rax:expr, $rdx:expr) => {
         execute!(
@@ -106,13 +109,14 @@ pub fn single_stepping() {
     });
     let report = |name, flags: u64| {
         say_order(name);
-        say("the trap flag is still set", flags & TRAP_FLAG != 0);
         steps.set(0);
+        flags & TRAP_FLAG != 0
     };
     report("three nops", stepping!("nop; nop; nop", 0, 0));
     report("a port read between nops", stepping!("nop; in al, dx; nop", 0, 0x80));
     report("a port write between nops", stepping!("nop; out dx, al; nop", 0, 0x80));
-    report("a hypercall", stepping!("mov edi, eax; syscall; nop; nop", 19, 0));
+    let survives = report("a hypercall", stepping!("mov edi, eax; syscall; nop; nop", 19, 0));
+    say("the trap flag survives it", survives);
 }
 
 fn is_page_fault_at(attempt: Attempt, address: u64) -> bool {
