@@ -55,7 +55,7 @@ cases! {
     processor::segments {
         beyond_pvm: &["root", "handler", "new thread", "after a hypercall", "after an exception"],
     },
-    processor::single_stepping { beyond_pvm: &["a port write between nops"] },
+    processor::single_stepping,
     processor::stub_pages {
         deliberate_difference: Some("kvm_pvm runs hedrun's syscall stub in ring 3, so it can be read"),
     },

@@ -33,6 +33,9 @@ pub static DRIVERS: &[u8] = guest!("drivers");
 pub static BUGS: &[u8] = guest!("bugs");
 pub static BUGS_SOURCE: &str = include_str!("../guests/bugs.rs");
 
+/// Gives gdb and the control socket something to look at, as its argument says.
+pub static DEBUGGEE: &[u8] = guest!("debuggee");
+
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");
 

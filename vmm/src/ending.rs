@@ -1,7 +1,6 @@
 //! How a run ends, and the exit status for each way.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
@@ -17,6 +16,8 @@ pub const STATUS_ERROR: u8 = 125;
 pub enum Ending {
     /// The guest wrote this to the exit port.
     Exit(u8),
+    /// The control socket asked for this status.
+    Quit(u8),
     /// The console showed the text of `--until`.
     TextSeen,
     /// Nothing can ever run again.
@@ -28,7 +29,7 @@ pub enum Ending {
 impl Ending {
     pub fn status(self) -> u8 {
         match self {
-            Self::Exit(status) => status,
+            Self::Exit(status) | Self::Quit(status) => status,
             Self::TextSeen => 0,
             Self::Stuck => STATUS_STUCK,
             Self::Timeout => STATUS_TIMEOUT,
@@ -37,9 +38,13 @@ impl Ending {
     }
 }
 
+pub fn new_event() -> Result<EventFd, Error> {
+    EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("create an event")
+}
+
 /// Any thread can end the run. The first one decides how.
 pub struct Finish {
-    reached: AtomicBool,
+    status: OnceLock<u8>,
     outcome: Mutex<Option<Result<Ending, Error>>>,
     /// Becomes readable at the end.
     pub event: EventFd,
@@ -47,13 +52,14 @@ pub struct Finish {
 
 impl Finish {
     pub fn new() -> Result<Arc<Self>, Error> {
-        let event = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("create an event")?;
-        Ok(Arc::new(Self { reached: AtomicBool::new(false), outcome: Mutex::new(None), event }))
+        let event = new_event()?;
+        Ok(Arc::new(Self { status: OnceLock::new(), outcome: Mutex::new(None), event }))
     }
 
     pub fn end(&self, outcome: Result<Ending, Error>) {
         let mut first = self.outcome.lock();
-        if !self.reached.swap(true, Ordering::SeqCst) {
+        let status = outcome.as_ref().map_or(STATUS_ERROR, |ending| ending.status());
+        if self.status.set(status).is_ok() {
             *first = Some(outcome);
             // One write cannot overflow the counter, which is the only way to fail.
             let _ = self.event.write(1);
@@ -61,7 +67,11 @@ impl Finish {
     }
 
     pub fn is_reached(&self) -> bool {
-        self.reached.load(Ordering::SeqCst)
+        self.status().is_some()
+    }
+
+    pub fn status(&self) -> Option<u8> {
+        self.status.get().copied()
     }
 
     pub fn take(&self) -> Option<Result<Ending, Error>> {

@@ -69,6 +69,13 @@ impl Pc {
         }
     }
 
+    /// Ends S3 before its alarm.
+    pub fn wake_now(&mut self) {
+        if self.wakes_at.take().is_some() {
+            self.wake(false);
+        }
+    }
+
     fn wake(&mut self, by_alarm: bool) {
         self.power.wake(by_alarm);
         self.events.push(Event::Wake);

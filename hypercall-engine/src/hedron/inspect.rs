@@ -147,6 +147,10 @@ impl Kernel {
         self.routes.iter().filter_map(|(vector, route)| Some((*vector, route.signal?.sm)))
     }
 
+    pub fn is_suspended(&self) -> bool {
+        self.suspended_by.is_some()
+    }
+
     /// True if no CPU has work and no timer is set: only an interrupt can change anything.
     pub fn is_quiescent(&self) -> bool {
         let at_rest = |cpu: &super::scheduler::Cpu| {

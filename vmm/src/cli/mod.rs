@@ -1,5 +1,6 @@
 //! The command line.
 
+mod ctl;
 mod doctor;
 mod run;
 mod watch;
@@ -41,6 +42,8 @@ enum Command {
     Run(run::Run),
     /// Run a built-in roottask in which two PDs talk through a portal
     Demo(run::Demo),
+    /// Look into a running machine, or steer it, through its control socket
+    Ctl(ctl::Ctl),
     /// Check what this host can run, and say how to mend what it cannot
     Doctor,
 }
@@ -50,6 +53,7 @@ pub fn main() -> ExitCode {
     let status = match Cli::parse().command {
         Command::Run(run) => run.execute(),
         Command::Demo(demo) => demo.execute(),
+        Command::Ctl(ctl) => ctl.execute(),
         Command::Doctor => doctor::execute(),
     };
     ExitCode::from(status.unwrap_or_else(|error| {

@@ -15,7 +15,7 @@ use hypercall_engine::hedron::{Api, Hypercall};
 
 use super::watch::{Limits, Traces};
 use crate::console::RawTerminal;
-use crate::debug::Symbols;
+use crate::debug::{Symbols, gdb};
 use crate::ending::Finish;
 use crate::error::{Context, Error};
 use crate::hedron::{self, Device, MAX_MEMORY, MIN_MEMORY, Module, Options};
@@ -79,6 +79,12 @@ struct MachineOptions {
 #[derive(Args)]
 #[command(next_help_heading = "Debugging")]
 struct Debugging {
+    /// Wait at the entry point for gdb, on a port of loopback, HOST:PORT or a Unix socket's path
+    #[arg(long, value_name = "ADDRESS")]
+    gdb: Option<gdb::Address>,
+    /// Serve `hedrun ctl` on a Unix socket at this path
+    #[arg(long, value_name = "SOCKET")]
+    control: Option<PathBuf>,
     /// Also take symbols from this ELF file, with OFFSET added to its addresses. Repeatable
     #[arg(long, value_name = "FILE[@OFFSET]")]
     symbols: Vec<PathBuf>,
@@ -204,6 +210,8 @@ impl MachineOptions {
             strict: self.debugging.strict,
             fail_allocation: self.debugging.fail_alloc,
             chaos_seed: self.debugging.chaos,
+            gdb: self.debugging.gdb,
+            control: self.debugging.control,
             ..Options::new(roottask, duplicate(io::stdout())?)
         };
         let finish = Finish::new()?;

@@ -1,7 +1,10 @@
 //! The parts of traces, reports and debugging that do not depend on the kind of guest.
 
 mod backtrace;
+pub mod control;
+pub mod gdb;
 pub mod instruction;
+mod socket;
 mod symbols;
 pub mod trace;
 

@@ -18,6 +18,14 @@ pub struct AddressSpace<'a> {
 }
 
 impl AddressSpace<'_> {
+    /// Returns how far it got.
+    pub fn write(&self, address: u64, bytes: &[u8]) -> usize {
+        let write = |(physical, part): (u64, Range<usize>)| {
+            self.ram.try_write(physical, &bytes[part.clone()]).map(|()| part.end)
+        };
+        self.pieces(address, bytes.len()).map_while(write).last().unwrap_or(0)
+    }
+
     /// Cuts an access at page boundaries, into physical addresses and parts of the buffer.
     fn pieces(&self, address: u64, size: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
         let mut done = 0;

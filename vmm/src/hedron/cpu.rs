@@ -3,14 +3,17 @@
 use std::thread;
 use std::time::Duration;
 
+use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{CpuId, EcId, Next, Run, Stop};
+use parking_lot::MutexGuard;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::chaos::Chaos;
+use super::debugger::{Entry, SingleStep};
 use super::machine::Machine;
 use super::state::{OwnCpu, State, Whereabouts};
 use super::trace;
-use super::user_mode::{DOORBELL, LiveFpu, Stubs, Trap};
+use super::user_mode::{DOORBELL, LiveFpu, Stubs, Trap, View};
 use crate::error::{Context, Error};
 use crate::kvm::{Alarm, Exit, Kicker, KvmError, UserModeCpu, Vcpu, take_kick};
 use crate::tsc::Tsc;
@@ -33,6 +36,8 @@ struct Cpu<'a> {
     chaos: Option<Chaos>,
     /// The EC that the trace shows on this CPU.
     shown: Option<EcId>,
+    /// The EC whose last run ended at a debugger's guard.
+    at_guard: Option<EcId>,
 }
 
 /// Returns once the run has ended. A CPU gets its vCPU only when it first has work.
@@ -57,6 +62,7 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         shortest_turn: SHORTEST_TURN,
         chaos: machine.chaos_seed.map(|seed| Chaos::new(seed, id)),
         shown: None,
+        at_guard: None,
     };
     cpu.run()
 }
@@ -76,19 +82,25 @@ fn move_to_own_core(id: CpuId, cpus: usize) -> rustix::io::Result<()> {
 /// False if the run ends first.
 fn wait_for_first_work(machine: &Machine, id: CpuId) -> bool {
     loop {
-        let mut state = machine.state.lock();
+        let state = machine.state.lock();
         if machine.finish.is_reached() || !state.kernel.cpu(id).ready.is_empty() {
             return !machine.finish.is_reached();
         }
-        state.cpus[id.index()] = Whereabouts::Asleep(thread::current());
-        drop(state);
-        thread::park();
+        sleep_until_kicked(machine, state, id);
     }
+}
+
+/// For a CPU that holds no state of any EC.
+fn sleep_until_kicked(machine: &Machine, mut state: MutexGuard<'_, State>, id: CpuId) {
+    state.cpus[id.index()] = Whereabouts::Held(thread::current());
+    drop(state);
+    machine.cpu_held.notify_all();
+    thread::park();
 }
 
 impl Cpu<'_> {
     fn run(&mut self) -> Result<(), Error> {
-        let mut stopped: Option<(Run, Trap)> = None;
+        let mut stopped: Option<(Run, Option<SingleStep>, Trap)> = None;
         loop {
             // Before taking the lock, so that no kick for a later change is lost.
             if take_kick() {
@@ -96,11 +108,16 @@ impl Cpu<'_> {
             }
             let mut state = self.machine.state.lock();
             state.cpus[self.id.index()] = Whereabouts::InKernel;
-            if let Some((run, trap)) = stopped.take() {
-                self.hand_back(&mut state, &run, trap)?;
+            if let Some((run, step, trap)) = stopped.take() {
+                self.hand_back(&mut state, &run, step.as_ref(), trap)?;
             }
             if self.machine.finish.is_reached() {
                 return Ok(());
+            }
+            if state.hold.stops(self.id) {
+                self.fpu.put_away(&self.processor.vcpu, &mut state.fpus)?;
+                sleep_until_kicked(self.machine, state, self.id);
+                continue;
             }
             let next = state.kernel.next(self.id);
             // From here on, a kick makes this CPU ask again.
@@ -113,15 +130,24 @@ impl Cpu<'_> {
             if std::mem::replace(&mut self.shown, ec) != ec {
                 trace::run(&state, self.id, ec);
             }
+            state.release_cpus_unless_running(ec);
             match next {
                 Next::Run(run) => {
-                    self.prepare(&mut state, &run)?;
+                    let step = match state.plan_entry(&run, self.at_guard.take() == ec)? {
+                        Entry::Free => None,
+                        Entry::Single(step) => Some(step),
+                        Entry::Stopped => {
+                            self.settle(&mut state)?;
+                            continue;
+                        }
+                    };
+                    self.prepare(&mut state, &run, step.as_ref())?;
                     drop(state);
                     self.set_alarm(run.until)?;
-                    stopped = self.execute()?.map(|trap| (run, trap));
+                    stopped = self.execute()?.map(|trap| (run, step, trap));
                 }
                 Next::Idle { until } => {
-                    state.end_if_stuck(self.machine);
+                    state.end_if_stuck(self.machine)?;
                     drop(state);
                     match until {
                         Some(tsc) => thread::park_timeout(self.machine.tsc.until(tsc)),
@@ -136,20 +162,37 @@ impl Cpu<'_> {
         state.settle(self.machine, Some(OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu }))
     }
 
-    fn prepare(&mut self, state: &mut State, run: &Run) -> Result<(), Error> {
-        let page_table = state.page_tables.enter(&state.kernel, self.id, run.pd)?;
+    fn prepare(
+        &mut self,
+        state: &mut State,
+        run: &Run,
+        step: Option<&SingleStep>,
+    ) -> Result<(), Error> {
+        let (view, registers) = match step {
+            None => (View::Normal, run.registers),
+            Some(step) => (View::Unguarded, step.registers(run)),
+        };
+        let page_table = state.page_tables.enter(&state.kernel, self.id, run.pd, view)?;
         self.fpu.switch_to(run.ec, &self.processor.vcpu, &mut state.fpus)?;
-        self.processor.load(&run.registers, page_table);
+        self.processor.load(&registers, page_table);
         Ok(())
     }
 
-    fn hand_back(&mut self, state: &mut State, run: &Run, mut trap: Trap) -> Result<(), Error> {
+    fn hand_back(
+        &mut self,
+        state: &mut State,
+        run: &Run,
+        step: Option<&SingleStep>,
+        mut trap: Trap,
+    ) -> Result<(), Error> {
+        state.hide_debugger(run, step, &mut trap);
         self.shortest_turn = if trap.stop == Stop::Interrupted && trap.registers == run.registers {
             (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT)
         } else {
             SHORTEST_TURN
         };
-        trap.settle(run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
+        trap.settle(self.id, run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
+        self.at_guard = trap.hit_guard.then_some(run.ec);
         state.kernel.stopped(self.id, &trap.registers, trap.stop);
         if trap.stop == Stop::Hypercall && self.chaos.as_mut().is_some_and(Chaos::preempts) {
             state.kernel.preempt(self.id);
@@ -173,8 +216,11 @@ impl Cpu<'_> {
     /// run has ended.
     fn execute(&mut self) -> Result<Option<Trap>, Error> {
         let machine = self.machine;
+        let mut owes_trap = false;
         while !machine.finish.is_reached() {
-            match self.processor.vcpu.run()? {
+            let exit = self.processor.vcpu.run()?;
+            let is_write = matches!(exit, Exit::PortWrite { .. } | Exit::MmioWrite { .. });
+            match exit {
                 Exit::MmioWrite { address: DOORBELL, .. } => {
                     if let Some(trap) = Trap::at_doorbell(&mut self.processor) {
                         return Ok(Some(trap));
@@ -183,6 +229,9 @@ impl Cpu<'_> {
                 Exit::Halt => {
                     let trap = Trap::at_halt(&mut self.processor, self.id, &machine.stubs);
                     return Ok(Some(trap.ok_or(unexpected("a halt outside the stubs"))?));
+                }
+                Exit::Kicked { interruptible: true } if owes_trap => {
+                    return Ok(Some(Trap::stepped(&mut self.processor)));
                 }
                 Exit::Kicked { interruptible: true } => {
                     return Ok(Some(Trap::kicked(&mut self.processor)));
@@ -210,6 +259,12 @@ impl Cpu<'_> {
                 Exit::MmioWrite { address, data } => {
                     machine.with_devices(|pc, now| pc.write_mmio(address, data, now))?;
                 }
+            }
+            // KVM forgets the trap flag after a write that it emulates. A kick lets it finish the
+            // instruction, and shows whether it has an exception to deliver.
+            owes_trap = is_write && self.processor.registers().rflags & Registers::TRAP_FLAG != 0;
+            if owes_trap {
+                self.kicker.kick();
             }
         }
         let in_user_mode = self.processor.registers().cs & 3 == 3;

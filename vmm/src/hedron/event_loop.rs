@@ -23,7 +23,8 @@ const HOST_DEVICE: u32 = 6;
 
 struct Outside<'a> {
     machine: &'a Machine,
-    timeout: TimerFd,
+    timer: TimerFd,
+    timeout: Option<Duration>,
     termination: Option<&'static Termination>,
     input: Option<Input>,
     watching_input: bool,
@@ -43,7 +44,8 @@ pub fn run(
     let mut manager = EventManager::new().map_err(io::Error::other).cannot("wait for events")?;
     manager.add_subscriber(Outside {
         machine,
-        timeout: timer,
+        timer,
+        timeout,
         termination,
         input,
         watching_input: false,
@@ -62,7 +64,7 @@ impl Outside<'_> {
     fn register(&mut self, ops: &mut EventOps) -> Result<(), Error> {
         let sources = [
             Some(readable(&self.machine.finish.event, FINISH)),
-            Some(readable(&self.timeout, TIMEOUT)),
+            Some(readable(&self.timer, TIMEOUT)),
             Some(readable(&self.machine.attention, ATTENTION)),
             Some(readable(&*self.machine.device_timer.lock(), DEVICE_TIMER)),
             self.termination.map(|termination| readable(&termination.event, SIGNAL)),
@@ -82,7 +84,7 @@ impl Outside<'_> {
         }
         state.input_is_open = self.input.as_ref().is_some_and(|input| !input.has_ended());
         state.settle(self.machine, None)?;
-        state.end_if_stuck(self.machine);
+        state.end_if_stuck(self.machine)?;
         drop(state);
 
         let Some(input) = &self.input else { return Ok(()) };
@@ -96,19 +98,34 @@ impl Outside<'_> {
         Ok(())
     }
 
+    /// Time in which the machine was held does not count.
+    fn check_timeout(&mut self) -> Result<(), Error> {
+        const SHORTEST_WAIT: Duration = Duration::from_millis(1);
+        // The lock may be with a thread that is stuck in a write.
+        let state = self.machine.state.try_lock_for(Duration::from_secs(1));
+        let left = state.and_then(|state| self.timeout?.checked_sub(state.hold.uptime()));
+        match left {
+            Some(left) => {
+                self.timer.reset(left.max(SHORTEST_WAIT), None).cannot("set the timeout")?
+            }
+            None => self.machine.finish.end(Ok(Ending::Timeout)),
+        }
+        Ok(())
+    }
+
     fn advance_devices(&self) -> Result<(), Error> {
         let mut state = self.machine.state.lock();
         // Unlike a read, this cannot block if a CPU has just set the timer anew.
         self.machine.device_timer.lock().clear().cannot("clear the devices' timer")?;
         state.advance_devices();
         state.settle(self.machine, None)?;
-        state.end_if_stuck(self.machine);
+        state.end_if_stuck(self.machine)?;
         Ok(())
     }
 
     fn serve(&mut self, token: u32, ops: &mut EventOps) -> Result<(), Error> {
         match (token, self.termination) {
-            (TIMEOUT, _) => self.machine.finish.end(Ok(Ending::Timeout)),
+            (TIMEOUT, _) => self.check_timeout()?,
             (SIGNAL, Some(termination)) => {
                 self.machine.finish.end(Ok(Ending::Signal(termination.signal())));
             }

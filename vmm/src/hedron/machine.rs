@@ -7,19 +7,20 @@ use std::{iter, thread};
 
 use hedrun_devices::{Pc, memory_map};
 use hypercall_engine::hedron::CpuId;
-use parking_lot::Mutex;
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use parking_lot::{Condvar, Mutex};
+use vmm_sys_util::eventfd::EventFd;
 use vmm_sys_util::timerfd::TimerFd;
 
-use super::hold::Hold;
+use super::hold::{Hold, Holder};
 use super::observer::Observer;
 use super::passthrough::HostDevices;
 use super::state::{State, Whereabouts};
 use super::user_mode::{PageTables, SavedFpus, Stubs};
-use super::{BootError, Options, boot, cpu, devices, event_loop, report};
+use super::{BootError, Options, boot, control, cpu, devices, event_loop, report};
 use crate::console::{Input, Output};
-use crate::debug::Symbols;
-use crate::ending::{Ending, Finish};
+use crate::debug::control::Server;
+use crate::debug::{Symbols, gdb};
+use crate::ending::{Ending, Finish, new_event};
 use crate::error::{Context, Error};
 use crate::kvm::{Host, Vcpu, Vm};
 use crate::memory::Ram;
@@ -35,6 +36,10 @@ pub struct Machine {
     pub finish: Arc<Finish>,
     /// Tells the event loop that a device wants something of it.
     pub attention: EventFd,
+    pub debugger_news: EventFd,
+    /// Signalled whenever a CPU stops because of a hold.
+    pub cpu_held: Condvar,
+    pub has_control_socket: bool,
     pub device_timer: Mutex<TimerFd>,
     pub vm: Arc<Vm>,
     pub ram: Ram,
@@ -49,6 +54,8 @@ pub struct Machine {
 pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let (cpus, timeout, termination) = (options.cpus, options.timeout, options.termination);
     let input = options.console_input.take().map(Input::new);
+    let gdb = options.gdb.as_ref().map(gdb::Listener::bind).transpose()?;
+    let control = options.control.as_deref().map(Server::bind).transpose()?;
     let (machine, boot_vcpu) = Machine::new(options, finish)?;
     let machine = Arc::new(machine);
 
@@ -59,8 +66,9 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
         let vcpu = boot_vcpu.take();
         machine.spawn(format!("cpu{id}"), &running, move |m| cpu::run(m, CpuId(id), vcpu))
     };
-    let served = (0..cpus.into())
-        .try_for_each(start_cpu)
+    let served = machine
+        .start_servers(gdb, control, &running)
+        .and_then(|()| (0..cpus.into()).try_for_each(start_cpu))
         .and_then(|()| event_loop::run(&machine, input, timeout, termination));
     drop(running);
     if let Err(error) = served {
@@ -122,6 +130,8 @@ impl Machine {
             cpus: vec![Whereabouts::default(); options.cpus.into()],
             hold: Hold::new(tsc),
             observer: Observer::new(symbols, options.strict),
+            debugger: None,
+            debugger_has_news: false,
             pc,
             host_devices,
             devices_touched: false,
@@ -133,7 +143,10 @@ impl Machine {
             finish,
             device_timer: Mutex::new(TimerFd::new().cannot("create a timer")?),
             chaos_seed: options.chaos_seed,
-            attention: EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("create an event")?,
+            attention: new_event()?,
+            debugger_news: new_event()?,
+            cpu_held: Condvar::new(),
+            has_control_socket: options.control.is_some(),
             vm,
             ram,
             stubs,
@@ -142,6 +155,27 @@ impl Machine {
             debugcon,
         };
         Ok((machine, boot_vcpu))
+    }
+
+    fn start_servers(
+        self: &Arc<Self>,
+        gdb: Option<gdb::Listener>,
+        control: Option<Server>,
+        running: &mpsc::Sender<()>,
+    ) -> Result<(), Error> {
+        if let Some(server) = control {
+            let machine = Arc::clone(self);
+            let answer = move |request| control::answer_json(&machine, request);
+            self.spawn("control".into(), running, |machine| {
+                server.serve(Arc::clone(&machine.finish), answer)
+            })?;
+        }
+        if let Some(listener) = gdb {
+            self.state.lock().begin_hold(Holder::Debugger);
+            say!("waiting for gdb: target remote {listener}");
+            self.spawn("gdb".into(), running, move |machine| gdb::serve(&listener, machine))?;
+        }
+        Ok(())
     }
 
     /// A failure of the thread ends the run. It keeps `running` open while it lives.

@@ -6,11 +6,14 @@
 mod address_space;
 mod boot;
 mod chaos;
+mod control;
 mod cpu;
+mod debugger;
 mod devices;
 mod event_loop;
 mod history;
 mod hold;
+mod listing;
 mod machine;
 mod observer;
 mod passthrough;
@@ -21,14 +24,17 @@ mod user_mode;
 
 use std::fs::File;
 use std::num::NonZeroU64;
+use std::path::PathBuf;
 use std::time::Duration;
 
 pub use boot::{BootError, MAX_MEMORY, MIN_MEMORY, Module};
+pub use control::Request;
 pub use devices::Device;
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::Api;
 pub use machine::run;
 
+use crate::debug::gdb;
 use crate::image::Image;
 use crate::signals::Termination;
 
@@ -56,6 +62,9 @@ pub struct Options {
     pub strict: bool,
     pub fail_allocation: Option<NonZeroU64>,
     pub chaos_seed: Option<u64>,
+    /// The machine waits there for gdb before it starts.
+    pub gdb: Option<gdb::Address>,
+    pub control: Option<PathBuf>,
 }
 
 impl Options {
@@ -80,6 +89,8 @@ impl Options {
             strict: false,
             fail_allocation: None,
             chaos_seed: None,
+            gdb: None,
+            control: None,
         }
     }
 }

@@ -44,6 +44,7 @@ impl State {
 
     pub(super) fn observe(&mut self, record: Record) {
         trace::record(self, &record);
+        self.show_debugger(&record);
         match record {
             Record::Hypercall(completion) => {
                 let space =

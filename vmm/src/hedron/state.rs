@@ -7,13 +7,14 @@ use std::time::Duration;
 use hedrun_devices::Pc;
 use hypercall_engine::hedron::{CpuId, Effect, Kernel, Table};
 
+use super::debugger::Debugger;
 use super::hold::Hold;
 use super::machine::Machine;
 use super::observer::Observer;
 use super::passthrough::{ALL_PAGES, HostDevices};
 use super::user_mode::{LiveFpu, PageTables, SavedFpus};
 use crate::ending::Ending;
-use crate::error::Error;
+use crate::error::{Context, Error};
 use crate::kvm::{Kicker, Vcpu};
 use crate::memory::Ram;
 
@@ -26,6 +27,9 @@ pub struct State {
     pub cpus: Vec<Whereabouts>,
     pub hold: Hold,
     pub observer: Observer,
+    pub debugger: Option<Debugger>,
+    /// The thread that serves gdb has yet to be told of a stop.
+    pub debugger_has_news: bool,
 
     /// To change a device, use [`Self::devices`].
     pub pc: Pc,
@@ -45,6 +49,8 @@ pub enum Whereabouts {
     InKernel,
     InGuest(Kicker),
     Asleep(Thread),
+    /// Asleep with no state of any EC in it, as during a [`Hold`].
+    Held(Thread),
 }
 
 /// The parts of a CPU that only its own thread can touch.
@@ -58,7 +64,7 @@ impl State {
         match std::mem::take(&mut self.cpus[cpu.index()]) {
             Whereabouts::InKernel => {}
             Whereabouts::InGuest(kicker) => kicker.kick(),
-            Whereabouts::Asleep(thread) => thread.unpark(),
+            Whereabouts::Asleep(thread) | Whereabouts::Held(thread) => thread.unpark(),
         }
     }
 
@@ -78,6 +84,8 @@ impl State {
                 self.serve(machine, event)?;
             } else if std::mem::take(&mut self.devices_touched) {
                 self.set_device_timer(machine)?;
+            } else if std::mem::take(&mut self.debugger_has_news) {
+                machine.debugger_news.write(1).cannot("wake a thread")?;
             } else {
                 return Ok(());
             }
@@ -125,11 +133,17 @@ impl State {
     }
 
     /// Ends the run if nothing can ever run again.
-    pub fn end_if_stuck(&mut self, machine: &Machine) {
-        let may_wake =
-            || self.kernel.awaits_interrupt() && self.pc.can_interrupt(self.input_is_open);
-        if self.kernel.is_quiescent() && !may_wake() {
+    pub fn end_if_stuck(&mut self, machine: &Machine) -> Result<(), Error> {
+        let may_wake = || {
+            let can_come = machine.has_control_socket || self.pc.can_interrupt(self.input_is_open);
+            can_come && self.kernel.awaits_interrupt()
+        };
+        if self.hold.is_on() || !self.kernel.is_quiescent() || may_wake() {
+            return Ok(());
+        }
+        if !self.show_debugger_deadlock() {
             machine.finish.end(Ok(Ending::Stuck));
         }
+        self.settle(machine, None)
     }
 }

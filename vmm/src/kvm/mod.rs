@@ -4,6 +4,7 @@
 
 mod error;
 mod exit;
+mod fpu;
 mod host;
 mod kick;
 mod user_mode;
@@ -12,8 +13,9 @@ mod vm;
 
 pub use error::KvmError;
 pub use exit::Exit;
+pub use fpu::FpuState;
 pub use host::{DEVICE, Host};
 pub use kick::{Alarm, Kicker, take_kick};
 pub use user_mode::{UserModeCpu, UserModeLayout};
-pub use vcpu::{FpuState, Vcpu};
+pub use vcpu::Vcpu;
 pub use vm::Vm;

@@ -68,17 +68,17 @@ impl UserModeCpu {
     /// `rdtscp` will return `number`, except on kvm_pvm.
     pub fn new(mut vcpu: Vcpu, number: u16, layout: &UserModeLayout) -> Result<Self, KvmError> {
         let table = |(base, limit)| kvm_dtable { base, limit, ..Default::default() };
-        let null = kvm_segment { unusable: 1, ..Default::default() };
+        let data = ring3_segment(Registers::USER_SS, false);
         // Intel wants the TSS marked as busy. AMD does not, and QEMU's then denies all ports.
         let tss_type = if vcpu.vm.host.is_intel() { 0xb } else { 9 };
         let sregs = kvm_sregs {
             cs: ring3_segment(Registers::NEW_THREAD_CS, true),
-            ss: ring3_segment(Registers::USER_SS, false),
-            ds: null,
-            es: null,
-            fs: null,
-            gs: null,
-            ldt: null,
+            ss: data,
+            ds: data,
+            es: data,
+            fs: data,
+            gs: data,
+            ldt: kvm_segment { unusable: 1, ..Default::default() },
             tr: kvm_segment {
                 base: layout.tss.0,
                 limit: layout.tss.1,

@@ -10,32 +10,10 @@ use kvm_ioctls::{VcpuExit, VcpuFd};
 use vmm_sys_util::ioctl::ioctl_with_ref;
 
 use super::error::{KvmError, cannot};
-use super::{Exit, Vm, kick};
+use super::{Exit, FpuState, Vm, kick};
 
 // kvm-ioctls wraps this for the vCPUs of other architectures only.
 vmm_sys_util::ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xe1, kvm_device_attr);
-
-/// The x87, SSE and AVX registers, in the standard format of `xsave`.
-#[derive(Clone, PartialEq, Eq)]
-pub struct FpuState(Box<[u32; 1024]>);
-
-impl FpuState {
-    const CONTROL_WORD: usize = 0;
-    const MXCSR: usize = 24 / 4;
-    const COMPONENTS_IN_USE: usize = 512 / 4;
-    const X87_AND_SSE: u32 = 3;
-}
-
-/// As after `fninit`, with all exceptions masked.
-impl Default for FpuState {
-    fn default() -> Self {
-        let mut words = Box::new([0; 1024]);
-        words[Self::CONTROL_WORD] = 0x37f;
-        words[Self::MXCSR] = 0x1f80;
-        words[Self::COMPONENTS_IN_USE] = Self::X87_AND_SSE;
-        Self(words)
-    }
-}
 
 pub struct Vcpu {
     pub(super) fd: VcpuFd,
@@ -98,11 +76,7 @@ impl Vcpu {
     }
 
     pub fn fpu(&self) -> Result<FpuState, KvmError> {
-        let mut words = Box::new(self.fd.get_xsave().map_err(cannot("read the FPU"))?.region);
-        // KVM fills these in even when they are in their initial state. Marking them as used
-        // always makes equal registers compare equal.
-        words[FpuState::COMPONENTS_IN_USE] |= FpuState::X87_AND_SSE;
-        Ok(FpuState(words))
+        Ok(FpuState::new(self.fd.get_xsave().map_err(cannot("read the FPU"))?.region))
     }
 
     pub fn set_fpu(&self, state: &FpuState) -> Result<(), KvmError> {

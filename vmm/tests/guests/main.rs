@@ -3,7 +3,9 @@
 mod bad_input;
 mod chipset;
 mod console;
+mod control;
 mod endings;
+mod gdb;
 mod harness;
 mod pci;
 mod reports;
@@ -25,7 +27,9 @@ fn main() {
         bad_input::trials(),
         chipset::trials(),
         console::trials(),
+        control::trials(),
         endings::trials(),
+        gdb::trials(),
         pci::trials(),
         reports::trials(),
         suite::trials(),

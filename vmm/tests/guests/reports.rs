@@ -87,7 +87,7 @@ fn strict_warns_once_for_each_call_site() {
     let outcome = run(BUGS, &["--strict"], &["unaligned_range"]).exits(0);
     let site = line_of("must be aligned");
     assert_eq!(outcome.stderr.matches(site.trim_end()).count(), 1, "{}", outcome.stderr);
-    outcome.says(&[site.trim_end(), "the document requires it to be aligned"]);
+    outcome.says(&[site.trim_end(), "as the document requires"]);
     run(HELLO, &["--strict"], &[]).exits(0).says_nothing();
 }
 

@@ -47,6 +47,7 @@ impl fmt::Display for Frame {
 pub struct Place {
     /// Innermost first, and never empty.
     pub frames: Vec<Frame>,
+    pub function_start: Option<u64>,
     pub unwind: Option<Unwind>,
 }
 

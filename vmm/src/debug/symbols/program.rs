@@ -84,7 +84,8 @@ impl Program {
         if let Some((symbol, outermost)) = symbol.zip(frames.last_mut()) {
             outermost.function = Some(demangle(&symbol.name));
         }
-        Place { frames, unwind: self.tables.at(own) }
+        let function_start = symbol.map(|symbol| symbol.addresses.start.wrapping_add(offset));
+        Place { frames, function_start, unwind: self.tables.at(own) }
     }
 
     fn inlined_frames(&self, own: u64, address: u64) -> Option<Vec<Frame>> {

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 pub use entry::Arguments;
 use entry::Entry;
-pub use filter::Filter;
+pub use filter::{Filter, names};
 use parking_lot::Mutex;
 use tracing::{Dispatch, Event, Subscriber};
 use tracing_subscriber::layer::{Context as LayerContext, Layer, SubscriberExt};

@@ -39,20 +39,26 @@ pub fn killed(state: &State, id: EcId) -> String {
     format!("{} was killed: {death}\n  {}", name(id, ec), details.concat().join("\n  "))
 }
 
-pub fn name(id: EcId, ec: &Ec) -> String {
-    let role = match ec.kind {
+pub fn role(id: EcId, ec: &Ec) -> &'static str {
+    match ec.kind {
         _ if id == EcId::ROOT => "root",
         EcKind::Global => "global",
         EcKind::Local => "local",
-    };
-    format!("{id} ({role}, {}, {})", ec.pd, ec.cpu)
+    }
+}
+
+pub fn name(id: EcId, ec: &Ec) -> String {
+    format!("{id} ({}, {}, {})", role(id, ec), ec.pd, ec.cpu)
+}
+
+pub fn stack_top(ec: &Ec) -> StackTop {
+    let Registers { rip, rsp, rbp, .. } = ec.user_registers();
+    let rip = if ec.hypercall().is_some() { rip.wrapping_sub(SYSCALL_SIZE) } else { rip };
+    StackTop { rip, rsp, rbp }
 }
 
 fn backtrace(state: &State, ec: &Ec) -> Vec<String> {
-    let Registers { rip, rsp, rbp, .. } = ec.user_registers();
-    let rip = if ec.hypercall().is_some() { rip.wrapping_sub(SYSCALL_SIZE) } else { rip };
-    let top = StackTop { rip, rsp, rbp };
-    Backtrace::take(top, &state.observer.symbols, &state.address_space(ec.pd)).0
+    Backtrace::take(stack_top(ec), &state.observer.symbols, &state.address_space(ec.pd)).0
 }
 
 fn describe(past: &Past) -> String {
@@ -96,7 +102,7 @@ pub fn ending(state: &State, ending: Ending, debugcon_is_shown: bool) -> Vec<Str
         Ending::Exit(status @ 1..) => {
             section(&format!("the guest exited with status {status}:"), troubles(state))
         }
-        Ending::Exit(0) | Ending::TextSeen | Ending::Signal(_) => Vec::new(),
+        Ending::Exit(0) | Ending::Quit(_) | Ending::TextSeen | Ending::Signal(_) => Vec::new(),
     };
     let (planned, made) = (state.kernel.config().fail_allocation, state.kernel.allocations());
     let unused_failure = planned

@@ -20,6 +20,7 @@ pub fn doing(kernel: &Kernel, id: EcId, ec: &Ec) -> String {
             "has no SC to run on".into()
         }
         Activity::Ready => "is ready to run".into(),
+        Activity::Receiving if ec.kind == EcKind::Local => "waits for a call".into(),
         Activity::Receiving => "has made a reply, which blocks a global EC for good".into(),
         Activity::Sending(request) => match kernel.awaited_handler(id) {
             Some(handler) => format!("waits for {handler} to take {}", message(request)),

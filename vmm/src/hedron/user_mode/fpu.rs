@@ -15,7 +15,7 @@ impl SavedFpus {
         self.0.remove(&ec);
     }
 
-    fn of(&mut self, ec: EcId) -> &mut FpuState {
+    pub fn of(&mut self, ec: EcId) -> &mut FpuState {
         self.0.entry(ec).or_default()
     }
 }
@@ -44,6 +44,14 @@ impl LiveFpu {
         if let Some(state) = self.owner.replace(ec).and_then(|previous| saved.0.get_mut(&previous))
         {
             *state = live;
+        }
+        Ok(())
+    }
+
+    /// Afterwards the saved state of every EC of this CPU is its real one.
+    pub fn put_away(&mut self, vcpu: &Vcpu, saved: &mut SavedFpus) -> Result<(), KvmError> {
+        if let Some(state) = self.owner.take().and_then(|owner| saved.0.get_mut(&owner)) {
+            *state = vcpu.fpu()?;
         }
         Ok(())
     }

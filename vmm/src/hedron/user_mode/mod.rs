@@ -6,6 +6,6 @@ mod stubs;
 mod traps;
 
 pub use fpu::{LiveFpu, SavedFpus};
-pub use page_tables::PageTables;
+pub use page_tables::{Guards, PageTables, View};
 pub use stubs::{DOORBELL, SHARED_FRAMES, Stubs};
 pub use traps::Trap;

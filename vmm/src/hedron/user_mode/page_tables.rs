@@ -42,6 +42,23 @@ pub fn leaf_entry(frame: u64, flags: u64) -> u64 {
     frame.wrapping_mul(PAGE_SIZE) & ADDRESS | flags | DIRTY | PRESENT
 }
 
+/// The rights that a debugger takes from some pages, so as to see their use.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Guards {
+    pub pages: BTreeMap<u64, Rights>,
+    pub only_pd: Option<PdId>,
+}
+
+/// A PD has a set of tables for each view that a CPU has entered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum View {
+    Normal,
+    /// Without the [`Guards`], for one instruction at a time.
+    Unguarded,
+}
+
+type SpaceId = (PdId, View);
+
 struct Space {
     root: u64,
     port_bitmap: [u64; 2],
@@ -58,62 +75,148 @@ pub struct PageTables {
     frames: Range<u64>,
     /// Highest first, so that taking from the end keeps the touched part of RAM small.
     free: Vec<u64>,
-    spaces: BTreeMap<PdId, Space>,
-    /// The PD that each CPU last entered, and may be running in.
-    entered: BTreeMap<CpuId, PdId>,
+    spaces: BTreeMap<SpaceId, Space>,
+    /// What each CPU last entered, and may be running in.
+    entered: BTreeMap<CpuId, SpaceId>,
+    guards: Guards,
+    /// For a guarded page, the frame to run in its place.
+    substitutes: BTreeMap<(PdId, u64), u64>,
 }
 
 impl PageTables {
     pub fn new(ram: Ram, vm: Arc<Vm>, stubs: Stubs, frames: Range<u64>) -> Self {
-        let free = frames.clone().rev().collect();
-        Self { ram, vm, stubs, frames, free, spaces: BTreeMap::new(), entered: BTreeMap::new() }
+        Self {
+            ram,
+            vm,
+            stubs,
+            free: frames.clone().rev().collect(),
+            frames,
+            spaces: BTreeMap::new(),
+            entered: BTreeMap::new(),
+            guards: Guards::default(),
+            substitutes: BTreeMap::new(),
+        }
     }
 
     /// The value of CR3 for running in this PD.
-    pub fn enter(&mut self, kernel: &Kernel, cpu: CpuId, pd: PdId) -> Result<u64, Error> {
-        self.entered.insert(cpu, pd);
-        if !self.spaces.contains_key(&pd) {
+    pub fn enter(
+        &mut self,
+        kernel: &Kernel,
+        cpu: CpuId,
+        pd: PdId,
+        view: View,
+    ) -> Result<u64, Error> {
+        self.entered.insert(cpu, (pd, view));
+        if !self.spaces.contains_key(&(pd, view)) {
             self.reserve(FRAMES_PER_PD)?;
-            self.add_space(pd);
+            self.add_space((pd, view));
             self.update_ports(kernel, pd, Block::around(0, 16));
         }
-        Ok(self.spaces[&pd].root * PAGE_SIZE)
+        Ok(self.spaces[&(pd, view)].root * PAGE_SIZE)
     }
 
     pub fn forget(&mut self, pd: PdId) {
-        self.spaces.remove(&pd);
+        for view in [View::Normal, View::Unguarded] {
+            self.spaces.remove(&(pd, view));
+        }
     }
 
-    /// Builds the table for a page of a PD that a CPU has entered, unless it exists.
-    pub fn fill(&mut self, kernel: &Kernel, pd: PdId, page: u64) -> Result<(), Error> {
-        let first = page - page % ENTRIES;
-        if self.spaces[&pd].leaves.contains_key(&first) {
+    fn spaces_of(&self, pd: PdId) -> impl Iterator<Item = (View, &Space)> {
+        let spaces = self.spaces.range((pd, View::Normal)..=(pd, View::Unguarded));
+        spaces.map(|((_, view), space)| (*view, space))
+    }
+
+    /// Builds the table for a page of what a CPU has entered, unless it exists.
+    pub fn fill(&mut self, kernel: &Kernel, cpu: CpuId, page: u64) -> Result<(), Error> {
+        let (id, first) = (self.entered[&cpu], page - page % ENTRIES);
+        if self.spaces[&id].leaves.contains_key(&first) {
             return Ok(());
         }
         self.reserve(LOWER_LEVELS)?;
-        let leaf = self.leaf_table(self.spaces[&pd].root, page, &mut Vec::new());
-        if let Some(space) = self.spaces.get_mut(&pd) {
+        let leaf = self.leaf_table(self.spaces[&id].root, page, &mut Vec::new());
+        if let Some(space) = self.spaces.get_mut(&id) {
             space.leaves.insert(first, leaf);
         }
-        self.update(kernel, pd, first..first + ENTRIES)
+        self.rewrite(kernel, id.0, first..first + ENTRIES)
     }
 
     /// Follows a change of the PD's mappings. On return, no CPU can use the old ones.
-    pub fn update(&self, kernel: &Kernel, pd: PdId, pages: Range<u64>) -> Result<(), Error> {
-        let Some(space) = self.spaces.get(&pd) else { return Ok(()) };
+    pub fn update(&mut self, kernel: &Kernel, pd: PdId, pages: Range<u64>) -> Result<(), Error> {
+        self.substitutes.retain(|(owner, page), _| *owner != pd || !pages.contains(page));
+        self.rewrite(kernel, pd, pages)
+    }
+
+    fn rewrite(&self, kernel: &Kernel, pd: PdId, pages: Range<u64>) -> Result<(), Error> {
         let mut stale = Vec::new();
-        for (&first, &leaf) in space.leaves.range(pages.start - pages.start % ENTRIES..pages.end) {
-            let part = pages.start.max(first)..pages.end.min(first + ENTRIES);
-            for (page, entry) in part.clone().zip(entries_for(kernel, pd, part)) {
-                let slot = slot(leaf, page, 0);
-                if self.ram.read_u64(slot) & !ACCESSED != entry {
-                    let old = self.ram.swap_u64(slot, entry);
-                    // A processor sets the accessed bit before it caches an entry, and so does KVM.
-                    stale.extend((old & ACCESSED != 0).then_some(old & ADDRESS));
+        for (view, space) in self.spaces_of(pd) {
+            for (&first, &leaf) in
+                space.leaves.range(pages.start - pages.start % ENTRIES..pages.end)
+            {
+                let part = pages.start.max(first)..pages.end.min(first + ENTRIES);
+                for (page, entry) in part.clone().zip(self.entries_for(kernel, (pd, view), part)) {
+                    let slot = slot(leaf, page, 0);
+                    if self.ram.read_u64(slot) & !ACCESSED != entry {
+                        let old = self.ram.swap_u64(slot, entry);
+                        // A processor sets this bit before it caches an entry, and so does KVM.
+                        stale.extend((old & ACCESSED != 0).then_some(old & ADDRESS));
+                    }
                 }
             }
         }
         self.drop_translations(stale)
+    }
+
+    fn entries_for(&self, kernel: &Kernel, (pd, view): SpaceId, pages: Range<u64>) -> Vec<u64> {
+        let mut entries = vec![0; (pages.end - pages.start) as usize];
+        for mapping in kernel.mappings(pd, Table::Host, pages.clone()) {
+            for (page, frame) in mapping.pages.zip(mapping.first_frame..) {
+                let (frame, rights) = match (view, self.substitutes.get(&(pd, page))) {
+                    (View::Unguarded, _) => (frame, mapping.rights),
+                    (View::Normal, Some(copy)) => (*copy, mapping.rights),
+                    (View::Normal, None) => {
+                        (frame, mapping.rights.without(self.lost_rights(pd, page)))
+                    }
+                };
+                entries[(page - pages.start) as usize] = user_entry(frame, rights);
+            }
+        }
+        entries
+    }
+
+    /// Also ends all substitutions.
+    pub fn set_guards(&mut self, kernel: &Kernel, guards: Guards) -> Result<(), Error> {
+        let old = std::mem::replace(&mut self.guards, guards);
+        self.substitutes.clear();
+        for &(pd, _) in self.spaces.keys().filter(|(_, view)| *view == View::Normal) {
+            for &page in old.pages.keys().chain(self.guards.pages.keys()) {
+                self.rewrite(kernel, pd, page..page + 1)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn lost_rights(&self, pd: PdId, page: u64) -> Rights {
+        let applies = self.guards.only_pd.is_none_or(|only| only == pd);
+        self.guards.pages.get(&page).copied().filter(|_| applies).unwrap_or(Rights::NONE)
+    }
+
+    /// Maps this content in place of a guarded, read-only page, until its mapping changes.
+    pub fn substitute(
+        &mut self,
+        kernel: &Kernel,
+        pd: PdId,
+        page: u64,
+        content: &[u8],
+    ) -> Result<(), Error> {
+        self.reserve(1)?;
+        let frame = self.take_frame();
+        self.ram.write(frame * PAGE_SIZE, content);
+        self.substitutes.insert((pd, page), frame);
+        self.rewrite(kernel, pd, page..page + 1)
+    }
+
+    pub fn has_substitute(&self, pd: PdId, page: u64) -> bool {
+        self.substitutes.contains_key(&(pd, page))
     }
 
     fn drop_translations(&self, mut addresses: Vec<u64>) -> Result<(), Error> {
@@ -131,7 +234,9 @@ impl PageTables {
 
     /// Follows a change of the PD's ports. Processors do not cache the bitmap.
     pub fn update_ports(&self, kernel: &Kernel, pd: PdId, ports: Block) {
-        let Some(space) = self.spaces.get(&pd) else { return };
+        if self.spaces_of(pd).next().is_none() {
+            return;
+        }
         let whole_bytes = Block::around(ports.base(), ports.order().max(3));
         let Range { start, end } = whole_bytes.range();
         let mut denied = vec![0xff; ((end - start) / 8) as usize];
@@ -140,13 +245,15 @@ impl PageTables {
                 denied[((port - start) / 8) as usize] &= !(1 << (port % 8));
             }
         }
-        let frames = &space.port_bitmap[(start / PORTS_PER_FRAME) as usize..];
-        for (frame, bytes) in frames.iter().zip(denied.chunks(PAGE_SIZE as usize)) {
-            self.ram.write(frame * PAGE_SIZE + start % PORTS_PER_FRAME / 8, bytes);
+        for (_, space) in self.spaces_of(pd) {
+            let frames = &space.port_bitmap[(start / PORTS_PER_FRAME) as usize..];
+            for (frame, bytes) in frames.iter().zip(denied.chunks(PAGE_SIZE as usize)) {
+                self.ram.write(frame * PAGE_SIZE + start % PORTS_PER_FRAME / 8, bytes);
+            }
         }
     }
 
-    fn add_space(&mut self, pd: PdId) {
+    fn add_space(&mut self, id: SpaceId) {
         let (root, port_bitmap) = (self.take_frame(), [self.take_frame(), self.take_frame()]);
         let mut fixed = vec![root, port_bitmap[0], port_bitmap[1]];
         let first_page = stubs::BASE / PAGE_SIZE;
@@ -154,7 +261,7 @@ impl PageTables {
         for (page, entry) in (first_page..).zip(self.stubs.entries(port_bitmap)) {
             self.ram.swap_u64(slot(leaf, page, 0), entry);
         }
-        self.spaces.insert(pd, Space { root, port_bitmap, fixed, leaves: BTreeMap::new() });
+        self.spaces.insert(id, Space { root, port_bitmap, fixed, leaves: BTreeMap::new() });
     }
 
     /// Walks down to the last level. Tables that are missing are made, and noted in `made`.
@@ -187,7 +294,8 @@ impl PageTables {
             return Ok(());
         }
         let entered: BTreeSet<_> = self.entered.values().collect();
-        self.spaces.retain(|pd, _| entered.contains(pd));
+        self.spaces.retain(|id, _| entered.contains(id));
+        self.substitutes.clear();
         for space in self.spaces.values_mut() {
             space.leaves.clear();
             for index in 0..ENTRIES / 2 {
@@ -206,14 +314,8 @@ fn slot(table: u64, page: u64, level: u64) -> u64 {
     table * PAGE_SIZE + (page >> (9 * level)) % ENTRIES * 8
 }
 
-fn entries_for(kernel: &Kernel, pd: PdId, pages: Range<u64>) -> Vec<u64> {
-    let mut entries = vec![0; (pages.end - pages.start) as usize];
-    for mapping in kernel.mappings(pd, Table::Host, pages.clone()) {
-        let writable = if mapping.rights.contains(Rights::WRITE) { WRITABLE } else { 0 };
-        let execute = if mapping.rights.contains(Rights::EXECUTE) { 0 } else { NO_EXECUTE };
-        for (page, frame) in mapping.pages.zip(mapping.first_frame..) {
-            entries[(page - pages.start) as usize] = leaf_entry(frame, USER | writable | execute);
-        }
-    }
-    entries
+fn user_entry(frame: u64, rights: Rights) -> u64 {
+    let writable = if rights.contains(Rights::WRITE) { WRITABLE } else { 0 };
+    let execute = if rights.contains(Rights::EXECUTE) { 0 } else { NO_EXECUTE };
+    if rights.contains(Rights::READ) { leaf_entry(frame, USER | writable | execute) } else { 0 }
 }

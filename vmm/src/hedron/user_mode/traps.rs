@@ -12,6 +12,7 @@ use crate::kvm::UserModeCpu;
 use crate::memory::Ram;
 
 const RESUME_FLAG: u64 = 1 << 16;
+const SYSENTER: [u8; 2] = [0x0f, 0x34];
 
 mod fault {
     pub const PRESENT: u64 = 1;
@@ -24,6 +25,8 @@ mod fault {
 pub struct Trap {
     pub registers: Registers,
     pub stop: Stop,
+    /// It was interrupted by a debugger's guard.
+    pub hit_guard: bool,
 }
 
 impl Trap {
@@ -32,12 +35,13 @@ impl Trap {
         if registers.rip == SYSCALL_ENTRY {
             Self::hypercall(registers)
         } else {
-            Self { registers, stop }
+            Self { registers, stop, hit_guard: false }
         }
     }
 
     fn hypercall(registers: Registers) -> Self {
-        Self { registers: Registers { rip: registers.rcx, ..registers }, stop: Stop::Hypercall }
+        let registers = Registers { rip: registers.rcx, ..registers };
+        Self { registers, stop: Stop::Hypercall, hit_guard: false }
     }
 
     /// None if user code stored to the doorbell itself.
@@ -49,6 +53,11 @@ impl Trap {
 
     pub fn kicked(cpu: &mut UserModeCpu) -> Self {
         Self::new(cpu.registers(), Stop::Interrupted)
+    }
+
+    /// The trap after an instruction that ran with the trap flag set.
+    pub fn stepped(cpu: &mut UserModeCpu) -> Self {
+        Self::new(cpu.registers(), Stop::Exception(Event::exception(Event::DEBUG, 0)))
     }
 
     pub fn emulation_failed(cpu: &mut UserModeCpu) -> Self {
@@ -79,11 +88,21 @@ impl Trap {
     /// Hides the exceptions that only hedrun or the host caused, and corrects the others.
     pub fn settle(
         &mut self,
+        cpu: CpuId,
         pd: PdId,
         kernel: &Kernel,
         tables: &mut PageTables,
         ram: &Ram,
     ) -> Result<(), Error> {
+        let rip = self.registers.rip;
+        let opcode = || {
+            let mut code = [0; 2];
+            (AddressSpace { kernel, ram, pd }.read(rip, &mut code) == 2).then_some(code)
+        };
+        if matches!(self.stop, Stop::CannotExecute(_)) && opcode() == Some(SYSENTER) {
+            // AMD lacks it in 64-bit mode, and KVM gives up on emulating it.
+            self.stop = Stop::Exception(Event::exception(Event::GENERAL_PROTECTION, 0));
+        }
         let Stop::Exception(Event::Exception { vector, error_code, address }) = &mut self.stop
         else {
             return Ok(());
@@ -94,7 +113,8 @@ impl Trap {
                 let page = *address / PAGE_SIZE;
                 match kernel.mapping(pd, Table::Host, page) {
                     Some(mapping) if mapping.rights.contains(needed_rights(*error_code)) => {
-                        tables.fill(kernel, pd, page)?;
+                        tables.fill(kernel, cpu, page)?;
+                        self.hit_guard = !tables.lost_rights(pd, page).is_empty();
                         self.registers.rflags &= !RESUME_FLAG;
                         self.stop = Stop::Interrupted;
                     }
@@ -104,10 +124,7 @@ impl Trap {
             }
             Event::INVALID_OPCODE => {
                 // kvm_pvm raises #UD for an `int n` that the IDT forbids.
-                let mut code = [0; 2];
-                if let (2, [0xcd, number]) =
-                    (AddressSpace { kernel, ram, pd }.read(self.registers.rip, &mut code), code)
-                {
+                if let Some([0xcd, number]) = opcode() {
                     const IN_IDT: u64 = 2;
                     (*vector, *error_code) =
                         (Event::GENERAL_PROTECTION, u64::from(number) << 3 | IN_IDT);

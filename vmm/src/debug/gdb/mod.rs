@@ -1,0 +1,168 @@
+//! A gdb server for any machine with x86 threads.
+
+mod connection;
+mod registers;
+mod target;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use connection::Client;
+pub use connection::{Address, Listener};
+pub use gdbstub::common::Signal;
+use gdbstub::stub::state_machine::GdbStubStateMachine as Session;
+use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason as Reason};
+pub use gdbstub::target::ext::breakpoints::WatchKind;
+pub use registers::{Registers, SEGMENTS};
+use target::{Target, tid};
+use vmm_sys_util::eventfd::EventFd;
+
+use super::socket::wait_for;
+use crate::ending::{Ending, Finish};
+use crate::error::{Context, Error};
+use crate::message::say;
+
+const PACKET_SIZE: usize = 16 << 10;
+
+/// Counts from 1.
+pub type Thread = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BreakpointKind {
+    /// May show as `int3` to a guest that reads its own code.
+    Software,
+    /// Never shows.
+    Hardware,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Watchpoint {
+    pub addresses: Range<u64>,
+    pub kind: WatchKind,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Points {
+    pub breakpoints: BTreeMap<u64, BreakpointKind>,
+    pub watchpoints: Vec<Watchpoint>,
+}
+
+/// What gdb wants of the threads when the machine goes on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Resume {
+    /// Stops again after one instruction.
+    pub step: Option<Thread>,
+    /// gdb expects to hear of no other thread.
+    pub alone: Option<Thread>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Breakpoint(BreakpointKind),
+    Watchpoint { address: u64, kind: WatchKind },
+    Signal(Signal),
+}
+
+/// Threads are read and changed only while the machine is stopped.
+pub trait Debuggee {
+    fn finish(&self) -> &Finish;
+    /// Becomes readable when [`Self::take_stop`] has something.
+    fn stop_event(&self) -> &EventFd;
+
+    /// Stops the machine and returns once it stands.
+    fn interrupt(&self);
+    /// Why the machine has stopped. It stands when this returns something.
+    fn take_stop(&self) -> Option<(Thread, Cause)>;
+    fn resume(&self, points: &Points, resume: Resume) -> Result<(), Error>;
+    /// Lets the machine run as it would without a debugger.
+    fn detach(&self) -> Result<(), Error>;
+
+    fn threads(&self) -> Vec<Thread>;
+    fn thread_name(&self, thread: Thread) -> String;
+    fn registers(&self, thread: Thread) -> Option<Registers>;
+    fn set_registers(&self, thread: Thread, registers: &Registers) -> Option<()>;
+    /// Returns how many bytes it could read.
+    fn read(&self, thread: Thread, address: u64, bytes: &mut [u8]) -> usize;
+    fn write(&self, thread: Thread, address: u64, bytes: &[u8]) -> Option<()>;
+    fn monitor(&self, command: &str) -> String;
+}
+
+/// Serves one gdb after another, until the run has ended.
+pub fn serve(listener: &Listener, debuggee: &dyn Debuggee) -> Result<(), Error> {
+    let finish = debuggee.finish();
+    loop {
+        wait_for(&[listener, &finish.event]).cannot("wait for gdb")?;
+        if finish.is_reached() {
+            return Ok(());
+        }
+        // A client that has gone already is no reason to stop.
+        let Ok(client) = listener.accept() else { continue };
+        debuggee.interrupt();
+        debuggee.take_stop();
+        // What a client sends reaches code that is not ours.
+        let ended = catch_unwind(AssertUnwindSafe(|| session(client, debuggee)));
+        match ended.unwrap_or_else(|_| Err("it sent nonsense".into())) {
+            Ok(DisconnectReason::Disconnect) => debuggee.detach()?,
+            Ok(DisconnectReason::Kill) => finish.end(Ok(Ending::Signal(libc::SIGKILL))),
+            Ok(DisconnectReason::TargetExited(_) | DisconnectReason::TargetTerminated(_)) => {}
+            Err(_) if finish.is_reached() => {}
+            Err(error) => {
+                debuggee.interrupt();
+                say!("lost gdb: {error}. The machine waits for another at {listener}");
+            }
+        }
+    }
+}
+
+fn session(
+    client: Client,
+    debuggee: &dyn Debuggee,
+) -> Result<DisconnectReason, Box<dyn std::error::Error>> {
+    let finish = debuggee.finish();
+    let mut target = Target::new(debuggee);
+    let stub = GdbStub::builder(client).packet_buffer_size(PACKET_SIZE).build()?;
+    let mut session = stub.run_state_machine(&mut target)?;
+    loop {
+        session = match session {
+            Session::Idle(mut idle) => match idle.borrow_conn().next_byte(&[&finish.event])? {
+                Some(byte) => idle.incoming_data(&mut target, byte)?,
+                None => return Err(io::Error::from(io::ErrorKind::Interrupted).into()),
+            },
+            Session::Running(mut running) => {
+                let stop = || debuggee.take_stop().map(|(thread, cause)| reason(thread, cause));
+                if let Some(reason) = finish.status().map(Reason::Exited).or_else(stop) {
+                    running.report_stop(&mut target, reason)?
+                } else {
+                    match running
+                        .borrow_conn()
+                        .next_byte(&[&finish.event, debuggee.stop_event()])?
+                    {
+                        Some(byte) => running.incoming_data(&mut target, byte)?,
+                        None => running.into(),
+                    }
+                }
+            }
+            Session::CtrlCInterrupt(interrupt) => {
+                debuggee.interrupt();
+                interrupt.interrupt_handled(&mut target, None::<Reason<u64>>)?
+            }
+            Session::Disconnected(mut ended) => {
+                // gdb may have hung up already.
+                let _ = gdbstub::conn::Connection::flush(ended.borrow_conn());
+                return Ok(ended.get_reason());
+            }
+        };
+    }
+}
+
+fn reason(thread: Thread, cause: Cause) -> Reason<u64> {
+    let tid = tid(thread);
+    match cause {
+        Cause::Breakpoint(BreakpointKind::Software) => Reason::SwBreak(tid),
+        Cause::Breakpoint(BreakpointKind::Hardware) => Reason::HwBreak(tid),
+        Cause::Watchpoint { address, kind } => Reason::Watch { tid, kind, addr: address },
+        Cause::Signal(signal) => Reason::SignalWithThread { tid, signal },
+    }
+}

@@ -1,0 +1,154 @@
+//! What the control socket and gdb's `monitor` can ask of a Hedron machine.
+
+use clap::Subcommand;
+use hypercall_engine::hedron::abi::USER_VECTORS;
+use hypercall_engine::hedron::{CpuId, PdId, Vector};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::hold::Holder;
+use super::machine::Machine;
+use super::state::State;
+use super::{listing, report};
+use crate::debug::control::Answer;
+use crate::ending::Ending;
+
+#[derive(Clone, Copy, Subcommand, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Request {
+    #[command(flatten)]
+    Query(Query),
+    #[command(flatten)]
+    Action(Action),
+}
+
+#[derive(Clone, Copy, Subcommand, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
+pub enum Query {
+    /// Show whether the machine runs, and for how long it has
+    Status {},
+    /// List the protection domains
+    Pds {},
+    /// List the execution contexts, and what each is doing
+    Ecs {},
+    /// List the object and port capabilities of all PDs, or of one
+    #[command(alias = "caps")]
+    Capabilities { pd: Option<u64> },
+    /// List the memory mappings of all PDs, or of one
+    #[command(alias = "maps")]
+    Mappings { pd: Option<u64> },
+    /// List the semaphores and their waiters
+    #[command(alias = "sms")]
+    Semaphores {},
+    /// List each CPU's scheduling contexts in the order in which they would run
+    Queues {},
+    /// Show who waits for whom, with backtraces
+    Report {},
+    /// Print the capability graph for Graphviz
+    Graph {},
+}
+
+#[derive(Clone, Copy, Subcommand, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
+pub enum Action {
+    /// Stop all CPUs and the machine's clock
+    Pause {},
+    /// Go on after a pause
+    Resume {},
+    /// Raise an interrupt vector, as a device would
+    Interrupt {
+        vector: u8,
+        #[arg(long, default_value_t)]
+        #[serde(default)]
+        cpu: u16,
+    },
+    /// Wake the machine from suspend
+    Wake {},
+    /// End the run with this exit status
+    Quit {
+        #[arg(default_value_t)]
+        #[serde(default)]
+        status: u8,
+    },
+}
+
+/// Serves a request as it comes from the socket.
+pub fn answer_json(machine: &Machine, request: Value) -> Answer {
+    let as_query = Query::deserialize(&request).map(Request::Query);
+    let as_action = Action::deserialize(&request).map(Request::Action);
+    match (as_query, as_action) {
+        (Ok(request), _) | (_, Ok(request)) => answer(machine, request),
+        (Err(first), Err(second)) => {
+            let mut errors = [first, second].map(|error| error.to_string()).into_iter();
+            let specific = errors.find(|error| !error.starts_with("unknown variant"));
+            Err(specific.unwrap_or_else(|| format!("there is no command {}", request["command"])))
+        }
+    }
+}
+
+pub fn answer(machine: &Machine, request: Request) -> Answer {
+    match request {
+        Request::Query(query) => look_up(&machine.state.lock(), query),
+        Request::Action(action) => act(machine, action).map(|()| Value::Null),
+    }
+}
+
+fn look_up(state: &State, query: Query) -> Answer {
+    let kernel = &state.kernel;
+    let pds = |wanted: Option<u64>| {
+        let all = kernel.pds().map(|(pd, _)| pd);
+        let found: Vec<PdId> = all.filter(|pd| wanted.is_none_or(|id| id == pd.0)).collect();
+        match wanted {
+            Some(id) if found.is_empty() => Err(format!("there is no PD {id}")),
+            _ => Ok(found),
+        }
+    };
+    Ok(match query {
+        Query::Status {} => json!({
+            "state": match (state.hold.is_on(), kernel.is_suspended()) {
+                (true, _) => "paused",
+                (false, true) => "suspended",
+                (false, false) => "running",
+            },
+            "uptime_ns": state.hold.uptime().as_nanos() as u64,
+            "cpus": state.cpus.len(),
+            "heap_bytes": kernel.heap_used(),
+        }),
+        Query::Pds {} => listing::pds(kernel),
+        Query::Ecs {} => listing::ecs(state),
+        Query::Capabilities { pd } => listing::capabilities(kernel, &pds(pd)?),
+        Query::Mappings { pd } => listing::mappings(kernel, &pds(pd)?),
+        Query::Semaphores {} => listing::semaphores(kernel),
+        Query::Queues {} => listing::queues(kernel),
+        Query::Report {} => report::overview(state).join("\n").into(),
+        Query::Graph {} => listing::graph(kernel).into(),
+    })
+}
+
+fn act(machine: &Machine, action: Action) -> Result<(), String> {
+    let mut state = machine.state.lock();
+    match action {
+        Action::Pause {} => {
+            state.begin_hold(Holder::Control);
+            machine.await_standstill(&mut state);
+        }
+        Action::Resume {} => state.end_hold(Holder::Control),
+        Action::Interrupt { vector: USER_VECTORS.., .. } => {
+            return Err(format!("the highest vector is {}", USER_VECTORS - 1));
+        }
+        Action::Interrupt { vector: number, cpu } => {
+            let vector = Vector { cpu: CpuId(cpu), number };
+            if !state.kernel.vectors().any(|(configured, _)| configured == vector) {
+                return Err(format!("the guest has not configured {vector}"));
+            }
+            state.kernel.interrupt(vector);
+        }
+        Action::Wake {} if state.kernel.is_suspended() => state.devices().0.wake_now(),
+        Action::Wake {} => return Err("the machine is not suspended".into()),
+        Action::Quit { status } => machine.finish.end(Ok(Ending::Quit(status))),
+    }
+    if let Err(error) = state.settle(machine, None) {
+        machine.finish.end(Err(error));
+    }
+    Ok(())
+}

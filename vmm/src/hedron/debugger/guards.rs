@@ -1,0 +1,107 @@
+//! Breakpoints and watchpoints, as rights that pages lose.
+//!
+//! Code in a page with a breakpoint is stepped, which is slow. So a read-only page is replaced by a
+//! copy with `int3` in it, if its symbols show that this cuts no instruction in two.
+
+use std::collections::BTreeMap;
+
+use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights, USER_END};
+use hypercall_engine::hedron::{PdId, Table};
+
+use super::Debugger;
+use crate::debug::gdb::{BreakpointKind, Points, WatchKind, Watchpoint};
+use crate::debug::{Memory, instruction};
+use crate::error::Error;
+use crate::hedron::state::State;
+use crate::hedron::user_mode::Guards;
+
+const INT3: u8 = 0xcc;
+/// How far into a function an instruction's start is looked for.
+const LONGEST_FUNCTION: u64 = 1 << 20;
+
+impl Debugger {
+    pub(super) fn breakpoint(&self, pd: PdId, address: u64) -> Option<BreakpointKind> {
+        self.points.breakpoints.get(&address).copied().filter(|_| self.covers(pd))
+    }
+
+    pub(super) fn watchpoints(&self, pd: PdId) -> &[Watchpoint] {
+        if self.covers(pd) { &self.points.watchpoints } else { &[] }
+    }
+
+    fn covers(&self, pd: PdId) -> bool {
+        self.only_pd.is_none_or(|only| only == pd)
+    }
+
+    fn guards(&self) -> Guards {
+        let Points { breakpoints, watchpoints } = &self.points;
+        let code = breakpoints
+            .keys()
+            .map(|address| (*address..address.saturating_add(1), Rights::EXECUTE));
+        let data = watchpoints.iter().map(|Watchpoint { addresses, kind }| {
+            let lost = if *kind == WatchKind::Write { Rights::WRITE } else { Rights::READ };
+            (addresses.clone(), lost)
+        });
+        let mut pages = BTreeMap::new();
+        for (addresses, lost) in code.chain(data) {
+            for page in addresses.start / PAGE_SIZE..addresses.end.min(USER_END).div_ceil(PAGE_SIZE)
+            {
+                pages
+                    .entry(page)
+                    .and_modify(|all: &mut Rights| *all = all.with(lost))
+                    .or_insert(lost);
+            }
+        }
+        Guards { pages, only_pd: self.only_pd }
+    }
+}
+
+impl State {
+    /// Also drops all copies, since gdb may have changed the code.
+    pub(super) fn apply_guards(&mut self) -> Result<(), Error> {
+        let guards = self.debugger.as_ref().map(Debugger::guards).unwrap_or_default();
+        self.page_tables.set_guards(&self.kernel, guards)
+    }
+
+    /// Whether code in this page can run without being stepped. Makes a copy if that takes one.
+    pub(super) fn let_run_freely(&mut self, pd: PdId, page: u64) -> Result<bool, Error> {
+        let lost = self.page_tables.lost_rights(pd, page);
+        if lost.contains(Rights::READ) {
+            return Ok(false);
+        }
+        if !lost.contains(Rights::EXECUTE) || self.page_tables.has_substitute(pd, page) {
+            return Ok(true);
+        }
+        let Some(copy) = self.copy_with_breakpoints(pd, page) else { return Ok(false) };
+        self.page_tables.substitute(&self.kernel, pd, page, &copy)?;
+        Ok(true)
+    }
+
+    fn copy_with_breakpoints(&self, pd: PdId, page: u64) -> Option<Vec<u8>> {
+        let rights = self.kernel.mapping(pd, Table::Host, page)?.rights;
+        let start = page * PAGE_SIZE;
+        let mut breakpoints =
+            self.debugger.as_ref()?.points.breakpoints.range(start..start + PAGE_SIZE);
+        let can_patch = |(address, kind): (&u64, &BreakpointKind)| {
+            *kind == BreakpointKind::Software && self.starts_instruction(pd, *address)
+        };
+        let mut copy = vec![0; PAGE_SIZE as usize];
+        let is_fit = rights.contains(Rights::EXECUTE)
+            && !rights.contains(Rights::WRITE)
+            && breakpoints.clone().all(can_patch)
+            && self.address_space(pd).read(start, &mut copy) == copy.len();
+        is_fit.then(|| {
+            breakpoints.by_ref().for_each(|(address, _)| copy[(address - start) as usize] = INT3);
+            copy
+        })
+    }
+
+    fn starts_instruction(&self, pd: PdId, address: u64) -> bool {
+        let space = self.address_space(pd);
+        let place = self.observer.symbols.locate(address, &space);
+        let start = place
+            .and_then(|place| place.function_start)
+            .filter(|start| address.wrapping_sub(*start) < LONGEST_FUNCTION);
+        let next = |at: &u64| instruction::decode(&space, *at).map(|decoded| decoded.next_ip());
+        std::iter::successors(start, next).find(|at| *at >= address) == Some(address)
+    }
+}

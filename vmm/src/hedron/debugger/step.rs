@@ -1,0 +1,163 @@
+//! Running one instruction under the trap flag, without the guest's noticing.
+
+use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers};
+use hypercall_engine::hedron::{Event, Run, Stop};
+use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, Register};
+
+use super::Step;
+use crate::debug::gdb::{Cause, Signal, WatchKind, Watchpoint};
+use crate::debug::{Memory, instruction};
+use crate::error::Error;
+use crate::hedron::state::State;
+use crate::hedron::user_mode::Trap;
+
+const TRAP_FLAG: u64 = Registers::TRAP_FLAG;
+
+/// How an EC enters user mode.
+pub enum Entry {
+    Free,
+    Single(SingleStep),
+    /// Not at all: the machine has stopped.
+    Stopped,
+}
+
+pub struct SingleStep {
+    /// None if the instruction will fault.
+    mnemonic: Option<Mnemonic>,
+    /// The watchpoint that it touches.
+    watched: Option<Cause>,
+}
+
+impl SingleStep {
+    /// A hypercall leaves user mode anyway.
+    pub fn registers(&self, run: &Run) -> Registers {
+        let flag = if self.mnemonic == Some(Mnemonic::Syscall) { 0 } else { TRAP_FLAG };
+        Registers { rflags: run.registers.rflags | flag, ..run.registers }
+    }
+}
+
+impl State {
+    /// `hit_guard` says that this EC's last run ended at a guard.
+    pub fn plan_entry(&mut self, run: &Run, hit_guard: bool) -> Result<Entry, Error> {
+        let Some(debugger) = &self.debugger else { return Ok(Entry::Free) };
+        let rip = run.registers.rip;
+        let step = debugger.step.filter(|step| step.ec == run.ec);
+        let breakpoint = debugger.breakpoint(run.pd, rip);
+        let cause = match step {
+            Some(step) if step.rip != Some(rip) => Some(Cause::Signal(Signal::SIGTRAP)),
+            _ => breakpoint.filter(|_| debugger.may_stop(run.ec)).map(Cause::Breakpoint),
+        };
+        if let Some(cause) = cause {
+            self.stop_for_debugger(run.ec, cause);
+            return Ok(Entry::Stopped);
+        }
+        let must_step = step.is_some() || breakpoint.is_some() || hit_guard;
+        if !must_step && self.let_run_freely(run.pd, rip / PAGE_SIZE)? {
+            return Ok(Entry::Free);
+        }
+        let decoded = instruction::decode(&self.address_space(run.pd), rip);
+        let watchpoints = self.debugger.as_ref().map_or(&[][..], |d| d.watchpoints(run.pd));
+        Ok(Entry::Single(SingleStep {
+            mnemonic: decoded.map(|decoded| decoded.mnemonic()),
+            watched: decoded.and_then(|decoded| watched(&decoded, &run.registers, watchpoints)),
+        }))
+    }
+
+    /// Takes the debugger's doing out of a trap.
+    pub fn hide_debugger(&mut self, run: &Run, step: Option<&SingleStep>, trap: &mut Trap) {
+        let vector = match trap.stop {
+            Stop::Exception(Event::Exception { vector, .. }) => Some(vector),
+            _ => None,
+        };
+        let Some(step) = step else {
+            // Under the guards, the only `int3` that can run at a breakpoint is ours.
+            let before = trap.registers.rip.wrapping_sub(1);
+            let is_ours =
+                self.debugger.as_ref().is_some_and(|d| d.breakpoint(run.pd, before).is_some());
+            if vector == Some(Event::BREAKPOINT) && is_ours {
+                (trap.registers.rip, trap.stop) = (before, Stop::Interrupted);
+            }
+            return;
+        };
+        let is_over = vector == Some(Event::DEBUG) || trap.stop == Stop::Hypercall;
+        if run.registers.rflags & TRAP_FLAG == 0 {
+            self.hide_trap_flag(run, step.mnemonic.filter(|_| is_over), trap);
+        }
+        let Some(debugger) = self.debugger.as_mut().filter(|_| is_over) else { return };
+        let own_step = debugger.step.as_mut().filter(|step| step.ec == run.ec);
+        let was_stepping = own_step.map(|step| *step = Step { ec: run.ec, rip: None }).is_some();
+        match step.watched {
+            Some(cause) if debugger.may_stop(run.ec) => self.stop_for_debugger(run.ec, cause),
+            // gdb has lifted a breakpoint for this step, and must put it back before others run.
+            _ if was_stepping && debugger.alone.is_some() => {
+                self.stop_for_debugger(run.ec, Cause::Signal(Signal::SIGTRAP));
+            }
+            _ => {}
+        }
+    }
+
+    /// `done` is the instruction, if it was carried out.
+    fn hide_trap_flag(&self, run: &Run, done: Option<Mnemonic>, trap: &mut Trap) {
+        use Mnemonic::{Int1, Iret, Iretd, Iretq, Popf, Popfq, Pushf, Pushfq, Syscall};
+        if !matches!(done, Some(Popf | Popfq | Iret | Iretd | Iretq)) {
+            trap.registers.rflags &= !TRAP_FLAG;
+        }
+        if matches!(done, Some(Pushf | Pushfq)) {
+            let (space, second_byte) =
+                (self.address_space(run.pd), trap.registers.rsp.wrapping_add(1));
+            let mut flags = [0];
+            if space.read(second_byte, &mut flags) == 1 {
+                space.write(second_byte, &[flags[0] & !(TRAP_FLAG >> 8) as u8]);
+            }
+        }
+        if done.is_some_and(|mnemonic| !matches!(mnemonic, Int1 | Syscall)) {
+            trap.stop = Stop::Interrupted;
+        }
+    }
+}
+
+fn watched(
+    decoded: &Instruction,
+    registers: &Registers,
+    watchpoints: &[Watchpoint],
+) -> Option<Cause> {
+    let mut factory = InstructionInfoFactory::new();
+    factory.info(decoded).used_memory().iter().find_map(|operand| {
+        let start = operand.virtual_address(0, |register, _, _| value_of(register, registers))?;
+        // A repeated string instruction has no size, and one step does one element.
+        let size = match operand.memory_size().size() {
+            0 => decoded.memory_size().size(),
+            size => size,
+        };
+        let (reads, writes) = match operand.access() {
+            OpAccess::Read | OpAccess::CondRead => (true, false),
+            OpAccess::Write | OpAccess::CondWrite => (false, true),
+            OpAccess::ReadWrite | OpAccess::ReadCondWrite => (true, true),
+            _ => return None,
+        };
+        watchpoints.iter().find_map(|Watchpoint { addresses, kind }| {
+            let overlaps =
+                start < addresses.end && addresses.start < start.saturating_add(size as u64);
+            let counts = reads && *kind != WatchKind::Write || writes && *kind != WatchKind::Read;
+            (overlaps && counts)
+                .then(|| Cause::Watchpoint { address: start.max(addresses.start), kind: *kind })
+        })
+    })
+}
+
+/// For a segment register, its base.
+fn value_of(register: Register, r: &Registers) -> Option<u64> {
+    let general = [
+        r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11, r.r12,
+        r.r13, r.r14, r.r15,
+    ];
+    match register {
+        Register::FS => Some(r.fs_base),
+        Register::GS => Some(r.gs_base),
+        _ if register.is_segment_register() => Some(0),
+        _ if register.is_gpr() => Some(
+            general[register.full_register().number()] & u64::MAX >> (64 - 8 * register.size()),
+        ),
+        _ => None,
+    }
+}
