@@ -1,5 +1,6 @@
 //! Development tasks: `cargo xtask`.
 
+mod bench;
 mod cargo;
 mod command;
 mod packages;
@@ -20,6 +21,11 @@ const TASK_FAILED: u8 = 125;
 enum Task {
     /// Run every check: format, lints, unit tests, and the guest tests on the host and in the rig
     Test,
+    /// Measure hedrun beside its floors, and print one table
+    Bench(bench::Options),
+    /// The bare KVM program that `bench` compares start-up with
+    #[command(hide = true)]
+    OneTrap,
     /// Run a command under a Debian kernel that has kvm_amd and vfio-pci, inside QEMU
     Rig {
         #[command(flatten)]
@@ -33,6 +39,8 @@ enum Task {
 fn main() -> ExitCode {
     let status = match Task::parse() {
         Task::Test => test::run().map(|()| 0),
+        Task::Bench(options) => bench::run(options).map(|()| 0),
+        Task::OneTrap => bench::one_trap().map(|()| 0),
         Task::Rig { options, command } => std::env::current_dir()
             .map_err(|error| anyhow::anyhow!("cannot tell the working directory: {error}"))
             .and_then(|directory| rig::run(&options, &directory, &command)),

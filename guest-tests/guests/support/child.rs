@@ -24,7 +24,7 @@ impl Child {
         let pd = new_selector();
         create(pd, SELF, Crd::objects(events(0), 5, Rights::ALL)).unwrap();
         for range in [
-            Crd::objects(OTHER_CPUS_EVENTS, 7, Rights::ALL),
+            Crd::objects(OTHER_CPUS_EVENTS, 8, Rights::ALL),
             Crd::object(PARK),
             Crd::memory(IMAGE, ORDER_4_MIB, Rights::RWX),
             Crd::memory(ARENA, ORDER_4_MIB, Rights::RW),

@@ -9,7 +9,7 @@ pub const PARK: Sel = Sel(35);
 /// A selector that is never filled.
 pub const EMPTY: Sel = Sel(63);
 
-/// An aligned block of empty selectors. Those below 0x1000 are left to the cases.
+/// An aligned block of empty selectors. Those below 0xf00 are left to the cases.
 pub fn new_selectors(order: u8) -> Sel {
     static NEXT: Bump = Bump::starting_at(0x1000);
     Sel(NEXT.take(1 << order, 1 << order))

@@ -1,16 +1,18 @@
 //! Prints `ROW: TSC ticks per operation`, as the median of seven batches.
 //!
-//! The arguments name the rows to run; with none, all run. `idle` blocks for an hour instead.
+//! The arguments name the rows to run; with none, all of [`ROWS`] run. `idle` blocks for an hour instead.
 
 #![no_std]
 #![no_main]
 #![allow(unsafe_code)]
 
-#[path = "../src/compute.rs"]
+#[path = "../../src/compute.rs"]
 mod compute;
+mod scale;
+#[path = "../support/mod.rs"]
 pub mod support;
 
-use core::{arch::asm, hint::black_box};
+use core::{arch::asm, hint::black_box, sync::atomic::Ordering::Relaxed};
 
 use support::*;
 
@@ -34,6 +36,22 @@ const ROWS: &[Row] = &[
     ("sse_1000", || measure(1, || compute::sse_1000(500)) / 500),
 ];
 
+/// These need more CPUs, an edu device or a `count=N` before them.
+const FURTHER_ROWS: &[Row] = &[
+    ("console", || measure(20, || println!("{:#<49}", "")) / 50),
+    ("interrupt", interrupt),
+    ("delegate_revoke_1g", delegate_revoke_1g),
+    ("integer_1000_on_two_cpus", || on_cpus(2, || _ = compute::integer_1000(20_000)) / 20_000),
+    ("null_hypercall_on_eight_cpus", || {
+        on_cpus(8, || (0..1000).for_each(|_| _ = raw(255, 0, Sel(0), []))) / 1000
+    }),
+    ("among_capabilities", scale::among_capabilities),
+    ("among_mappings", scale::among_mappings),
+    ("among_ecs", scale::among_ecs),
+    ("among_pds", scale::among_pds),
+    ("hypercalls", scale::hypercalls),
+];
+
 fn main() {
     let arguments = set_up();
     if arguments == "idle" {
@@ -44,7 +62,12 @@ fn main() {
     say("tsc_khz", hip().tsc_khz);
     let every_row = ROWS.iter().map(|(name, _)| *name).filter(|_| arguments.is_empty());
     for wanted in arguments.split_whitespace().chain(every_row) {
-        let Some((name, run)) = ROWS.iter().find(|(name, _)| *name == wanted) else {
+        if let Some(count) = wanted.strip_prefix("count=") {
+            scale::COUNT.store(count.parse().unwrap(), Relaxed);
+            continue;
+        }
+        let Some((name, run)) = ROWS.iter().chain(FURTHER_ROWS).find(|(name, _)| *name == wanted)
+        else {
             println!("there is no row `{wanted}`");
             exit(2);
         };
@@ -114,4 +137,43 @@ fn delegate_revoke() -> u64 {
         alias(source, Rights::RW, WINDOW);
         unmap(WINDOW, 0).unwrap();
     })
+}
+
+fn delegate_revoke_1g() -> u64 {
+    const ORDER_1_GIB: u8 = 18;
+    measure(500, || {
+        map_physical(0, WINDOW, ORDER_1_GIB, Rights::RW).unwrap();
+        unmap(WINDOW, ORDER_1_GIB).unwrap();
+    })
+}
+
+fn interrupt() -> u64 {
+    let (edu, semaphore, vector) = (devices::Edu::open(), new_sm(0), devices::vector(0));
+    configure_vector(vector, semaphore, new_kp_at(WINDOW), 0).unwrap();
+    edu.use_msi(assign_msi(vector, edu.config).unwrap());
+    measure(500, || {
+        at(WINDOW).set(0);
+        edu.raise();
+        down(semaphore).unwrap();
+    })
+}
+
+/// The time for each piece of work, when that many CPUs do one each.
+fn on_cpus(cpus: u16, work: fn()) -> u64 {
+    let (first_start, finished) = (new_selectors(3), new_sm(0));
+    let starts = (0..cpus).map(|cpu| (cpu, first_start + cpu.into()));
+    for (cpu, start) in starts.clone() {
+        create_sm(start, SELF, 0).unwrap();
+        spawn_on(cpu, 1, move || {
+            while down(start).is_ok() {
+                work();
+                up(finished).unwrap();
+            }
+        });
+    }
+    let round = || {
+        starts.clone().for_each(|(_, start)| up(start).unwrap());
+        (0..cpus).for_each(|_| down(finished).unwrap());
+    };
+    measure(1, round) / u64::from(cpus)
 }

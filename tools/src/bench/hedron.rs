@@ -1,0 +1,296 @@
+//! The rows for Hedron roottasks.
+
+use std::collections::BTreeMap;
+use std::hint::black_box;
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use hedrun_guests::{BENCH, HELLO, compute};
+
+use super::process::{self, Cost};
+use super::table::{Row, Samples};
+use super::{Bench, bare};
+
+const US: &str = "µs";
+const EXITS_ONLY: &[&str] = &["--exitless", "off"];
+
+/// Samples by name. Each round adds one to every name, so that all see the same weather.
+#[derive(Default)]
+struct Results(BTreeMap<String, Samples>);
+
+impl Results {
+    fn collect(bench: &Bench, mut round: impl FnMut(&mut Self) -> Result<()>) -> Result<Self> {
+        let mut results = Self::default();
+        (0..bench.rounds).try_for_each(|_| round(&mut results))?;
+        Ok(results)
+    }
+
+    fn add(&mut self, name: &str, sample: f64) {
+        self.0.entry(name.into()).or_default().0.push(sample);
+    }
+
+    /// Takes the guest's rows as `SETUP ROW`, in microseconds, and its memory as `SETUP memory`.
+    fn add_guest(&mut self, setup: &str, cost: &Cost) -> Result<()> {
+        let pairs = cost.stdout.lines().filter_map(|line| line.trim().split_once(": "));
+        let ticks: BTreeMap<_, f64> =
+            pairs.filter_map(|(row, n)| Some((row, n.parse().ok()?))).collect();
+        let khz = ticks.get("tsc_khz").context("the guest printed no TSC rate")?;
+        for (row, ticks) in &ticks {
+            self.add(&format!("{setup} {row}"), ticks * 1000.0 / khz);
+        }
+        self.add(&format!("{setup} memory"), cost.peak_mib);
+        Ok(())
+    }
+
+    fn add_process(&mut self, name: &str, cost: &Cost) {
+        self.add(&format!("{name} time"), cost.wall.as_secs_f64() * 1000.0);
+        self.add(&format!("{name} memory"), cost.peak_mib);
+    }
+
+    fn real(&self, row: &str) -> Option<&Samples> {
+        self.0.get(&format!("real {row}"))
+    }
+}
+
+impl std::ops::Index<&str> for Results {
+    type Output = Samples;
+
+    fn index(&self, name: &str) -> &Samples {
+        self.0.get(name).unwrap_or_else(|| panic!("`{name}` was not measured"))
+    }
+}
+
+fn hedrun(program: &Path, guest: &Path, options: &[&str], rows: &str) -> Command {
+    let mut command = Command::new(program);
+    command.arg("run").arg(guest).args(options).arg("--").args(rows.split_whitespace());
+    command
+}
+
+impl Bench {
+    fn rows(&self, options: &[&str], rows: &str) -> Result<Cost> {
+        process::measure(&mut hedrun(&self.hedrun, &self.file("bench", BENCH)?, options, rows), 0)
+    }
+
+    /// None without `--kernel`.
+    fn on_real_kernel(&self, guest: &[u8], rows: &str) -> Result<Option<Cost>> {
+        const MACHINE: &str = "120 qemu-system-x86_64 -accel tcg -machine q35 -m 1024 \
+            -cpu max,vendor=GenuineIntel -nic none -display none -vga none -monitor none -no-reboot \
+            -serial stdio -device isa-debug-exit,iobase=0xf4,iosize=1 -device edu -append novga";
+        let Some(kernel) = &self.kernel else { return Ok(None) };
+        let module = format!("{} {rows}", self.file("real", guest)?.display());
+        let mut qemu = Command::new("timeout");
+        qemu.args(MACHINE.split_whitespace()).arg("-kernel").arg(kernel).args(["-initrd", &module]);
+        // QEMU turns the guest's 0 into 1.
+        process::measure(&mut qemu, 1).map(Some)
+    }
+
+    fn add_real(&self, results: &mut Results, rows: &str) -> Result<()> {
+        self.on_real_kernel(BENCH, rows)?.map_or(Ok(()), |cost| results.add_guest("real", &cost))
+    }
+}
+
+pub fn start(bench: &Bench) -> Result<Vec<Row>> {
+    let (hello, idler) = (bench.file("hello", HELLO)?, bench.file("bench", BENCH)?);
+    let results = Results::collect(bench, |results| {
+        for _ in 0..5 {
+            let cost = process::measure(&mut hedrun(&bench.hedrun, &hello, &[], ""), 0)?;
+            results.add_process("hedrun", &cost);
+            let mut bare = Command::new(std::env::current_exe()?);
+            results.add_process("bare", &process::measure(bare.arg("one-trap"), 0)?);
+        }
+        bench.on_real_kernel(HELLO, "")?.inspect(|cost| results.add_process("real", cost));
+        for seconds in ["0.1", "2"] {
+            let mut idle = hedrun(&bench.hedrun, &idler, &["--timeout", seconds], "idle");
+            results.add(seconds, process::measure(&mut idle, 124)?.cpu.as_secs_f64() * 1000.0);
+        }
+        Ok(())
+    })?;
+    let row = |name, unit, what| {
+        let row = Row::new(name, unit, &results[&format!("hedrun {what}")]);
+        row.floor("bare KVM program", &results[&format!("bare {what}")]).real(results.real(what))
+    };
+    Ok(vec![
+        row("`hello`, start to exit", "ms", "time"),
+        row("`hello`, resident memory", "MiB", "memory"),
+        Row::new("CPU time of a run that idles for 2 s", "ms", &results["2"])
+            .floor("for 0.1 s", &results["0.1"]),
+    ])
+}
+
+pub fn hypercalls(bench: &Bench) -> Result<Vec<Row>> {
+    const ROWS: [(&str, &str, &str); 8] = [
+        ("null_hypercall", "Null hypercall", "in-guest syscall"),
+        ("sm_up_down", "Semaphore up and down", "in-guest syscall"),
+        ("call_same_pd", "Call and reply in one PD", "in-guest syscall"),
+        ("call_cross_pd", "Call and reply across PDs", "bare trap"),
+        ("sm_ping_pong", "Semaphore ping-pong", "in-guest syscall"),
+        ("exception", "Exception", "bare trap"),
+        ("page_fault", "Page fault with delegation", "bare trap"),
+        ("delegate_revoke", "Delegate and revoke a page", "in-guest syscall"),
+    ];
+    let all = ROWS.map(|(row, ..)| row).join(" ");
+    let results = Results::collect(bench, |results| {
+        results.add("in-guest syscall", bare::syscall()?);
+        results.add_guest("default", &bench.rows(&[], &all)?)?;
+        results.add("bare trap", bare::trap()?);
+        results.add_guest("exits", &bench.rows(EXITS_ONLY, &all)?)?;
+        bench.add_real(results, &all)
+    })?;
+    let default = ROWS.map(|(row, name, floor)| {
+        Row::new(name, US, &results[&format!("default {row}")])
+            .floor(floor, &results[floor])
+            .real(results.real(row))
+    });
+    let exits = ROWS.map(|(row, name, _)| {
+        let name = format!("{name}, `--exitless off`");
+        Row::new(name, US, &results[&format!("exits {row}")])
+            .floor("bare trap", &results["bare trap"])
+    });
+    Ok(default.into_iter().chain(exits).collect())
+}
+
+pub fn compute(bench: &Bench) -> Result<Vec<Row>> {
+    let native = |operations: u64, work: &dyn Fn(u64)| {
+        let time = |_| {
+            let start = Instant::now();
+            work(operations);
+            start.elapsed().as_secs_f64() * 1e6 / operations as f64
+        };
+        Samples((0..7).map(time).collect()).median()
+    };
+    let results = Results::collect(bench, |results| {
+        results.add("integer_1000", native(2000, &|n| _ = black_box(compute::integer_1000(n))));
+        results.add("sse_1000", native(500, &|n| _ = black_box(compute::sse_1000(n))));
+        results.add_guest("one", &bench.rows(&[], "integer_1000 sse_1000")?)?;
+        results.add_guest("two", &bench.rows(&["--cpus", "2"], "integer_1000_on_two_cpus")?)?;
+        bench.add_real(results, "integer_1000 sse_1000")
+    })?;
+    let row = |name, row| {
+        Row::new(name, US, &results[&format!("one {row}")])
+            .floor("native", &results[row])
+            .real(results.real(row))
+    };
+    Ok(vec![
+        row("1000 integer steps", "integer_1000"),
+        row("1000 SSE steps", "sse_1000"),
+        Row::new(
+            "1000 integer steps, shared between two CPUs",
+            US,
+            &results["two integer_1000_on_two_cpus"],
+        )
+        .floor("one CPU", &results["one integer_1000"]),
+    ])
+}
+
+pub fn devices(bench: &Bench) -> Result<Vec<Row>> {
+    let results = Results::collect(bench, |results| {
+        results.add("trap", bare::trap()?);
+        results.add_guest("default", &bench.rows(&["--device", "edu"], "console interrupt")?)?;
+        bench.add_real(results, "console interrupt")
+    })?;
+    let row = |name, row| {
+        Row::new(name, US, &results[&format!("default {row}")])
+            .floor("bare trap", &results["trap"])
+            .real(results.real(row))
+    };
+    Ok(vec![
+        row("Console output, a polled character", "console"),
+        row("Raise an MSI and wait for it", "interrupt"),
+    ])
+}
+
+/// Polling must not hurt where there is no core to spare.
+pub fn crowded(bench: &Bench) -> Result<Vec<Row>> {
+    let guest = bench.file("bench", BENCH)?;
+    let results = Results::collect(bench, |results| {
+        for (setup, options) in [("default", &[][..]), ("exits", EXITS_ONLY)] {
+            let inner = hedrun(&bench.hedrun, &guest, options, "null_hypercall");
+            let mut pinned = Command::new("taskset");
+            pinned.args(["-c", "0"]).arg(inner.get_program()).args(inner.get_args());
+            results.add_guest(setup, &process::measure(&mut pinned, 0)?)?;
+            let options = [options, &["--cpus", "8"]].concat();
+            results.add_guest(setup, &bench.rows(&options, "null_hypercall_on_eight_cpus")?)?;
+        }
+        Ok(())
+    })?;
+    let row = |name, row| {
+        Row::new(name, US, &results[&format!("default {row}")])
+            .floor("`--exitless off`", &results[&format!("exits {row}")])
+    };
+    Ok(vec![
+        row("Null hypercall on one core", "null_hypercall"),
+        row("Null hypercall on eight busy CPUs", "null_hypercall_on_eight_cpus"),
+    ])
+}
+
+pub fn scale(bench: &Bench) -> Result<Vec<Row>> {
+    const ROWS: [(&str, &str, u64); 4] = [
+        ("capabilities", "Delegate and revoke a capability", 20_000),
+        ("mappings", "Delegate and revoke a page", 20_000),
+        ("ECs", "Call and reply, in turn", 500),
+        ("PDs", "Call and reply across PDs, in turn", 50),
+    ];
+    let results = Results::collect(bench, |results| {
+        for (what, _, count) in ROWS {
+            for count in [count, 10 * count] {
+                let rows = format!("count={count} among_{}", what.to_lowercase());
+                results.add_guest(&format!("{count} {what}"), &bench.rows(&[], &rows)?)?;
+            }
+        }
+        results.add_guest("size", &bench.rows(&[], "delegate_revoke delegate_revoke_1g")?)
+    })?;
+    let rows = ROWS.into_iter().flat_map(|(what, name, count)| {
+        let [few, many] = [count, 10 * count].map(|count| format!("{count} {what}"));
+        let time = format!("among_{}", what.to_lowercase());
+        [(name, US, time.as_str()), ("Resident memory", "MiB", "memory")].map(
+            |(name, unit, row)| {
+                Row::new(format!("{name}, among {many}"), unit, &results[&format!("{many} {row}")])
+                    .floor(&few, &results[&format!("{few} {row}")])
+            },
+        )
+    });
+    let gib = Row::new("Delegate and revoke 1 GiB", US, &results["size delegate_revoke_1g"]);
+    Ok(rows.chain([gib.floor("4 KiB", &results["size delegate_revoke"])]).collect())
+}
+
+pub fn traces(bench: &Bench) -> Result<Vec<Row>> {
+    let without = Bench::build_hedrun(
+        &bench.folder,
+        "untraceable",
+        &["--features", "tracing/max_level_off"],
+    )?;
+    let (guest, file) = (bench.file("bench", BENCH)?, bench.file("trace", &[])?);
+    let json = ["--trace-json", file.to_str().context("the temporary folder's name is no text")?];
+    let mut results = Results::collect(bench, |results| {
+        for (path, options) in [("default", &[][..]), ("exits", EXITS_ONLY)] {
+            let cost =
+                process::measure(&mut hedrun(&without, &guest, options, "null_hypercall"), 0)?;
+            results.add_guest(&format!("{path} built without"), &cost)?;
+            results.add_guest(&format!("{path} off"), &bench.rows(options, "null_hypercall")?)?;
+            let cost = bench.rows(&[options, &json].concat(), "null_hypercall")?;
+            results.add_guest(&format!("{path} json"), &cost)?;
+        }
+        Ok(())
+    })?;
+    for count in ["100000", "10000000"] {
+        let cost =
+            bench.rows(&["--trace-json", "/dev/null"], &format!("count={count} hypercalls"))?;
+        results.add(count, cost.peak_mib);
+    }
+    let rows = [("default", ""), ("exits", ", `--exitless off`")].into_iter().flat_map(
+        |(path, option)| {
+            let null = |setup| &results[&format!("{path} {setup} null_hypercall")];
+            [
+                Row::new(format!("Null hypercall, not traced{option}"), US, null("off"))
+                    .floor("built without tracing", null("built without")),
+                Row::new(format!("Null hypercall, `--trace-json`{option}"), US, null("json"))
+                    .floor("not traced", null("off")),
+            ]
+        },
+    );
+    let memory =
+        Row::new("Resident memory after 10 million traced events", "MiB", &results["10000000"]);
+    Ok(rows.chain([memory.floor("100,000", &results["100000"])]).collect())
+}
