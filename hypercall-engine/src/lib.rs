@@ -9,3 +9,4 @@
 #![forbid(unsafe_code)]
 
 pub mod hedron;
+pub mod x86;

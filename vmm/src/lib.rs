@@ -14,5 +14,6 @@ mod message;
 mod signals;
 mod size;
 mod tsc;
+mod x86;
 
 pub use cli::main;

@@ -1,5 +1,6 @@
 //! The machine's RAM.
 
+use std::arch::asm;
 use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
@@ -79,6 +80,30 @@ impl Ram {
         self.atomic(address, |byte: &AtomicU8| byte.fetch_or(bits, Ordering::SeqCst))
     }
 
+    /// Atomically writes `new` if the memory holds `old`, and tells whether it did. None unless the
+    /// bytes lie in RAM and within 16 aligned bytes.
+    #[expect(unsafe_code, reason = "there is no stable atomic of 16 bytes")]
+    pub fn try_exchange(&self, address: u64, old: &[u8], new: &[u8]) -> Option<bool> {
+        let part = address as usize % 16..address as usize % 16 + old.len();
+        let block = self.0.get_slice(GuestAddress(address & !15), 16).ok()?;
+        let mut held = [0; 16];
+        block.copy_to(&mut held);
+        held.get_mut(part.clone())?.copy_from_slice(old);
+        loop {
+            let mut wanted = held;
+            wanted[part.clone()].copy_from_slice(new);
+            let [expected, wanted] = [held, wanted].map(u128::from_le_bytes);
+            // SAFETY: the block is mapped and aligned, and every processor that runs KVM with
+            // XSAVE has the instruction.
+            let found =
+                unsafe { exchange_16(block.ptr_guard_mut().as_ptr().cast(), expected, wanted) };
+            held = found.to_le_bytes();
+            if found == expected || held[part.clone()] != *old {
+                return Some(found == expected);
+            }
+        }
+    }
+
     fn atomic<A: AtomicInteger, T>(&self, address: u64, access: impl FnOnce(&A) -> T) -> T {
         let slice = self.0.get_slice(GuestAddress(address), size_of::<A>()).expect(OWN_ADDRESS);
         access(slice.get_atomic_ref(0).expect("hedrun aligned this address itself"))
@@ -113,4 +138,29 @@ impl Ram {
             _ => Err(io::Error::last_os_error()),
         }
     }
+}
+
+/// Returns what was there. The intrinsic for this needs libatomic in an unoptimised build.
+///
+/// # Safety
+///
+/// `place` must be aligned and valid for writes.
+#[expect(unsafe_code, reason = "there is no stable atomic of 16 bytes")]
+unsafe fn exchange_16(place: *mut u128, old: u128, new: u128) -> u128 {
+    let (mut low, mut high) = (old as u64, (old >> 64) as u64);
+    // SAFETY: the caller's promise. rbx belongs to the compiler, and is put back.
+    unsafe {
+        asm!(
+            "xchg rsi, rbx",
+            "lock cmpxchg16b [rdi]",
+            "mov rbx, rsi",
+            in("rdi") place,
+            inout("rsi") new as u64 => _,
+            in("rcx") (new >> 64) as u64,
+            inout("rax") low,
+            inout("rdx") high,
+            options(nostack),
+        );
+    }
+    u128::from(high) << 64 | u128::from(low)
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::Api;
 use super::abi::Rights;
+use crate::x86::Features;
 
 /// The clock and the physical memory of the machine.
 ///
@@ -17,6 +18,11 @@ pub trait Host: Send {
     fn write(&self, address: u64, bytes: &[u8]);
     /// Sets bits of a byte atomically, and returns the byte as it was.
     fn fetch_or(&self, address: u64, bits: u8) -> u8;
+
+    /// What the processor offers to vCPUs.
+    fn features(&self) -> Features {
+        Features::BASELINE
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use super::abi::{Registers, is_canonical};
 use super::scheduler::Timer;
-use super::{Activity, CpuId, Death, EcId, Event, Kernel, PdId, Refusal, Request};
+use super::{Activity, CpuId, Death, EcId, Event, Kernel, PdId, Refusal, Request, VcpuRun};
 
 /// An EC that would be the hundredth helper in a row is killed, which ends any cycle of calls.
 const HELP_LIMIT: u32 = 100;
@@ -11,7 +11,17 @@ const HELP_LIMIT: u32 = 100;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
     Run(Run),
+    RunVcpu(VcpuRun),
     Idle { until: Option<u64> },
+}
+
+impl Next {
+    pub fn ec(&self) -> Option<EcId> {
+        match self {
+            Self::Run(Run { ec, .. }) | Self::RunVcpu(VcpuRun { ec, .. }) => Some(*ec),
+            Self::Idle { .. } => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,8 +84,11 @@ impl Kernel {
             self.cpus[cpu.index()].running = found.ok();
             match found {
                 Ok(id) if !self.cpus[cpu.index()].reschedule => {
-                    let ec = &self.ecs[id];
                     let until = timer.into_iter().chain(self.quantum_end(cpu)).min().unwrap_or(now);
+                    if let Some(run) = self.vcpu_run(id, self.clock.tsc_at(until)) {
+                        return Next::RunVcpu(run);
+                    }
+                    let ec = &self.ecs[id];
                     return Next::Run(Run {
                         ec: id,
                         pd: ec.pd,
@@ -124,6 +137,10 @@ impl Kernel {
         loop {
             let ec = &self.ecs[id];
             match ec.activity {
+                Activity::Ready if ec.vcpu.is_some() => match self.obstacle_to_entry(id) {
+                    Some(event) => self.raise(id, event),
+                    None => return Ok(id),
+                },
                 Activity::Ready if ec.recalled => {
                     self.ecs[id].recalled = false;
                     self.raise(id, Event::Recall);

@@ -100,6 +100,7 @@ impl Kernel {
         self.empty_pd(id);
         if let Some(pd) = self.pds.remove(id) {
             self.mapping_count -= pd.tables.iter().map(|table| table.runs()).sum::<u64>();
+            pd.apic_access_frame.into_iter().for_each(|frame| self.frames.free(frame));
             self.effects.push_back(Effect::PdFreed(id));
         }
     }

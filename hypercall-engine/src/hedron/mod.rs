@@ -28,6 +28,7 @@ mod space;
 mod table;
 #[cfg(test)]
 mod tests;
+mod vcpu;
 
 pub use codec::Api;
 pub use config::{Config, Host, Ioapic, Platform, Roottask, Segment};
@@ -41,4 +42,5 @@ pub use objects::{
     Activity, CpuId, Ec, EcId, EcKind, Event, KpId, Object, ObjectKind, PdId, PtId, Request, Sc,
     ScId, Sm, SmId,
 };
-pub use space::{Mapping, Table};
+pub use space::{AddressSpace, Mapping, Table};
+pub use vcpu::{OPEN_MSRS, Vcpu, VcpuRun, VcpuStop};

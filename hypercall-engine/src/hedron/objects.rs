@@ -7,7 +7,8 @@ use super::abi::{Mtd, PAGE_SIZE, Registers, Rights, Selector};
 use super::scheduler::{QueuePosition, TimerKey};
 use super::space::{AddressSpace, CapabilitySpace};
 use super::table::Id;
-use super::{Death, Hypercall, Remark};
+use super::{Death, Hypercall, Remark, Vcpu};
+use crate::x86::vmx::VmExit;
 
 macro_rules! ids {
     ($($name:ident $label:literal),*) => {$(
@@ -163,6 +164,7 @@ pub struct Pd {
     /// Indexed by [`Table`](super::Table).
     pub tables: [AddressSpace; 3],
     pub passthrough: bool,
+    pub apic_access_frame: Option<u64>,
     /// The capability that made it, its ECs and the devices assigned to it.
     pub holders: u64,
 }
@@ -184,6 +186,8 @@ pub struct Ec {
     pub activity: Activity,
     /// The EC whose call or event it serves.
     pub caller: Option<EcId>,
+    /// None for a thread.
+    pub vcpu: Option<Box<Vcpu>>,
     /// After a hypercall, `rflags` is what it was at the last exception or preemption. The real
     /// kernel shows that value to a recall handler.
     pub(super) registers: Registers,
@@ -204,7 +208,9 @@ impl Ec {
     /// The registers that it resumes with.
     pub fn user_registers(&self) -> Registers {
         let registers = self.registers;
-        if self.sysret {
+        if let Some(vcpu) = &self.vcpu {
+            vcpu.registers()
+        } else if self.sysret {
             Registers {
                 rcx: registers.rip,
                 r11: Registers::INTERRUPT_FLAG,
@@ -278,6 +284,8 @@ pub enum Event {
     },
     Startup,
     Recall,
+    /// Any event of a vCPU.
+    VmExit(VmExit),
 }
 
 impl Event {
@@ -297,6 +305,7 @@ impl Event {
             Self::Exception { vector, .. } => vector.into(),
             Self::Startup => 30,
             Self::Recall => 31,
+            Self::VmExit(exit) => exit.reason as u64,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::objects::ScPlace;
+use super::vcpu::SharedByCpu;
 use super::{CpuId, EcId, Effect, Kernel, Object, Record, Sc, ScId};
 
 /// The real kernel's idle SC has this quantum, so its time advances at least this often.
@@ -39,6 +40,7 @@ pub struct Cpu {
     /// Holds the idle SC whenever that is not the current one.
     pub ready: BTreeMap<QueuePosition, ScId>,
     pub timers: BTreeMap<TimerKey, Timer>,
+    pub vcpus: SharedByCpu,
     tickets: i64,
 }
 
@@ -91,6 +93,7 @@ impl Kernel {
             reschedule: false,
             ready: BTreeMap::new(),
             timers: BTreeMap::new(),
+            vcpus: SharedByCpu::default(),
             tickets: 0,
         });
         idle

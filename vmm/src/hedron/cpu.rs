@@ -14,9 +14,11 @@ use super::machine::Machine;
 use super::state::{OwnCpu, State, Whereabouts};
 use super::trace;
 use super::user_mode::{DOORBELL, LiveFpu, Stubs, Trap, View};
+use super::vcpu::Turn;
 use crate::error::{Context, Error};
 use crate::kvm::{Alarm, Exit, Kicker, KvmError, UserModeCpu, Vcpu, take_kick};
 use crate::tsc::Tsc;
+use crate::x86::Sandbox;
 
 /// An EC gets at least this long, because entering a guest takes time of its own.
 const SHORTEST_TURN: Duration = Duration::from_micros(50);
@@ -38,6 +40,7 @@ struct Cpu<'a> {
     shown: Option<EcId>,
     /// The EC whose last run ended at a debugger's guard.
     at_guard: Option<EcId>,
+    sandbox: Option<Sandbox>,
 }
 
 /// Returns once the run has ended. A CPU gets its vCPU only when it first has work.
@@ -63,6 +66,7 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         chaos: machine.chaos_seed.map(|seed| Chaos::new(seed, id)),
         shown: None,
         at_guard: None,
+        sandbox: None,
     };
     cpu.run()
 }
@@ -101,6 +105,7 @@ fn sleep_until_kicked(machine: &Machine, mut state: MutexGuard<'_, State>, id: C
 impl Cpu<'_> {
     fn run(&mut self) -> Result<(), Error> {
         let mut stopped: Option<(Run, Option<SingleStep>, Trap)> = None;
+        let mut stopped_vcpu: Option<Box<Turn>> = None;
         loop {
             // Before taking the lock, so that no kick for a later change is lost.
             if take_kick() {
@@ -110,6 +115,10 @@ impl Cpu<'_> {
             state.cpus[self.id.index()] = Whereabouts::InKernel;
             if let Some((run, step, trap)) = stopped.take() {
                 self.hand_back(&mut state, &run, step.as_ref(), trap)?;
+            }
+            if let Some(turn) = stopped_vcpu.take() {
+                turn.end(&mut state, self.id);
+                self.settle(&mut state)?;
             }
             if self.machine.finish.is_reached() {
                 return Ok(());
@@ -122,11 +131,11 @@ impl Cpu<'_> {
             let next = state.kernel.next(self.id);
             // From here on, a kick makes this CPU ask again.
             state.cpus[self.id.index()] = match next {
-                Next::Run(_) => Whereabouts::InGuest(self.kicker),
+                Next::Run(_) | Next::RunVcpu(_) => Whereabouts::InGuest(self.kicker),
                 Next::Idle { .. } => Whereabouts::Asleep(thread::current()),
             };
             self.settle(&mut state)?;
-            let ec = if let Next::Run(run) = next { Some(run.ec) } else { None };
+            let ec = next.ec();
             if std::mem::replace(&mut self.shown, ec) != ec {
                 trace::run(&state, self.id, ec);
             }
@@ -145,6 +154,15 @@ impl Cpu<'_> {
                     drop(state);
                     self.set_alarm(run.until)?;
                     stopped = self.execute()?.map(|trap| (run, step, trap));
+                }
+                Next::RunVcpu(run) => {
+                    if self.fpu.holds(run.ec) {
+                        self.fpu.put_away(&self.processor.vcpu, &mut state.fpus)?;
+                    }
+                    let turn = stopped_vcpu.insert(Turn::begin(&mut state, run));
+                    drop(state);
+                    self.set_alarm(turn.until())?;
+                    turn.run(self.machine, &mut self.sandbox)?;
                 }
                 Next::Idle { until } => {
                     state.end_if_stuck(self.machine)?;

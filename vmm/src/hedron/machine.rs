@@ -16,6 +16,7 @@ use super::observer::Observer;
 use super::passthrough::HostDevices;
 use super::state::{State, Whereabouts};
 use super::user_mode::{PageTables, SavedFpus, Stubs};
+use super::vcpu::Vcpus;
 use super::{BootError, Options, boot, control, cpu, devices, event_loop, report};
 use crate::console::{Input, Output};
 use crate::debug::control::Server;
@@ -127,6 +128,7 @@ impl Machine {
             ram: ram.clone(),
             page_tables: PageTables::new(ram.clone(), Arc::clone(&vm), stubs.clone(), table_frames),
             fpus: SavedFpus::default(),
+            vcpus: Vcpus::default(),
             cpus: vec![Whereabouts::default(); options.cpus.into()],
             hold: Hold::new(tsc),
             observer: Observer::new(symbols, options.strict),

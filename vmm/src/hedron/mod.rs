@@ -21,6 +21,7 @@ mod report;
 mod state;
 mod trace;
 mod user_mode;
+mod vcpu;
 
 use std::fs::File;
 use std::num::NonZeroU64;

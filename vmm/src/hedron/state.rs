@@ -13,6 +13,7 @@ use super::machine::Machine;
 use super::observer::Observer;
 use super::passthrough::{ALL_PAGES, HostDevices};
 use super::user_mode::{LiveFpu, PageTables, SavedFpus};
+use super::vcpu::Vcpus;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
 use crate::kvm::{Kicker, Vcpu};
@@ -23,6 +24,7 @@ pub struct State {
     pub ram: Ram,
     pub page_tables: PageTables,
     pub fpus: SavedFpus,
+    pub vcpus: Vcpus,
     /// By CPU number.
     pub cpus: Vec<Whereabouts>,
     pub hold: Hold,
@@ -103,11 +105,16 @@ impl State {
                 self.mirror_dma(pd, pages)?
             }
             Effect::AttachDevice { pd, .. } => self.mirror_dma(pd, ALL_PAGES)?,
-            Effect::MappingsChanged { table: Table::Guest, .. } => {}
+            Effect::MappingsChanged { pd, table: Table::Guest, pages } => {
+                self.vcpus.mappings_changed(&self.kernel, pd, pages);
+            }
             Effect::PortsChanged { pd, ports } => {
                 self.page_tables.update_ports(&self.kernel, pd, ports);
             }
-            Effect::PdFreed(pd) => self.page_tables.forget(pd),
+            Effect::PdFreed(pd) => {
+                self.page_tables.forget(pd);
+                self.vcpus.forget_pd(pd);
+            }
             Effect::EcFreed(ec) => {
                 self.fpus.forget(ec);
                 self.observer.history.forget(ec);

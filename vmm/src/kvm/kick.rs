@@ -48,6 +48,26 @@ pub fn take_kick() -> bool {
     KICKED.with(|kicked| kicked.swap(false, SeqCst))
 }
 
+/// Like [`take_kick`], but the kick stays.
+pub fn is_kicked() -> bool {
+    KICKED.with(|kicked| kicked.load(SeqCst))
+}
+
+/// Sleeps until this thread has been kicked. The kick stays.
+pub fn wait_for_kick() {
+    // SAFETY: all zeroes are a valid set of signals, and each pointer is to a live local or null.
+    unsafe {
+        let (mut kick, mut usual): (libc::sigset_t, libc::sigset_t) = mem::zeroed();
+        libc::sigaddset(&mut kick, SIGRTMIN());
+        // Blocked, so that it cannot come between the test and the sleep.
+        libc::pthread_sigmask(libc::SIG_BLOCK, &kick, &mut usual);
+        while !is_kicked() {
+            libc::sigsuspend(&usual);
+        }
+        libc::pthread_sigmask(libc::SIG_SETMASK, &usual, ptr::null_mut());
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Kicker {
     thread: libc::pid_t,

@@ -6,6 +6,7 @@ use thiserror::Error;
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
 use super::{MAX_CPUS, PAGE_SIZE, SELECTORS, THREAD_EVENTS, USER_VECTORS, VCPU_EVENTS};
+use crate::hedron::vcpu::SECONDARY_CAPABILITIES;
 use crate::hedron::{Api, Config};
 
 /// What the page says, whichever API version lays it out.
@@ -39,6 +40,7 @@ pub struct TooManyDescriptors {
 const SIGNATURE: [u8; 4] = *b"HDRN";
 const IOAPIC_SLOTS: usize = 16;
 const FEATURE_IOMMU: u32 = 1;
+const FEATURE_VMX: u32 = 2;
 /// The rate of a KVM or QEMU local APIC timer.
 const BUS_KHZ: u32 = 1_000_000;
 
@@ -148,7 +150,7 @@ impl Hip<'_> {
             ioapic_size: size_of::<IoapicEntry>() as u16,
             mem_offset: size_of::<Header>() as u16,
             mem_size: size_of::<MemoryEntry>() as u16,
-            api_flg: if platform.dmar_table.is_some() { FEATURE_IOMMU } else { 0 },
+            api_flg: FEATURE_VMX | if platform.dmar_table.is_some() { FEATURE_IOMMU } else { 0 },
             api_ver: api.number(),
             sel_num: SELECTORS as u32,
             sel_exc: THREAD_EVENTS,
@@ -162,6 +164,7 @@ impl Hip<'_> {
             mcfg_size: platform.mmconfig.end - platform.mmconfig.start,
             dmar_table: platform.dmar_table.unwrap_or(0),
             hpet_base: platform.hpet.unwrap_or(0),
+            cap_vmx_sec_exec: SECONDARY_CAPABILITIES,
             xsdt_rsdt_table: platform.xsdt,
             // As firmware leaves the boot CPU: its APIC on, the legacy PIC wired to LINT0.
             bsp_lapic_svr: 0x1ff,

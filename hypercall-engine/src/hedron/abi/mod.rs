@@ -10,8 +10,10 @@ pub mod utcb;
 pub use crd::{Block, Crd, Rights, Selector, Space};
 pub use hip::{Hip, MemoryDescriptor, MemoryKind, TooManyDescriptors};
 pub use item::{Item, ItemFlags, Transfer};
-pub use registers::{Mtd, Registers, is_canonical};
+pub use registers::{Mtd, Registers};
 pub use status::Status;
+
+pub use crate::x86::is_canonical;
 
 pub const PAGE_SIZE: u64 = 4096;
 /// The first address that a PD cannot use.

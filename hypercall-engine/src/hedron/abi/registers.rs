@@ -43,10 +43,6 @@ impl Registers {
     pub const USER_SS: u16 = 0x23;
 }
 
-pub fn is_canonical(address: u64) -> bool {
-    matches!(address >> 47, 0 | 0x1_ffff)
-}
-
 bitflags! {
     /// A message transfer descriptor: the groups of state that an event message carries.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,5 +55,29 @@ bitflags! {
         const QUALIFICATION = 1 << 15;
         const GPR_R8_R15 = 1 << 22;
         const FPU = 1 << 31;
+
+        // The rest do nothing for a thread.
+        const DS_ES = 1 << 5;
+        const FS_GS = 1 << 6;
+        const CS_SS = 1 << 7;
+        const TR = 1 << 8;
+        const LDTR = 1 << 9;
+        const GDTR = 1 << 10;
+        const IDTR = 1 << 11;
+        const CONTROL_REGISTERS = 1 << 12;
+        const DR7 = 1 << 13;
+        const SYSENTER = 1 << 14;
+        const CONTROLS = 1 << 16;
+        const EVENTS = 1 << 17;
+        const INTERRUPTIBILITY = 1 << 18;
+        const TSC = 1 << 19;
+        const EFER_PAT = 1 << 20;
+        const PDPTES = 1 << 21;
+        const SYSCALL = 1 << 23;
+        const TSC_TIMEOUT = 1 << 24;
+        const VIRTUAL_INTERRUPTS = 1 << 26;
+        const EOI_EXITS = 1 << 27;
+        const TPR_THRESHOLD = 1 << 28;
+        const TLB = 1 << 30;
     }
 }

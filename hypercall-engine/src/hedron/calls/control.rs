@@ -14,12 +14,18 @@ impl Kernel {
         Output::Range(found.unwrap_or(Crd::NULL))
     }
 
-    /// Only vCPUs could see the page, so without VMX the argument check is all there is.
-    pub(super) fn map_apic_access_page(&self, page: Crd) -> Result<(), Refusal> {
+    pub(super) fn map_apic_access_page(
+        &mut self,
+        caller: Caller,
+        page: Crd,
+    ) -> Result<(), Refusal> {
         let valid = page.space() == Some(Space::Memory)
             && page.block().order() == 0
             && page.rights() == Rights::READ_WRITE;
-        if valid { Ok(()) } else { Err(Refusal::BadApicAccessPage { crd: page }) }
+        if !valid {
+            return Err(Refusal::BadApicAccessPage { crd: page });
+        }
+        self.place_apic_access_page(caller.pd, page.base())
     }
 
     pub(super) fn recall(&mut self, caller: Caller, ec: Selector) -> Result<(), Refusal> {

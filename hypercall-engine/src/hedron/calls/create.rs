@@ -90,6 +90,7 @@ impl Kernel {
                 EcKind::Global => Activity::Sending(Request::Event(Event::Startup)),
             },
             caller: None,
+            vcpu: None,
             registers: Registers {
                 rflags: Registers::INTERRUPT_FLAG,
                 cs: Registers::NEW_THREAD_CS,
@@ -108,9 +109,6 @@ impl Kernel {
 
     pub(super) fn create_ec(&mut self, caller: Caller, request: CreateEc) -> Result<(), Refusal> {
         self.check_online(request.cpu)?;
-        if request.vcpu {
-            return Err(Refusal::NoVmx);
-        }
         let pd = self.creating_pd(caller, request.pd)?;
         if request.user_page >= USER_END {
             return Err(Refusal::NotUserAddress { address: request.user_page });
@@ -130,7 +128,12 @@ impl Kernel {
             }
             return Err(in_use);
         }
+        let uses_access_page = request.vcpu && request.apic_access_page && utcb.is_some();
+        let apic_access_frame = uses_access_page.then(|| self.apic_access_frame(pd)).transpose()?;
         let id = self.add_ec(pd, request.cpu, request.kind, utcb)?;
+        if request.vcpu {
+            self.make_vcpu(id, request, apic_access_frame);
+        }
         let ec = &mut self.ecs[id];
         ec.event_base = request.event_base.into();
         ec.registers.rsp = request.stack_pointer;
@@ -175,6 +178,9 @@ impl Kernel {
     ) -> Result<(), Refusal> {
         self.creating_pd(caller, owner)?;
         let handler: EcId = self.resolve(caller, ec, Rights::EC_BIND_PT)?;
+        if self.ecs[handler].vcpu.is_some() {
+            return Err(Refusal::PortalForVcpu { ec: handler });
+        }
         if self.ecs[handler].kind != EcKind::Local {
             return Err(Refusal::PortalForGlobalEc { ec: handler });
         }

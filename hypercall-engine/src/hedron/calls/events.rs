@@ -7,6 +7,11 @@ use crate::hedron::{EcId, Effect, Event, Kernel};
 impl Kernel {
     /// Writes the groups that the portal asks for. Other fields keep their content.
     pub(super) fn send_state(&mut self, sender: EcId, handler: EcId, event: Event, mtd: Mtd) {
+        let error_code = match event {
+            Event::Exception { error_code, .. } => error_code,
+            Event::Startup | Event::Recall => 0,
+            Event::VmExit(exit) => return self.send_vcpu_state(sender, handler, exit.reason, mtd),
+        };
         self.write_utcb(handler, utcb::COUNTS, utcb::EVENT_WORDS);
         self.write_utcb(handler, utcb::MTD, mtd.bits());
         let mut registers = self.ecs[sender].registers;
@@ -16,10 +21,6 @@ impl Kernel {
             }
         }
         if mtd.contains(Mtd::QUALIFICATION) {
-            let error_code = match event {
-                Event::Exception { error_code, .. } => error_code,
-                Event::Startup | Event::Recall => 0,
-            };
             self.write_utcb(handler, utcb::ERROR_CODE, error_code);
             self.write_utcb(handler, utcb::FAULT_ADDRESS, self.ecs[sender].fault_address);
         }
@@ -30,6 +31,9 @@ impl Kernel {
 
     /// Takes back the groups that the reply names, which may be more than were sent.
     pub(super) fn take_state(&mut self, handler: EcId, sender: EcId) {
+        if self.ecs[sender].vcpu.is_some() {
+            return self.take_vcpu_state(handler, sender);
+        }
         let mtd = Mtd::from_bits_retain(self.read_utcb(handler, utcb::MTD));
         let mut registers = self.ecs[sender].registers;
         for (group, offset, value) in utcb::register_fields(&mut registers) {

@@ -101,7 +101,7 @@ impl Kernel {
                 self.revoke(caller, range, including_self, remote)?.into()
             }
             Lookup { range } => self.lookup(caller, range).into(),
-            MapApicAccessPage { page } => self.map_apic_access_page(page)?.into(),
+            MapApicAccessPage { page } => self.map_apic_access_page(caller, page)?.into(),
             Delegate { from, to, item, window } => {
                 self.delegate_between(caller, from, to, item, window)?.into()
             }

@@ -41,6 +41,7 @@ impl fmt::Display for Event {
         match *self {
             Self::Startup => f.write_str("startup"),
             Self::Recall => f.write_str("recall"),
+            Self::VmExit(exit) => exit.fmt(f),
             Self::Exception { vector: Self::PAGE_FAULT, error_code, address } => {
                 let has = |bit: u8| error_code >> bit & 1 != 0;
                 let access = match (has(4), has(1)) {

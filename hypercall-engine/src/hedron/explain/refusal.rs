@@ -37,6 +37,8 @@ pub enum Refusal {
     ScForLocalEc { ec: EcId },
     #[error("{ec} is a global EC, and only a local one can serve a portal")]
     PortalForGlobalEc { ec: EcId },
+    #[error("{ec} is a vCPU, and only a local EC can serve a portal")]
+    PortalForVcpu { ec: EcId },
     #[error("{sm} was destroyed during the wait")]
     SemaphoreDestroyed { sm: SmId },
 
@@ -85,9 +87,6 @@ pub enum Refusal {
     #[error("pin {pin} does not exist: the highest pin of IOAPIC {id} is {highest}")]
     UnknownPin { id: u8, pin: u8, highest: u8 },
 
-    #[error("this machine has no VMX, so it cannot have vCPUs")]
-    NoVmx,
-
     #[error("address {address:#x} is not mapped in {pd}")]
     DevicePageUnmapped { pd: PdId, address: u64 },
     #[error("address {address:#x} of {pd} maps to {physical:#x}, which is not {wanted}")]
@@ -115,6 +114,7 @@ impl Refusal {
             | NotPassthrough { .. }
             | ScForLocalEc { .. }
             | PortalForGlobalEc { .. }
+            | PortalForVcpu { .. }
             | SemaphoreDestroyed { .. } => Status::BadCap,
             OfflineCpu { .. } | PortalOnOtherCpu { .. } => Status::BadCpu,
             HandlerBusy { .. } | HandlerDead { .. } | DeadlinePassed { .. } => Status::Timeout,
@@ -135,7 +135,6 @@ impl Refusal {
             | BadVector { .. }
             | UnknownIoapic { .. }
             | UnknownPin { .. } => Status::BadPar,
-            NoVmx => Status::BadFtr,
             DevicePageUnmapped { .. } | NotDevicePage { .. } | UnknownDevice { .. } | NoIommu => {
                 Status::BadDev
             }

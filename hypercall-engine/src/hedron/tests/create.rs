@@ -87,14 +87,13 @@ fn a_new_capability_lands_with_the_caller_whoever_the_owner_is() {
 }
 
 #[test]
-fn create_ec_checks_cpu_then_vmx_then_pd_then_utcb() {
+fn create_ec_checks_cpu_then_pd_then_utcb() {
     let mut machine = Machine::new();
     let bad_utcb = |cpu| create_ec(ROOT_SC, cpu, USER_PAGES, 0);
     assert_eq!(
         machine.refusal(bad_utcb(2).with_flags(VCPU).owned_by(EMPTY)),
         "BAD_CPU: CPU 2 is offline: the highest CPU number is 1"
     );
-    assert_eq!(machine.make(bad_utcb(0).with_flags(VCPU).owned_by(EMPTY)), Err(Refusal::NoVmx));
     assert!(matches!(machine.make(bad_utcb(0).owned_by(EMPTY)), Err(Refusal::Selector(_))));
     assert_eq!(machine.make(bad_utcb(0)), Err(Refusal::NotUserAddress { address: USER_END }));
 }

@@ -8,6 +8,7 @@ use std::iter;
 use hedrun_devices::{MemoryMap, Pc};
 use hypercall_engine::hedron::abi::{Hip, MemoryDescriptor, MemoryKind, PAGE_SIZE};
 use hypercall_engine::hedron::{Config, Host, Kernel, Refusal, Roottask};
+use hypercall_engine::x86::Features;
 pub use layout::{Layout, MAX_MEMORY, MIN_MEMORY};
 use thiserror::Error;
 
@@ -125,5 +126,9 @@ impl Host for Ram {
 
     fn fetch_or(&self, address: u64, bits: u8) -> u8 {
         Ram::fetch_or(self, address, bits)
+    }
+
+    fn features(&self) -> Features {
+        crate::x86::host_features()
     }
 }

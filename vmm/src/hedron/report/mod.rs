@@ -1,6 +1,7 @@
 //! What hedrun says when an EC is killed, and when a run ends badly.
 
 mod fault;
+mod guest;
 mod waiting;
 
 use hedrun_devices::OutputCounts;
@@ -10,6 +11,7 @@ pub use waiting::doing;
 
 use super::history::{Past, SYSCALL_SIZE};
 use super::state::State;
+use super::vcpu::GuestLinear;
 use crate::debug::{Backtrace, StackTop};
 use crate::ending::Ending;
 
@@ -31,7 +33,7 @@ pub fn killed(state: &State, id: EcId) -> String {
     };
     let details = [
         backtrace(state, ec),
-        fault::explain(state, ec, *death),
+        if ec.vcpu.is_some() { guest::hint(*death) } else { fault::explain(state, ec, *death) },
         last_hypercalls(state, id),
         troubles(state),
         section("registers:", register_lines(&ec.user_registers())),
@@ -42,6 +44,7 @@ pub fn killed(state: &State, id: EcId) -> String {
 pub fn role(id: EcId, ec: &Ec) -> &'static str {
     match ec.kind {
         _ if id == EcId::ROOT => "root",
+        _ if ec.vcpu.is_some() => "vCPU",
         EcKind::Global => "global",
         EcKind::Local => "local",
     }
@@ -58,6 +61,9 @@ pub fn stack_top(ec: &Ec) -> StackTop {
 }
 
 fn backtrace(state: &State, ec: &Ec) -> Vec<String> {
+    if let Some(guest) = GuestLinear::of(state, ec) {
+        return guest::place(guest);
+    }
     Backtrace::take(stack_top(ec), &state.observer.symbols, &state.address_space(ec.pd)).0
 }
 

@@ -15,6 +15,15 @@ impl SavedFpus {
         self.0.remove(&ec);
     }
 
+    /// For a vCPU, which runs elsewhere. The state comes back with [`Self::put`].
+    pub fn take(&mut self, ec: EcId) -> FpuState {
+        self.0.remove(&ec).unwrap_or_default()
+    }
+
+    pub fn put(&mut self, ec: EcId, state: FpuState) {
+        self.0.insert(ec, state);
+    }
+
     pub fn of(&mut self, ec: EcId) -> &mut FpuState {
         self.0.entry(ec).or_default()
     }
@@ -46,6 +55,10 @@ impl LiveFpu {
             *state = live;
         }
         Ok(())
+    }
+
+    pub fn holds(&self, ec: EcId) -> bool {
+        self.owner == Some(ec)
     }
 
     /// Afterwards the saved state of every EC of this CPU is its real one.

@@ -51,14 +51,17 @@ fn mappings(kernel: &Kernel) {
     let owned: Vec<_> =
         utcbs.chain(kernel.kps.iter().map(|(_, kp)| (kp.frame, kp.mapping))).collect();
     let mut runs = 0;
-    for (pd, _) in kernel.pds.iter() {
+    for (pd, state) in kernel.pds.iter() {
         for run in Table::ALL.iter().flat_map(|table| kernel.mappings(pd, *table, 0..u64::MAX)) {
             runs += 1;
             assert!(run.pages.end <= USER_PAGES);
             let frames = run.first_frame..run.first_frame + (run.pages.end - run.pages.start);
             let private = &kernel.config.kernel_frames;
             if frames.start < private.end && private.start < frames.end {
-                let is_owned = |(frame, page)| owned.contains(&(frame, Some(PageIn { pd, page })));
+                let is_owned = |(frame, page)| {
+                    state.apic_access_frame == Some(frame)
+                        || owned.contains(&(frame, Some(PageIn { pd, page })))
+                };
                 assert!(
                     !run.delegable && frames.zip(run.pages.clone()).all(is_owned),
                     "{pd} has {run:?}"

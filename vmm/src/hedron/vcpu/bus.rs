@@ -1,0 +1,142 @@
+//! The machine, as an interpreted guest reaches it.
+
+use hedrun_devices::Pc;
+use hypercall_engine::hedron::abi::Block;
+use hypercall_engine::hedron::{OPEN_MSRS, PdId, Table};
+use parking_lot::RwLockReadGuard;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::space::GuestSpace;
+use crate::error::Error;
+use crate::hedron::machine::Machine;
+use crate::kvm::FpuState;
+use crate::tsc::Tsc;
+use crate::x86::interpreter::{Bus, Page};
+use crate::x86::{Job, Sandbox};
+
+/// The widest access that a device takes.
+const MMIO_WIDTH: usize = 8;
+
+/// A guest's FPU state, and the sandbox of the CPU that it runs on.
+pub struct Fpu<'a> {
+    pub saved: &'a mut FpuState,
+    /// Made when first needed.
+    pub sandbox: &'a mut Option<Sandbox>,
+    pub is_in_sandbox: bool,
+}
+
+impl Fpu<'_> {
+    fn step(&mut self, machine: &Machine, job: &mut Job<'_>) -> Result<Result<(), u8>, Error> {
+        let sandbox = match self.sandbox {
+            Some(sandbox) => sandbox,
+            None => self.sandbox.insert(Sandbox::new(Arc::clone(&machine.vm.host))?),
+        };
+        if !std::mem::replace(&mut self.is_in_sandbox, true) {
+            sandbox.cpu.load_fpu(self.saved)?;
+        }
+        Ok(sandbox.step(job)?)
+    }
+
+    /// Brings [`Self::saved`] up to date.
+    pub fn save(&mut self) -> Result<(), Error> {
+        if let (true, Some(sandbox)) = (std::mem::take(&mut self.is_in_sandbox), &mut self.sandbox)
+        {
+            *self.saved = sandbox.cpu.save_fpu()?;
+        }
+        Ok(())
+    }
+}
+
+/// Lasts for a few instructions, because no mapping of the PD's guests can change meanwhile.
+pub struct GuestBus<'a, 'f> {
+    machine: &'a Machine,
+    pd: PdId,
+    space: RwLockReadGuard<'a, GuestSpace>,
+    fpu: &'a mut Fpu<'f>,
+    wants_pause: bool,
+    pub failure: Option<Error>,
+}
+
+impl<'a, 'f> GuestBus<'a, 'f> {
+    pub fn new(
+        machine: &'a Machine,
+        pd: PdId,
+        space: RwLockReadGuard<'a, GuestSpace>,
+        fpu: &'a mut Fpu<'f>,
+    ) -> Self {
+        Self { machine, pd, space, fpu, wants_pause: false, failure: None }
+    }
+
+    /// Whoever changes mappings holds the machine's lock and waits for the space, so the space must
+    /// be free while this thread takes that lock.
+    fn with_machine<T>(&mut self, work: impl FnOnce(&Machine) -> T) -> T {
+        self.wants_pause = true;
+        RwLockReadGuard::unlocked(&mut self.space, || work(self.machine))
+    }
+
+    fn with_devices(&mut self, access: impl FnOnce(&mut Pc, Duration)) {
+        if let Err(error) = self.with_machine(|machine| machine.with_devices(access)) {
+            self.failure = Some(error);
+        }
+    }
+}
+
+impl Bus for GuestBus<'_, '_> {
+    fn page(&self, number: u64) -> Option<Page> {
+        self.space.page(number)
+    }
+
+    fn read(&mut self, address: u64, bytes: &mut [u8]) {
+        if self.machine.ram.try_read(address, bytes).is_none() {
+            let parts = (address..).step_by(MMIO_WIDTH).zip(bytes.chunks_mut(MMIO_WIDTH));
+            self.with_devices(|pc, now| parts.for_each(|(at, part)| pc.read_mmio(at, part, now)));
+        }
+    }
+
+    fn write(&mut self, address: u64, bytes: &[u8]) {
+        if self.machine.ram.try_write(address, bytes).is_none() {
+            let parts = (address..).step_by(MMIO_WIDTH).zip(bytes.chunks(MMIO_WIDTH));
+            self.with_devices(|pc, now| parts.for_each(|(at, part)| pc.write_mmio(at, part, now)));
+        }
+    }
+
+    fn exchange(&mut self, address: u64, old: &[u8], new: &[u8]) -> bool {
+        self.machine.ram.try_exchange(address, old, new).unwrap_or_else(|| {
+            self.write(address, new);
+            true
+        })
+    }
+
+    fn port_is_open(&mut self, port: u16) -> bool {
+        let (pd, ports) = (self.pd, Block::around(port.into(), 0));
+        self.with_machine(|machine| {
+            machine.state.lock().kernel.open_ports(pd, Table::Guest, ports).next().is_some()
+        })
+    }
+
+    fn read_port(&mut self, port: u16, bytes: &mut [u8]) {
+        self.with_devices(|pc, now| pc.read_port(port, bytes, now));
+    }
+
+    fn write_port(&mut self, port: u16, bytes: &[u8]) {
+        self.with_devices(|pc, now| pc.write_port(port, bytes, now));
+    }
+
+    fn msr_is_open(&self, index: u32) -> bool {
+        OPEN_MSRS.contains(&index)
+    }
+
+    fn tsc(&self) -> u64 {
+        Tsc::now()
+    }
+
+    fn offload(&mut self, job: &mut Job<'_>) -> Option<Result<(), u8>> {
+        self.wants_pause = true;
+        self.fpu.step(self.machine, job).map_err(|error| self.failure = Some(error)).ok()
+    }
+
+    fn wants_pause(&self) -> bool {
+        self.wants_pause
+    }
+}

@@ -1,0 +1,42 @@
+//! The x86 architecture in software: decoding, paging, and carrying out a guest's instructions.
+
+mod decode;
+pub mod interpreter;
+pub mod paging;
+mod sandbox;
+
+use std::arch::x86_64::{__cpuid, __cpuid_count};
+use std::sync::LazyLock;
+
+pub use decode::{MAX_LENGTH, decode, disassemble};
+use hypercall_engine::x86::{Features, xcr0};
+pub use sandbox::{Job, Sandbox};
+
+/// What is done to memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    Fetch,
+}
+
+/// What the host's processor has for a guest.
+pub fn host_features() -> Features {
+    // Asking is slow inside a VM.
+    static FEATURES: LazyLock<Features> = LazyLock::new(|| Features {
+        xcr0: u64::from(__cpuid_count(0xd, 0).eax)
+            & (xcr0::X87 | xcr0::SSE | xcr0::AVX | xcr0::AVX512),
+        physical_address_bits: __cpuid(0x8000_0008).eax & 0xff,
+    });
+    *FEATURES
+}
+
+/// The low `size` bytes, from 1 to 8.
+pub fn mask(size: usize) -> u64 {
+    u64::MAX >> (64 - 8 * size)
+}
+
+fn sign_extend(value: u64, size: usize) -> i64 {
+    let unused = 64 - 8 * size;
+    (value << unused) as i64 >> unused
+}
