@@ -75,7 +75,8 @@ fn command(options: &Options, kernel: &Path, initramfs: &Path) -> Command {
     let mut qemu = Command::new("setpriv");
     // QEMU must not outlive us, however we end.
     qemu.args(["--pdeathsig", "KILL", "qemu-system-x86_64"])
-        .args(["-accel", "tcg", "-machine", "q35", "-cpu", "max"])
+        // With a host thread for each CPU, the rig's kernel freezes once in some hundred VMs.
+        .args(["-accel", "tcg,thread=single", "-machine", "q35", "-cpu", "max"])
         .args(["-smp", &options.cpus.to_string(), "-m", &options.memory.to_string()])
         .args(["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"])
         // VFIO refuses an IOMMU that cannot remap interrupts.
