@@ -9,4 +9,5 @@
 #![forbid(unsafe_code)]
 
 pub mod hedron;
+pub mod pef;
 pub mod x86;

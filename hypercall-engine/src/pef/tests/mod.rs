@@ -1,0 +1,8 @@
+//! The rules, with the test in the place of both the guest and the hypervisor.
+
+mod entry;
+mod malformed;
+mod paging;
+mod reflection;
+mod secrecy;
+mod world;
