@@ -7,7 +7,8 @@ use anyhow::{Result, bail, ensure};
 use crate::command::CommandExt;
 
 pub const FOR_THE_RIG: &[&str] = &["qemu-system-x86", "busybox-static", "xz-utils", "zstd"];
-pub const FOR_THE_TESTS: &[&str] = &["acpica-tools", "gdb"];
+pub const FOR_THE_TESTS: &[&str] =
+    &["acpica-tools", "gcc-powerpc64le-linux-gnu", "make", "qemu-user", "gdb"];
 
 /// Fails, with the command that mends it, unless all of `packages` are installed.
 pub fn require(packages: &[&str]) -> Result<()> {

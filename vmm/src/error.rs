@@ -7,6 +7,7 @@ use thiserror::Error;
 use crate::hedron::BootError;
 use crate::image::ImageError;
 use crate::kvm::KvmError;
+use crate::pef::PefError;
 
 #[derive(Debug, Error)]
 pub enum Error {
@@ -16,6 +17,8 @@ pub enum Error {
     Boot(#[from] BootError),
     #[error(transparent)]
     Kvm(#[from] KvmError),
+    #[error(transparent)]
+    Pef(#[from] PefError),
     #[error(transparent)]
     Passthrough(#[from] hedrun_devices::vfio::Error),
     #[error("cannot {action}: {source}")]

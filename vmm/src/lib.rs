@@ -11,6 +11,7 @@ mod image;
 mod kvm;
 mod memory;
 mod message;
+mod pef;
 mod signals;
 mod size;
 mod tsc;

@@ -2,6 +2,7 @@
 
 mod ctl;
 mod doctor;
+mod pef;
 mod run;
 mod watch;
 
@@ -44,6 +45,8 @@ enum Command {
     Demo(run::Demo),
     /// Look into a running machine, or steer it, through its control socket
     Ctl(ctl::Ctl),
+    /// Run a POWER guest that becomes a secure VM under an ultravisor. Needs no KVM
+    Pef(Box<pef::Pef>),
     /// Check what this host can run, and say how to mend what it cannot
     Doctor,
 }
@@ -54,6 +57,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.execute(),
         Command::Demo(demo) => demo.execute(),
         Command::Ctl(ctl) => ctl.execute(),
+        Command::Pef(pef) => pef.execute(),
         Command::Doctor => doctor::execute(),
     };
     ExitCode::from(status.unwrap_or_else(|error| {

@@ -181,7 +181,7 @@ fn module_path(text: &OsStr, is_file: impl Fn(&Path) -> bool) -> &Path {
     candidates.iter().copied().rfind(|path| is_file(path)).unwrap_or(candidates[0])
 }
 
-fn duplicate(stream: impl AsFd) -> Result<File, Error> {
+pub(super) fn duplicate(stream: impl AsFd) -> Result<File, Error> {
     Ok(stream.as_fd().try_clone_to_owned().cannot("use a standard stream")?.into())
 }
 

@@ -35,6 +35,7 @@ impl fmt::Display for Line<'_> {
             match (name, value) {
                 ("time_ns" | "duration_ns" | "kind" | "peer" | "peer_pd" | "line", _) => Ok(()),
                 ("function" | "file" | "address", _) => Ok(()),
+                ("depth", Value::Number(depth)) => write!(f, "{:1$}", "", 2 * depth as usize),
                 ("arguments", _) => write!(f, "({})", ArgumentList(entry)),
                 ("status", Value::Text(text)) => write!(f, " = {text}"),
                 ("reason", Value::Text(text)) => write!(f, ": {text}"),
