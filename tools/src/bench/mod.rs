@@ -2,6 +2,7 @@
 
 mod bare;
 mod hedron;
+mod pef;
 mod process;
 mod table;
 
@@ -38,6 +39,7 @@ const GROUPS: &[Group] = &[
     ("crowded", hedron::crowded),
     ("scale", hedron::scale),
     ("traces", hedron::traces),
+    ("pef", pef::all),
 ];
 
 /// What every group needs.
