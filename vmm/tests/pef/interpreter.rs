@@ -45,3 +45,12 @@ fn random_sequences_leave_the_same_registers_and_memory() {
         }
     }
 }
+
+/// The one case in which QEMU is no guide: it reports no overflow.
+#[test]
+fn divde_overflows_when_its_quotient_takes_all_64_bits() {
+    const SO_AND_OV: i32 = 3;
+    let code = "li 4,3; li 5,4; divdeo 3,4,5; mfxer 4; srdi 4,4,30; li 3,0; ori 3,3,0xf0f4; sc 1";
+    let scratch = Scratch::new();
+    scratch.pef(scratch.assemble(code), "").exits(SO_AND_OV);
+}
