@@ -122,6 +122,10 @@ fn fadt(facs: u64, dsdt: u64) -> impl Aml {
     fadt.finalize()
 }
 
+pub fn level_isa_pins() -> impl Iterator<Item = u8> {
+    [SCI_PIN].into_iter().chain(ISA_PINS)
+}
+
 /// `acpi_tables` has no interrupt source override, so its MADT does not serve.
 fn madt(cpus: u8) -> Sdt {
     const OVERRIDE_ON_ISA: [u8; 3] = [2, 10, 0];
@@ -133,7 +137,7 @@ fn madt(cpus: u8) -> Sdt {
         ProcessorLocalApic::new(cpu, cpu, EnabledStatus::Enabled).to_aml_bytes(&mut body);
     }
     IoApic::new(0, IOAPIC_BASE as u32, 0).to_aml_bytes(&mut body);
-    let levels = [SCI_PIN].into_iter().chain(ISA_PINS).map(|pin| (pin, pin, LEVEL_ACTIVE_HIGH));
+    let levels = level_isa_pins().map(|pin| (pin, pin, LEVEL_ACTIVE_HIGH));
     for (isa_interrupt, pin, flags) in [(0, PIT_PIN, 0)].into_iter().chain(levels) {
         body.extend(OVERRIDE_ON_ISA);
         body.byte(isa_interrupt);

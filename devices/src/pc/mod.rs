@@ -56,6 +56,8 @@ pub struct Platform {
     pub xsdt: u64,
     pub dmar_table: Option<u64>,
     pub pm1a_control_port: u16,
+    /// The pins below 16 that the MADT describes as level-triggered.
+    pub level_isa_pins: Vec<u8>,
     /// Where the FACS keeps its 32-bit waking vector.
     pub waking_vector: u64,
 }
@@ -164,6 +166,7 @@ impl Pc {
             xsdt: self.tables.xsdt,
             dmar_table: self.tables.dmar,
             pm1a_control_port: PM1_CONTROL_PORT,
+            level_isa_pins: crate::acpi::level_isa_pins().collect(),
             waking_vector: self.tables.waking_vector,
         }
     }

@@ -28,7 +28,7 @@ pub trait Host: Send {
 #[derive(Clone, Debug)]
 pub struct Config {
     pub api: Api,
-    /// From 1 to [`MAX_CPUS`](super::abi::MAX_CPUS). CPU n has APIC id n.
+    /// From 1 to [`Api::max_cpus`]. CPU n has APIC id n.
     pub cpus: usize,
     pub tsc_khz: u32,
     /// The frames that no PD can take from the hypervisor.
@@ -54,6 +54,8 @@ pub struct Platform {
     pub dmar_table: Option<u64>,
     pub xsdt: u64,
     pub pm1a_control_port: Option<u16>,
+    /// The pins below 16 that the firmware describes as level-triggered.
+    pub level_isa_pins: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug)]

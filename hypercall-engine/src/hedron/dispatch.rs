@@ -1,7 +1,7 @@
 //! Into the kernel from user mode, and out again.
 
-use super::abi::{Registers, is_canonical};
-use super::scheduler::Timer;
+use super::abi::{Registers, USER_END, is_canonical};
+use super::scheduler::{IDLE_QUANTUM_US, Timer};
 use super::{Activity, CpuId, Death, EcId, Event, Kernel, PdId, Refusal, Request, VcpuRun};
 
 /// An EC that would be the hundredth helper in a row is killed, which ends any cycle of calls.
@@ -54,6 +54,16 @@ impl Kernel {
         ec.registers = Registers { rflags, ..*registers };
         match stop {
             Stop::Hypercall => self.hypercall(id),
+            Stop::Exception(
+                event @ Event::Exception {
+                    vector: Event::PAGE_FAULT,
+                    address: address @ USER_END..,
+                    ..
+                },
+            ) if self.rules.kills_above_user_space => {
+                let is_jump = address == USER_END && registers.rip == USER_END;
+                self.kill(id, if is_jump { Death::Ended } else { Death::AboveUserSpace { event } });
+            }
             Stop::Exception(event) => self.raise(id, event),
             Stop::Interrupted => {}
             Stop::CannotExecute(reason) => self.kill(id, Death::CannotExecute(reason)),
@@ -61,6 +71,14 @@ impl Kernel {
     }
 
     pub fn next(&mut self, cpu: CpuId) -> Next {
+        let next = self.choose(cpu);
+        if self.rules.has_xsave_pages() {
+            self.switch_xsave_page(cpu, next.ec().filter(|ec| self.xsave_page(*ec).is_some()));
+        }
+        next
+    }
+
+    fn choose(&mut self, cpu: CpuId) -> Next {
         if self.suspended_by.is_some() {
             self.cpus[cpu.index()].running = None;
             return Next::Idle { until: None };
@@ -77,14 +95,20 @@ impl Kernel {
             }
             let state = &self.cpus[cpu.index()];
             let timer = state.next_timer();
-            let Some(start) = state.running.or(self.scs[state.current].ec) else {
+            let Some(start) =
+                state.running.or_else(|| self.helped_ec(cpu)).or(self.scs[state.current].ec)
+            else {
                 return Next::Idle { until: timer.map(|time| self.clock.tsc_at(time)) };
             };
             let found = self.find_runnable(start);
             self.cpus[cpu.index()].running = found.ok();
             match found {
                 Ok(id) if !self.cpus[cpu.index()].reschedule => {
-                    let until = timer.into_iter().chain(self.quantum_end(cpu)).min().unwrap_or(now);
+                    let until = timer
+                        .into_iter()
+                        .chain(self.quantum_end(cpu))
+                        .min()
+                        .unwrap_or_else(|| now.saturating_add(self.ticks(IDLE_QUANTUM_US)));
                     if let Some(run) = self.vcpu_run(id, self.clock.tsc_at(until)) {
                         return Next::RunVcpu(run);
                     }
@@ -114,6 +138,9 @@ impl Kernel {
 
     /// Ends the current SC's quantum early, as a timer might have.
     pub fn preempt(&mut self, cpu: CpuId) {
+        if !self.rules.time_slices {
+            return;
+        }
         let state = &mut self.cpus[cpu.index()];
         self.scs[state.current].left = 0;
         state.reschedule = true;
@@ -178,6 +205,15 @@ impl Kernel {
     /// Makes an EC send an event before it runs again.
     pub(super) fn raise(&mut self, id: EcId, event: Event) {
         let ec = &mut self.ecs[id];
+        match event {
+            Event::VmExit(exit) if ec.kernel_pages.state.is_some() => {
+                return self.return_from_vcpu(id, exit);
+            }
+            Event::VmExit(exit) if self.rules.window_follows_guest_fault && exit.address != 0 => {
+                ec.fault_address = exit.address
+            }
+            _ => {}
+        }
         if std::mem::take(&mut ec.sysret) {
             // The real kernel keeps the stack pointer in r11 during a hypercall, and shows that.
             (ec.registers.rcx, ec.registers.r11) = (ec.registers.rip, ec.registers.rsp);

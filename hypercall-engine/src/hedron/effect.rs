@@ -33,6 +33,11 @@ pub enum Effect {
         from: EcId,
         to: EcId,
     },
+    /// The EC's FPU state goes to its [XSAVE page](super::Kernel::xsave_page). It is on the calling
+    /// CPU, if it still exists.
+    StoreFpu(EcId),
+    /// The other way round.
+    LoadFpu(EcId),
     /// Points the pin at the vector and unmasks it.
     RoutePin {
         pin: Pin,
@@ -79,11 +84,6 @@ impl Vector {
 
     pub fn hardware_vector(self) -> u8 {
         self.number.wrapping_add(Self::FIRST)
-    }
-
-    /// Its index in the IOMMU's interrupt remapping table.
-    pub fn remapping_index(self) -> u16 {
-        u16::from(self.number) * super::abi::MAX_CPUS as u16 + self.cpu.0
     }
 }
 

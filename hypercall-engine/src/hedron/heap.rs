@@ -43,8 +43,14 @@ impl Kernel {
             + self.pts.count() * cost::PT
             + self.sms.count() * cost::SM
             + self.kps.count() * cost::KP
-            + self.derivations.count() * cost::CAPABILITY
-            + self.mapping_count * cost::MAPPING
+            + self.derivations.count() * self.capability_cost()
+            + if self.rules.memory_capabilities { 0 } else { self.mapping_count * cost::MAPPING }
+    }
+
+    /// Revoking a capability for memory can split a run and must not fail. So where there are such
+    /// capabilities, they pay in advance for a run in each table.
+    pub(super) fn capability_cost(&self) -> u64 {
+        cost::CAPABILITY + if self.rules.memory_capabilities { 3 * cost::MAPPING } else { 0 }
     }
 
     /// How many allocations hypercalls have asked for.

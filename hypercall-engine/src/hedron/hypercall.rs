@@ -2,6 +2,7 @@
 
 use super::abi::{Crd, Item, Mtd, Selector};
 use super::{CpuId, EcKind, Pin, PinMode, Vector};
+use crate::x86::vmx::VmExit;
 
 /// A decoded hypercall. Nothing in it has been checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,27 +14,40 @@ pub enum Hypercall {
     CreateSc { new: Selector, owner: Selector, ec: Selector, priority: u8, quantum_us: u32 },
     CreatePt { new: Selector, owner: Selector, ec: Selector, mtd: Mtd, entry: u64 },
     CreateSm { new: Selector, owner: Selector, count: u64 },
+    CreateSignal { new: Selector, owner: Selector, label: u64, bound_to: Selector },
+    CreateVcpu(CreateVcpu),
     CreateKp { new: Selector, owner: Selector },
-    Revoke { range: Crd, including_self: bool, remote: Option<Selector> },
+    Revoke { range: Crd, including_self: bool, remote: Option<Selector>, then_up: Option<Selector> },
     Lookup { range: Crd },
     MapApicAccessPage { page: Crd },
     Delegate { from: Selector, to: Selector, item: Item, window: Crd },
-    ReadMsr { index: u32 },
-    WriteMsr { index: u32, value: u64 },
+    ReadMsr { family: Family, index: u32 },
+    WriteMsr { family: Family, index: u32, value: u64 },
+    NamePd { pd: Selector, name: u64 },
     Recall { ec: Selector },
+    Yield { sets_status: bool },
+    Help { ec: Selector, thread_word: u64 },
+    Reschedule,
     ScTime { sc: Selector },
     SetPortalId { portal: Selector, id: u64 },
     Up { sm: Selector },
     Down { sm: Selector, to_zero: bool, deadline: Option<u64> },
     AssignPci { pd: Selector, config_page: u64, hint: u64 },
+    AssignGsi(AssignGsi),
     Suspend { type_a: u8, type_b: u8 },
     UpdateMicrocode { size: u64, address: u64 },
     MapKp { kp: Selector, pd: Selector, address: u64 },
+    MapKpInWindow { kp: Selector, pd: Selector, window: Crd },
     UnmapKp { kp: Selector },
     ConfigureVector { vector: Vector, sm: Selector, kp: Selector, bit: u16 },
     AssignPin { vector: Vector, pin: Pin, mode: PinMode },
     MaskPin { pin: Pin, masked: bool },
     AssignMsi { vector: Vector, device_page: u64 },
+    AssignLvt { vector: u8, entry: u8 },
+    MaskLvt { entry: u8, masked: bool },
+    RunVcpu { vcpu: Selector, mtd: Mtd },
+    PokeVcpu { vcpu: Selector },
+    Withdrawn(Withdrawn),
     UnknownOperation { family: Family, operation: u8 },
     Unknown { number: u8 },
 }
@@ -49,16 +63,49 @@ pub struct CreateEc {
     /// The address of the UTCB. At 0 it is mapped nowhere.
     pub user_page: u64,
     pub user_page_in_caller: bool,
+    /// Takes the place of the user page.
+    pub user_kp: Option<Selector>,
+    pub xsave_kp: Option<Selector>,
     pub stack_pointer: u64,
     pub event_base: u32,
 }
 
-/// A hypercall number that has unused sub-operations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CreateVcpu {
+    pub new: Selector,
+    pub parent: Selector,
+    /// None for the caller's.
+    pub cpu: Option<CpuId>,
+    pub state_kp: Selector,
+    pub vlapic_kp: Selector,
+    pub xsave_kp: Selector,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AssignGsi {
+    pub sm: Selector,
+    pub device_page: u64,
+    pub cpu: CpuId,
+    pub mode: Option<PinMode>,
+    pub forward_to: Option<Selector>,
+}
+
+/// A form of a call that the dialect no longer has. Its other arguments are checked first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Withdrawn {
+    VcpuEc { pd: Selector, cpu: CpuId },
+    Deadline { sm: Selector, down: bool, deadline: u64 },
+}
+
+/// A hypercall number that has sub-operations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
+    Pd,
     Ec,
     Kp,
     Machine,
+    Irq,
+    Vcpu,
 }
 
 impl Hypercall {
@@ -69,7 +116,9 @@ impl Hypercall {
                 | Self::WriteMsr { .. }
                 | Self::Suspend { .. }
                 | Self::UpdateMicrocode { .. }
-                | Self::UnknownOperation { family: Family::Machine, .. }
+                | Self::UnknownOperation { family: Family::Machine | Family::Irq, .. }
+                | Self::AssignLvt { .. }
+                | Self::MaskLvt { .. }
                 | Self::ConfigureVector { .. }
                 | Self::AssignPin { .. }
                 | Self::MaskPin { .. }
@@ -86,5 +135,16 @@ pub enum Output {
     Item(Item),
     Value(u64),
     Microseconds(u64),
-    Msi { address: u64, data: u64 },
+    Msi {
+        address: u64,
+        data: u64,
+    },
+    Signal {
+        label: u64,
+        ups: u64,
+    },
+    /// The guest finds it in the state page.
+    Exit(VmExit),
+    /// Not even the status is written.
+    NoStatus,
 }

@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::abi::{Block, Rights, Selector};
 use super::space::{EntryKey, Grant};
 use super::{
-    Activity, Config, CpuId, Ec, EcId, Kernel, Mapping, Object, PdId, PtId, Sc, ScId, Sm, SmId,
-    Table, Vector,
+    Activity, Config, CpuId, Ec, EcId, Kernel, Mapping, Object, ObjectKind, PdId, PtId, Sc, ScId,
+    Sm, SmId, Table, Vector,
 };
 
 /// One entry of a PD's object space or port space.
@@ -31,6 +31,10 @@ pub struct CpuView {
 impl Kernel {
     pub fn config(&self) -> &Config {
         &self.config
+    }
+
+    pub fn features(&self) -> crate::x86::Features {
+        self.host.features()
     }
 
     /// All but the hypervisor's, each with whether it is a passthrough PD.
@@ -106,6 +110,17 @@ impl Kernel {
         keys.map(|key| self.capability(key))
     }
 
+    /// For example "up+down".
+    pub fn name_rights(&self, kind: ObjectKind, rights: Rights) -> String {
+        use ObjectKind::*;
+        if kind != Pd || !self.rules.creation_right_per_kind {
+            return kind.name_rights(rights);
+        }
+        let all = [(Pd, "pd"), (Ec, "ec"), (Sc, "sc"), (Pt, "pt"), (Sm, "sm")].into_iter();
+        let held = all.filter(|(kind, _)| rights.contains(kind.creation_right()));
+        held.map(|(_, name)| name).collect::<Vec<_>>().join("+")
+    }
+
     fn capability(&self, key: EntryKey) -> Capability {
         let entry = &self.derivations[key];
         let parent = entry.parent.map(|parent| &self.derivations[parent]);
@@ -130,7 +145,7 @@ impl Kernel {
             let open = match entry.grant {
                 Grant::Ports { guest, .. } if table == Table::Guest => guest,
                 Grant::Ports { host, .. } => host,
-                Grant::Object(_) => false,
+                _ => false,
             };
             // Any right opens a port, not only the one that the document names.
             open.then(|| entry.block.range())
@@ -144,7 +159,10 @@ impl Kernel {
 
     /// The interrupt vectors that are configured, each with its semaphore.
     pub fn vectors(&self) -> impl Iterator<Item = (Vector, SmId)> {
-        self.routes.iter().filter_map(|(vector, route)| Some((*vector, route.signal?.sm)))
+        self.routes
+            .iter()
+            .filter_map(|(vector, route)| Some((*vector, route.signal?.sm)))
+            .chain(self.gsi_vectors())
     }
 
     pub fn is_suspended(&self) -> bool {

@@ -6,10 +6,11 @@ use super::abi::{
     Block, HIP_ADDRESS, PAGE_SIZE, ROOT_EC, ROOT_PD, ROOT_SC, ROOT_UTCB_ADDRESS, Rights, Selector,
     USER_PAGES,
 };
-use super::calls::{Msrs, Route};
+use super::calls::{Gsi, Msrs, Route};
 use super::clock::Clock;
+use super::dialect::{FirstCalls, Rules};
 use super::heap::Frames;
-use super::objects::{Kp, PageIn, Pd, Pt};
+use super::objects::{EcPages, Kp, PageIn, Pd, Pt};
 use super::scheduler::Cpu;
 use super::space::{Derivations, Entry, Grant};
 use super::table::ObjectTable;
@@ -24,6 +25,8 @@ const ROOT_QUANTUM_US: u32 = 10_000;
 /// One Hedron kernel with all its CPUs. See the [module](super) for how to drive it.
 pub struct Kernel {
     pub(super) config: Config,
+    pub(super) rules: &'static Rules,
+    pub(super) first_calls: FirstCalls,
     pub(super) host: Box<dyn Host>,
     pub(super) clock: Clock,
     pub(super) cpus: Vec<Cpu>,
@@ -46,6 +49,8 @@ pub struct Kernel {
     pub(super) maybe_unused: Vec<EcId>,
 
     pub(super) routes: BTreeMap<Vector, Route>,
+    /// Empty unless the dialect has `assign_gsi`.
+    pub(super) gsis: Vec<Gsi>,
     /// The PD of each PCI function that has been assigned.
     pub(super) devices: BTreeMap<u16, PdId>,
     /// The EC that has put the machine to sleep, and the TSC when it did.
@@ -60,6 +65,8 @@ impl Kernel {
     /// [`Config::kernel_frames`] is empty.
     pub fn boot(config: Config, host: Box<dyn Host>, roottask: &Roottask) -> Result<Self, Refusal> {
         let mut kernel = Self {
+            rules: config.api.rules(),
+            first_calls: FirstCalls::default(),
             host,
             clock: Clock::default(),
             cpus: Vec::new(),
@@ -77,6 +84,7 @@ impl Kernel {
             doomed: VecDeque::new(),
             maybe_unused: Vec::new(),
             routes: BTreeMap::new(),
+            gsis: Vec::new(),
             devices: BTreeMap::new(),
             suspended_by: None,
             effects: VecDeque::new(),
@@ -105,7 +113,7 @@ impl Kernel {
             rights: Rights::READ_WRITE_EXECUTE,
             delegable: true,
         });
-        self.remap(pd, Table::Host, 0..USER_PAGES, &memory);
+        memory.into_iter().for_each(|mapping| self.map_at_boot(pd, mapping));
         self.add_entry(Entry {
             pd,
             block: Block::around(0, 16),
@@ -117,6 +125,15 @@ impl Kernel {
             let idle = self.add_cpu(CpuId(number));
             self.install(pd, Selector(number.into()), Object::Sc(idle));
         }
+        self.add_gsis();
+    }
+
+    fn map_at_boot(&mut self, pd: PdId, mapping: Mapping) {
+        if self.rules.memory_capabilities {
+            self.add_memory_capabilities(pd, &mapping);
+        } else {
+            self.remap(pd, Table::Host, mapping.pages.clone(), &[mapping]);
+        }
     }
 
     fn make_roottask(&mut self, roottask: &Roottask) -> Result<(), Refusal> {
@@ -125,12 +142,11 @@ impl Kernel {
         let hip = (hip_page..hip_page + 1, roottask.hip_frame, Rights::READ);
         let segments = roottask.segments.iter().map(|s| (s.pages.clone(), s.first_frame, s.rights));
         for (pages, first_frame, rights) in segments.chain([hip]) {
-            let mapping = Mapping { pages: pages.clone(), first_frame, rights, delegable: true };
-            self.remap(pd, Table::Host, pages, &[mapping]);
+            self.map_at_boot(pd, Mapping { pages, first_frame, rights, delegable: true });
         }
 
         let utcb = PageIn { pd, page: ROOT_UTCB_ADDRESS / PAGE_SIZE };
-        let ec = self.add_ec(pd, CpuId::BOOT, EcKind::Global, Some(utcb))?;
+        let ec = self.add_ec(pd, CpuId::BOOT, EcKind::Global, Some(utcb), EcPages::default())?;
         let root = &mut self.ecs[ec];
         root.registers.rip = roottask.entry;
         root.registers.rsp = HIP_ADDRESS;
@@ -139,7 +155,9 @@ impl Kernel {
         root.activity = Activity::Ready;
 
         let sc = self.add_sc(ec, ROOT_PRIORITY, ROOT_QUANTUM_US);
-        self.install(pd, ROOT_PD, Object::Pd(pd));
+        let rights =
+            if self.rules.creation_right_per_kind { Rights::ALL } else { Rights::PD_CREATE };
+        self.install_with(pd, ROOT_PD, Object::Pd(pd), rights);
         self.install(pd, ROOT_EC, Object::Ec(ec));
         self.install(pd, ROOT_SC, Object::Sc(sc));
         Ok(())

@@ -26,6 +26,7 @@ impl Kernel {
                     }
                     self.release_ec(ec);
                 }
+                Object::Vcpu(vcpu) => self.release_ec(vcpu.ec()),
                 Object::Sc(sc) => self.destroy_sc(sc),
                 Object::Pt(pt) => {
                     if let Some(portal) = self.pts.remove(pt) {
@@ -34,19 +35,22 @@ impl Kernel {
                 }
                 Object::Sm(sm) if self.sms[sm].waiters.is_empty() => self.reclaim(object),
                 Object::Kp(kp) if self.kps[kp].mapping.is_none() => self.reclaim(object),
-                Object::Sm(_) | Object::Kp(_) => {
-                    let due = self.now().saturating_add(self.ticks(GRACE_PERIOD_US));
-                    self.cpus[cpu.index()].set_timer(due, Timer::Reclaim(object));
-                    self.effects.push_back(Effect::Kick(cpu));
-                }
+                Object::Sm(_) | Object::Kp(_) => self.reclaim_later(cpu, object),
             }
         }
+    }
+
+    pub(super) fn reclaim_later(&mut self, cpu: CpuId, object: Object) {
+        let due = self.now().saturating_add(self.ticks(GRACE_PERIOD_US));
+        self.cpus[cpu.index()].set_timer(due, Timer::Reclaim(object));
+        self.effects.push_back(Effect::Kick(cpu));
     }
 
     /// The late half of destroying a semaphore or a kernel page.
     pub(super) fn reclaim(&mut self, object: Object) {
         match object {
             Object::Sm(sm) => {
+                self.sms[sm].awaits_grace_period = false;
                 if self.sms[sm].holders > 1 {
                     self.up(sm);
                 }
@@ -58,7 +62,7 @@ impl Kernel {
                 }
                 self.release_kp(kp);
             }
-            Object::Pd(_) | Object::Ec(_) | Object::Sc(_) | Object::Pt(_) => {}
+            Object::Pd(_) | Object::Ec(_) | Object::Sc(_) | Object::Pt(_) | Object::Vcpu(_) => {}
         }
     }
 
@@ -125,8 +129,11 @@ impl Kernel {
             if waits || ec.caller.is_some() {
                 continue;
             }
-            let (pd, cpu) = (ec.pd, ec.cpu);
-            self.frames.free(ec.utcb_frame);
+            let (pd, cpu, kernel_pages) = (ec.pd, ec.cpu, ec.kernel_pages);
+            if kernel_pages.user.is_none() {
+                self.frames.free(ec.utcb_frame);
+            }
+            kernel_pages.all().for_each(|kp| self.release_kp(kp));
             self.ecs.remove(id);
             self.cpus[cpu.index()].running.take_if(|running| *running == id);
             self.effects.push_back(Effect::EcFreed(id));
@@ -144,7 +151,9 @@ impl Kernel {
         while let Some(&waiter) = self.sms[id].waiters.front() {
             self.cancel_wait(waiter, |sm| Refusal::SemaphoreDestroyed { sm });
         }
-        self.sms.remove(id);
+        if let Some(signal) = self.sms.remove(id).and_then(|sm| sm.signal) {
+            self.unbind_signal(signal);
+        }
     }
 
     pub(super) fn release_kp(&mut self, id: KpId) {

@@ -12,8 +12,8 @@
 pub mod abi;
 mod calls;
 mod clock;
-mod codec;
 mod config;
+mod dialect;
 mod dispatch;
 mod effect;
 mod explain;
@@ -30,8 +30,8 @@ mod table;
 mod tests;
 mod vcpu;
 
-pub use codec::Api;
 pub use config::{Config, Host, Ioapic, Platform, Roottask, Segment};
+pub use dialect::Api;
 pub use dispatch::{Next, Run, Stop};
 pub use effect::{Effect, Pin, PinMode, Vector};
 pub use explain::{Argument, Completion, Death, Quirk, Record, Refusal, Remark};
@@ -40,7 +40,7 @@ pub use inspect::{Capability, CpuView};
 pub use kernel::Kernel;
 pub use objects::{
     Activity, CpuId, Ec, EcId, EcKind, Event, KpId, Object, ObjectKind, PdId, PtId, Request, Sc,
-    ScId, Sm, SmId,
+    ScId, Sm, SmId, VcpuId,
 };
 pub use space::{AddressSpace, Mapping, Table};
 pub use vcpu::{OPEN_MSRS, Vcpu, VcpuRun, VcpuStop};

@@ -1,6 +1,6 @@
 //! The kernel objects.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 
 use super::abi::{Mtd, PAGE_SIZE, Registers, Rights, Selector};
@@ -29,10 +29,16 @@ macro_rules! ids {
     )*};
 }
 
-ids!(PdId "PD", EcId "EC", ScId "SC", PtId "PT", SmId "SM", KpId "KP");
+ids!(PdId "PD", EcId "EC", ScId "SC", PtId "PT", SmId "SM", KpId "KP", VcpuId "vCPU");
 
 impl EcId {
     pub const ROOT: Self = Self(1);
+}
+
+impl VcpuId {
+    pub fn ec(self) -> EcId {
+        EcId(self.0)
+    }
 }
 
 impl PdId {
@@ -68,8 +74,11 @@ pub enum Object {
     Pt(PtId),
     Sm(SmId),
     Kp(KpId),
+    /// What `create_vcpu` makes. Its state is that of the EC with the same number.
+    Vcpu(VcpuId),
 }
 
+/// In the order of the rights to create them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ObjectKind {
     Pd,
@@ -78,6 +87,7 @@ pub enum ObjectKind {
     Pt,
     Sm,
     Kp,
+    Vcpu,
 }
 
 /// The id of one kind of object.
@@ -115,7 +125,7 @@ macro_rules! object_ids {
     };
 }
 
-object_ids!(Pd PdId, Ec EcId, Sc ScId, Pt PtId, Sm SmId, Kp KpId);
+object_ids!(Pd PdId, Ec EcId, Sc ScId, Pt PtId, Sm SmId, Kp KpId, Vcpu VcpuId);
 
 impl ObjectKind {
     /// Every right that applies to this kind, with its name in the written interface.
@@ -125,10 +135,15 @@ impl ObjectKind {
             Self::Ec => {
                 &[(Rights::CONTROL, "ct"), (Rights::EC_BIND_SC, "sc"), (Rights::EC_BIND_PT, "pt")]
             }
-            Self::Sc | Self::Kp => &[(Rights::CONTROL, "ct")],
+            Self::Sc | Self::Kp | Self::Vcpu => &[(Rights::CONTROL, "ct")],
             Self::Pt => &[(Rights::CONTROL, "ct"), (Rights::PT_CALL, "call")],
             Self::Sm => &[(Rights::SM_UP, "up"), (Rights::SM_DOWN, "down")],
         }
+    }
+
+    /// The right of a PD to create this kind, in the dialects that have one for each.
+    pub(super) fn creation_right(self) -> Rights {
+        Rights::from_bits(1 << self as u8)
     }
 
     pub fn all_rights(self) -> Rights {
@@ -136,7 +151,7 @@ impl ObjectKind {
     }
 
     /// For example "up+down".
-    pub fn name_rights(self, rights: Rights) -> String {
+    pub(super) fn name_rights(self, rights: Rights) -> String {
         let held = self.named_rights().iter().filter(|(right, _)| rights.contains(*right));
         held.map(|(_, name)| *name).collect::<Vec<_>>().join("+")
     }
@@ -152,6 +167,7 @@ impl fmt::Display for ObjectKind {
             Self::Pt => "a portal",
             Self::Sm => "a semaphore",
             Self::Kp => "a kernel page",
+            Self::Vcpu => "a vCPU",
         })
     }
 }
@@ -161,6 +177,8 @@ impl fmt::Display for ObjectKind {
 pub struct Pd {
     pub objects: CapabilitySpace,
     pub ports: CapabilitySpace,
+    /// Empty unless the dialect has capabilities for memory.
+    pub memory: CapabilitySpace,
     /// Indexed by [`Table`](super::Table).
     pub tables: [AddressSpace; 3],
     pub passthrough: bool,
@@ -198,6 +216,7 @@ pub struct Ec {
     pub(super) pending: Option<Pending>,
     pub(super) utcb_frame: u64,
     pub(super) utcb_mapping: Option<PageIn>,
+    pub(super) kernel_pages: EcPages,
     /// The SCs that can run again once this EC can, oldest first.
     pub(super) parked: Vec<ScId>,
     /// The capability that made it, its portals and its SCs.
@@ -231,6 +250,22 @@ impl Ec {
 
     pub(super) fn utcb(&self, offset: u64) -> u64 {
         self.utcb_frame * PAGE_SIZE + offset
+    }
+}
+
+/// The kernel pages that an EC was given, and holds.
+#[derive(Clone, Copy, Default)]
+pub struct EcPages {
+    /// Its frame is the EC's `utcb_frame`.
+    pub user: Option<KpId>,
+    pub xsave: Option<KpId>,
+    /// Only what `create_vcpu` made has one.
+    pub state: Option<KpId>,
+}
+
+impl EcPages {
+    pub fn all(self) -> impl Iterator<Item = KpId> {
+        [self.user, self.xsave, self.state].into_iter().flatten()
     }
 }
 
@@ -348,8 +383,23 @@ pub struct Sm {
     pub taken_by: Option<EcId>,
     /// The PD and selector at which it was made, by which users know it.
     pub origin: (PdId, Selector),
-    /// The capability that made it, its waiters' deadlines and the vectors that signal it.
+    /// The capability that made it, its waiters' deadlines, and the vectors and signals that lead to it.
     pub(super) holders: u64,
+    /// The interrupt that the hypervisor made it for.
+    pub(super) gsi: Option<u8>,
+    pub(super) signal: Option<Signal>,
+    /// Its signals that have had an up, by their tickets.
+    pub(super) raised: BTreeMap<u64, SmId>,
+    pub(super) awaits_grace_period: bool,
+}
+
+/// What makes a semaphore a signal.
+#[derive(Clone, Copy)]
+pub struct Signal {
+    pub target: SmId,
+    pub label: u64,
+    /// Its place among the target's raised signals.
+    pub ticket: Option<u64>,
 }
 
 /// A kernel page.

@@ -8,7 +8,7 @@ use super::vcpu::SharedByCpu;
 use super::{CpuId, EcId, Effect, Kernel, Object, Record, Sc, ScId};
 
 /// The real kernel's idle SC has this quantum, so its time advances at least this often.
-const IDLE_QUANTUM_US: u32 = 1_000_000;
+pub const IDLE_QUANTUM_US: u32 = 1_000_000;
 
 /// Sorts by falling priority, then from front to back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,12 +35,16 @@ pub struct Cpu {
     since: u64,
     /// The EC that the current SC last entered.
     pub running: Option<EcId>,
+    /// The EC that the current SC runs in place of its own, until the scheduler next runs.
+    pub helped: Option<EcId>,
     /// The current SC must compete for the CPU again.
     pub reschedule: bool,
     /// Holds the idle SC whenever that is not the current one.
     pub ready: BTreeMap<QueuePosition, ScId>,
     pub timers: BTreeMap<TimerKey, Timer>,
     pub vcpus: SharedByCpu,
+    /// The EC whose FPU state is newer than its XSAVE page.
+    pub off_its_xsave_page: Option<EcId>,
     tickets: i64,
 }
 
@@ -90,10 +94,12 @@ impl Kernel {
             current: idle,
             since: self.now(),
             running: None,
+            helped: None,
             reschedule: false,
             ready: BTreeMap::new(),
             timers: BTreeMap::new(),
             vcpus: SharedByCpu::default(),
+            off_its_xsave_page: None,
             tickets: 0,
         });
         idle
@@ -107,11 +113,13 @@ impl Kernel {
         sc
     }
 
-    /// Puts an SC at the front of its priority if it has quantum left, and else at the back.
-    fn enqueue(&mut self, id: ScId) {
+    /// Puts an SC at the front of its priority if it has quantum left and does not yield, and else at
+    /// the back.
+    fn enqueue(&mut self, id: ScId, yields: bool) {
         let sc = &mut self.scs[id];
         let cpu = &mut self.cpus[sc.cpu.index()];
-        let ticket = if sc.left > 0 { -cpu.ticket() } else { cpu.ticket() };
+        let in_front = sc.left > 0 && self.rules.time_slices && !yields;
+        let ticket = if in_front { -cpu.ticket() } else { cpu.ticket() };
         if sc.left == 0 {
             sc.left = sc.quantum;
         }
@@ -121,7 +129,7 @@ impl Kernel {
     }
 
     fn make_ready(&mut self, id: ScId) {
-        self.enqueue(id);
+        self.enqueue(id, false);
         let Sc { cpu, priority, .. } = self.scs[id];
         let state = &mut self.cpus[cpu.index()];
         if priority > self.scs[state.current].priority && !state.reschedule {
@@ -141,12 +149,20 @@ impl Kernel {
     pub(super) fn quantum_end(&self, cpu: CpuId) -> Option<u64> {
         let state = &self.cpus[cpu.index()];
         let sc = &self.scs[state.current];
-        sc.ec.map(|_| state.since.saturating_add(sc.left))
+        sc.ec.filter(|_| self.rules.time_slices).map(|_| state.since.saturating_add(sc.left))
     }
 
     /// Charges the current SC and picks the best one. If `wait_for` names an EC, the current SC
     /// does not compete until that EC can run.
     pub(super) fn schedule(&mut self, cpu: CpuId, now: u64, wait_for: Option<EcId>) {
+        self.switch(cpu, now, wait_for, false);
+    }
+
+    pub(super) fn schedule_behind_equals(&mut self, cpu: CpuId) {
+        self.switch(cpu, self.now(), None, true);
+    }
+
+    fn switch(&mut self, cpu: CpuId, now: u64, wait_for: Option<EcId>, yields: bool) {
         let state = &mut self.cpus[cpu.index()];
         let (previous, elapsed) = (state.current, now.saturating_sub(state.since));
         let ends = wait_for.is_some() && self.ends_at_wait(previous);
@@ -154,7 +170,7 @@ impl Kernel {
         sc.consumed += elapsed;
         sc.left = sc.left.saturating_sub(elapsed);
         match wait_for {
-            None => self.enqueue(previous),
+            None => self.enqueue(previous, yields),
             Some(_) if ends => self.free_sc(previous),
             Some(ec) => {
                 sc.place = ScPlace::ParkedOn(ec);
@@ -165,6 +181,7 @@ impl Kernel {
         let state = &mut self.cpus[cpu.index()];
         let (_, next) = state.ready.pop_first().expect("the idle SC never waits");
         (state.current, state.since, state.running, state.reschedule) = (next, now, None, false);
+        state.helped = None;
         let sc = &mut self.scs[next];
         sc.place = ScPlace::Current;
         if next != previous {

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod api;
 mod ctl;
 mod doctor;
 mod pef;

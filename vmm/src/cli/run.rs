@@ -13,6 +13,7 @@ use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
 use hypercall_engine::hedron::{Api, Hypercall};
 
+use super::api::{self, ApiChoice};
 use super::watch::{Limits, Traces};
 use crate::console::RawTerminal;
 use crate::debug::{Symbols, gdb};
@@ -27,7 +28,8 @@ use crate::size::Size;
 #[derive(Args)]
 pub struct Run {
     /// A statically linked x86-64 ELF file
-    roottask: PathBuf,
+    #[arg(required_unless_present = "api")]
+    roottask: Option<PathBuf>,
     /// A boot module; the whole string is its command line. Repeatable
     #[arg(long = "module", value_name = "'FILE [ARGS]'")]
     modules: Vec<OsString>,
@@ -53,9 +55,9 @@ struct MachineOptions {
     /// The size of RAM, from 32M to 512G. Only what the guest touches takes host memory
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_memory)]
     memory: u64,
-    /// The version of the hypercall interface
-    #[arg(long, value_name = "VERSION", default_value = "7.0", value_parser = parse_api)]
-    api: Api,
+    /// The dialect of the hypercall interface; `list` shows them all
+    #[arg(long, value_name = "VERSION", default_value = "7.0")]
+    api: ApiChoice,
     /// Write what the guest sends to port 0xe9 to this file, or with `-` to standard error
     #[arg(long, value_name = "FILE|-")]
     debugcon: Option<PathBuf>,
@@ -106,13 +108,6 @@ fn parse_memory(text: &str) -> Result<u64, String> {
     }
 }
 
-fn parse_api(text: &str) -> Result<Api, &'static str> {
-    match text {
-        "7" | "7.0" => Ok(Api::V7_0),
-        _ => Err("hedrun speaks version 7.0"),
-    }
-}
-
 /// As for QEMU, the slot is hexadecimal.
 fn parse_device(text: &str) -> Result<Device, &'static str> {
     let slot = |text: &str| {
@@ -142,22 +137,25 @@ fn open_symbols(text: &Path) -> Result<(Image, u64), Error> {
 
 impl Run {
     pub fn execute(self) -> Result<u8, Error> {
+        let ApiChoice::Speak(api) = self.machine.api else { return api::list() };
+        let path = self.roottask.ok_or_else(|| Error::Usage("run needs a ROOTTASK".into()))?;
         let open = |path: &Path| Image::open(path, self.machine.memory.min(u32::MAX.into()));
-        let command_line = roottask_command_line(&self.roottask, &self.args);
-        let roottask = Module { image: open(&self.roottask)?, command_line };
+        let command_line = roottask_command_line(&path, &self.args);
+        let roottask = Module { image: open(&path)?, command_line };
         let module = |text: OsString| {
             let image = open(module_path(&text, |path| path.exists() && !path.is_dir()))?;
             Ok(Module { image, command_line: text.into_vec() })
         };
         let modules = self.modules.into_iter().map(module).collect::<Result<_, Error>>()?;
-        self.machine.run(roottask, modules)
+        self.machine.run(api, roottask, modules)
     }
 }
 
 impl Demo {
     pub fn execute(self) -> Result<u8, Error> {
+        let ApiChoice::Speak(api) = self.machine.api else { return api::list() };
         let image = Image::from_bytes("demo", hedrun_guests::DEMO.into());
-        self.machine.run(Module { image, command_line: "demo".into() }, Vec::new())
+        self.machine.run(api, Module { image, command_line: "demo".into() }, Vec::new())
     }
 }
 
@@ -186,7 +184,9 @@ pub(super) fn duplicate(stream: impl AsFd) -> Result<File, Error> {
 }
 
 impl MachineOptions {
-    fn run(self, roottask: Module, modules: Vec<Module>) -> Result<u8, Error> {
+    fn run(self, api: Api, roottask: Module, modules: Vec<Module>) -> Result<u8, Error> {
+        let iommu = self.iommu || !self.vfio.is_empty();
+        api::check_machine(api, self.cpus, iommu)?;
         let debugcon = self.debugcon.map(|path| match path.to_str() {
             Some("-") => duplicate(io::stderr()),
             _ => File::create(&path).cannot(format_args!("create {}", Printable(path.display()))),
@@ -194,11 +194,11 @@ impl MachineOptions {
         let input = (!RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
         let symbols = self.debugging.symbols.iter().map(|text| open_symbols(text));
         let options = Options {
-            api: self.api,
+            api,
             modules,
             cpus: self.cpus,
             memory: self.memory,
-            iommu: self.iommu || !self.vfio.is_empty(),
+            iommu,
             devices: self.devices,
             host_devices: self.vfio,
             console_input: input.transpose()?,

@@ -57,6 +57,7 @@ pub fn platform(pc: &Pc) -> Platform {
         dmar_table: found.dmar_table,
         xsdt: found.xsdt,
         pm1a_control_port: Some(found.pm1a_control_port),
+        level_isa_pins: found.level_isa_pins,
     }
 }
 
@@ -75,7 +76,7 @@ impl State {
         let route = PinRoute {
             target: target(vector),
             level_triggered: mode.level_triggered,
-            remapping_index: vector.remapping_index(),
+            remapping_index: self.kernel.remapping_index(vector),
         };
         let (pc, now) = self.devices();
         pc.route_pin(pin.number, route, now);
@@ -83,7 +84,7 @@ impl State {
 
     pub(super) fn allow_msi(&mut self, vector: Vector, requester: Option<u16>) {
         let source = requester.map_or(Source::Hpet, |id| Source::Pci(Requester(id)));
-        self.pc.allow_interrupt(vector.remapping_index(), source, target(vector));
+        self.pc.allow_interrupt(self.kernel.remapping_index(vector), source, target(vector));
     }
 
     /// To be called when the devices' timer has run out.

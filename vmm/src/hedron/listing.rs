@@ -49,8 +49,10 @@ pub fn ecs(state: &State) -> Value {
     }))
 }
 
-fn rights(capability: &Capability) -> String {
-    capability.object.map_or("access".into(), |object| object.kind().name_rights(capability.rights))
+fn rights(kernel: &Kernel, capability: &Capability) -> String {
+    capability
+        .object
+        .map_or("access".into(), |object| kernel.name_rights(object.kind(), capability.rights))
 }
 
 pub fn capabilities(kernel: &Kernel, pds: &[PdId]) -> Value {
@@ -63,7 +65,7 @@ pub fn capabilities(kernel: &Kernel, pds: &[PdId]) -> Value {
                 "base": hex(range.start),
                 "count": range.end - range.start,
                 "object": capability.object.map(|object| object.to_string()),
-                "rights": rights(&capability),
+                "rights": rights(kernel, &capability),
                 "from_pd": capability.parent.map(|(pd, _)| pd.0),
                 "from_base": capability.parent.map(|(_, base)| hex(base)),
             })
@@ -128,7 +130,7 @@ pub fn graph(kernel: &Kernel) -> String {
             break;
         }
         objects.insert(object);
-        let label = format!("{:#x} {}", capability.block.base(), rights(&capability));
+        let label = format!("{:#x} {}", capability.block.base(), rights(kernel, &capability));
         lines.push(format!(r#"  "{pd}" -> "{object}" [label="{label}"];"#));
     }
     for object in objects {
@@ -139,6 +141,7 @@ pub fn graph(kernel: &Kernel) -> String {
             Object::Pt(pt) => ("cds", kernel.portal_handler(pt).map(Object::Ec)),
             Object::Sm(_) => ("diamond", None),
             Object::Kp(_) => ("note", None),
+            Object::Vcpu(id) => ("octagon", kernel.ec(id.ec()).map(|ec| Object::Pd(ec.pd))),
         };
         lines.push(format!(r#"  "{object}" [shape={shape}];"#));
         lines.extend(bound_to.map(|other| format!(r#"  "{object}" -> "{other}" [style=dashed];"#)));

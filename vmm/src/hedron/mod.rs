@@ -22,6 +22,7 @@ mod state;
 mod trace;
 mod user_mode;
 mod vcpu;
+mod xsave_page;
 
 use std::fs::File;
 use std::num::NonZeroU64;

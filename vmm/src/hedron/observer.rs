@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fmt;
 use std::mem::{Discriminant, discriminant};
 
-use hypercall_engine::hedron::{EcId, PdId, Quirk, Record};
+use hypercall_engine::hedron::{Death, EcId, PdId, Quirk, Record};
 
 use super::address_space::AddressSpace;
 use super::history::{History, SYSCALL_SIZE};
@@ -51,6 +51,7 @@ impl State {
                     AddressSpace { kernel: &self.kernel, ram: &self.ram, pd: completion.pd };
                 self.observer.history.add(completion, space);
             }
+            Record::Killed { death: Death::Ended, .. } => {}
             Record::Killed { ec, .. } if self.observer.kill_reports.take() => {
                 say!("{}", report::killed(self, ec));
             }

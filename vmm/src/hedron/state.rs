@@ -124,13 +124,19 @@ impl State {
                 let lend = matches!(effect, Effect::LendFpu { .. });
                 own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?;
             }
+            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => {
+                let own = own.expect("only a CPU's own thread chooses what it runs");
+                self.exchange_xsave_page(ec, matches!(effect, Effect::StoreFpu(_)), own)?;
+            }
             Effect::RoutePin { pin, mode, vector } => self.route_pin(pin, mode, vector),
             Effect::MaskPin { pin, masked } => {
                 let (pc, now) = self.devices();
                 pc.mask_pin(pin.number, masked, now);
             }
             Effect::AllowMsi { vector, requester } => self.allow_msi(vector, requester),
-            Effect::ForbidInterrupt(vector) => self.pc.forbid_interrupt(vector.remapping_index()),
+            Effect::ForbidInterrupt(vector) => {
+                self.pc.forbid_interrupt(self.kernel.remapping_index(vector))
+            }
             Effect::Sleep { sleep_type } => {
                 let (pc, now) = self.devices();
                 pc.enter_sleep_state(sleep_type, now);

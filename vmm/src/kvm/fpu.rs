@@ -44,6 +44,35 @@ impl FpuState {
         self.0.as_mut_bytes()
     }
 
+    /// The x87, SSE and AVX state, as `xsave` writes it.
+    pub fn to_page(&self) -> Vec<u8> {
+        let mut words = self.0[..AVX_REGISTERS.end].to_vec();
+        words[X87_AND_SSE_REGISTERS.end..AVX_REGISTERS.start].fill(0);
+        words[COMPONENTS_IN_USE] = self.0[COMPONENTS_IN_USE] & (X87_AND_SSE | AVX);
+        words.as_bytes().into()
+    }
+
+    /// As for `xrstor`, a component that the header does not list gets its initial state.
+    pub fn take_page(&mut self, read: impl FnOnce(&mut [u8]), xcr0: u64) {
+        let (mut page, initial) = (Self::default(), Self::default());
+        read(page.0[..AVX_REGISTERS.end].as_mut_bytes());
+        let xmm = 160 / 4;
+        let x87_registers = X87_AND_SSE_REGISTERS.start..xmm;
+        let sse_registers = xmm..X87_AND_SSE_REGISTERS.end;
+        let parts = [
+            (1, CONTROL_WORD..MXCSR),
+            (1, x87_registers),
+            (2, sse_registers),
+            (AVX, AVX_REGISTERS),
+        ];
+        for (component, words) in parts {
+            if page.0[COMPONENTS_IN_USE] & component == 0 {
+                page.0[words.clone()].copy_from_slice(&initial.0[words]);
+            }
+        }
+        self.take_up_to_avx(&page, xcr0);
+    }
+
     /// Copies the registers, but for bits that a processor with this `xcr0` would refuse.
     pub fn take_up_to_avx(&mut self, from: &Self, xcr0: u64) {
         for words in [CONTROL_WORD..MXCSR, X87_AND_SSE_REGISTERS] {

@@ -1,13 +1,13 @@
 //! The hypervisor information page.
 
-use std::mem::offset_of;
-
+use bitflags::bitflags;
 use thiserror::Error;
-use zerocopy::{FromZeros, Immutable, IntoBytes};
+use zerocopy::{Immutable, IntoBytes};
 
 use super::{MAX_CPUS, PAGE_SIZE, SELECTORS, THREAD_EVENTS, USER_VECTORS, VCPU_EVENTS};
+use crate::hedron::Config;
+use crate::hedron::dialect::Interrupts;
 use crate::hedron::vcpu::SECONDARY_CAPABILITIES;
-use crate::hedron::{Api, Config};
 
 /// What the page says, whichever API version lays it out.
 #[derive(Clone, Copy, Debug)]
@@ -37,169 +37,214 @@ pub struct TooManyDescriptors {
     pub excess: usize,
 }
 
-const SIGNATURE: [u8; 4] = *b"HDRN";
-const IOAPIC_SLOTS: usize = 16;
 const FEATURE_IOMMU: u32 = 1;
 const FEATURE_VMX: u32 = 2;
 /// The rate of a KVM or QEMU local APIC timer.
 const BUS_KHZ: u32 = 1_000_000;
+const CHECKSUM: usize = 4;
+const IOAPIC_SIZE: usize = 16;
 
-#[derive(FromZeros, IntoBytes, Immutable)]
-#[repr(C)]
-struct Header {
+bitflags! {
+    /// The fields that only some dialects have.
+    #[derive(Clone, Copy)]
+    struct Parts: u16 {
+        const BUS_AND_INTERRUPTS = 1 << 0;
+        const PCI_BUS_AND_HPET = 1 << 1;
+        const ACPI_TABLES_AND_VMX = 1 << 2;
+        const PM1_REGISTERS = 1 << 3;
+        const IOMMU_FLAG = 1 << 4;
+        const ACPI_IDS = 1 << 5;
+        const APIC_IDS = 1 << 6;
+        const BOOT_APIC_REGISTERS = 1 << 7;
+        const ALL_APIC_REGISTERS = 1 << 8;
+        /// The last field of a memory descriptor has 64 bits.
+        const WIDE_AUX = 1 << 9;
+    }
+}
+
+/// What a dialect's HIP has. Whatever it leaves out takes no room.
+#[derive(Clone, Copy)]
+pub(in crate::hedron) struct HipLayout {
     signature: [u8; 4],
-    checksum: u16,
-    length: u16,
-    cpu_offset: u16,
-    cpu_size: u16,
-    ioapic_offset: u16,
-    ioapic_size: u16,
-    mem_offset: u16,
-    mem_size: u16,
-    api_flg: u32,
-    api_ver: u32,
-    sel_num: u32,
-    sel_exc: u32,
-    sel_vmi: u32,
-    num_user_vectors: u32,
-    cfg_page: u32,
-    cfg_utcb: u32,
-    freq_tsc: u32,
-    freq_bus: u32,
-    pci_bus_start: u32,
-    mcfg_base: u64,
-    mcfg_size: u64,
-    dmar_table: u64,
-    hpet_base: u64,
-    cap_vmx_sec_exec: u64,
-    xsdt_rsdt_table: u64,
-    pm1a_cnt: GenericAddress,
-    pm1b_cnt: GenericAddress,
-    bsp_lapic_svr: u32,
-    bsp_lapic_lint0: u32,
-    cpus: [CpuEntry; MAX_CPUS],
-    ioapics: [IoapicEntry; IOAPIC_SLOTS],
+    pub cpu_slots: usize,
+    ioapic_slots: usize,
+    parts: Parts,
 }
 
-#[derive(FromZeros, IntoBytes, Immutable)]
-#[repr(C, packed)]
-struct GenericAddress {
-    space: u8,
-    bit_width: u8,
-    bit_offset: u8,
-    access_size: u8,
-    address: u64,
+impl HipLayout {
+    pub const NRE: Self = Self {
+        signature: *b"NOVA",
+        cpu_slots: 64,
+        ioapic_slots: 0,
+        parts: Parts::BUS_AND_INTERRUPTS.union(Parts::WIDE_AUX),
+    };
+    pub const V2_0: Self = Self { ioapic_slots: 5, ..Self::NRE }
+        .without(Parts::WIDE_AUX)
+        .with(Parts::PCI_BUS_AND_HPET.union(Parts::ACPI_TABLES_AND_VMX))
+        .with(Parts::ACPI_IDS.union(Parts::ALL_APIC_REGISTERS));
+    pub const V4_3: Self =
+        Self { ioapic_slots: 9, ..Self::V2_0 }.with(Parts::PM1_REGISTERS.union(Parts::IOMMU_FLAG));
+    pub const V6_0: Self = Self { signature: *b"HDRN", ioapic_slots: 16, ..Self::V4_3 };
+    pub const V7_0: Self = Self { cpu_slots: MAX_CPUS, ..Self::V6_0 }
+        .without(Parts::ALL_APIC_REGISTERS)
+        .with(Parts::APIC_IDS.union(Parts::BOOT_APIC_REGISTERS));
+    pub const V13_2: Self = Self { ioapic_slots: 0, ..Self::V7_0 }
+        .without(Parts::BUS_AND_INTERRUPTS.union(Parts::PCI_BUS_AND_HPET))
+        .without(Parts::IOMMU_FLAG.union(Parts::BOOT_APIC_REGISTERS));
+
+    const fn with(self, parts: Parts) -> Self {
+        Self { parts: self.parts.union(parts), ..self }
+    }
+
+    const fn without(self, parts: Parts) -> Self {
+        Self { parts: self.parts.difference(parts), ..self }
+    }
+
+    fn writer(self) -> Writer {
+        Writer { bytes: Vec::new(), parts: self.parts }
+    }
 }
 
-#[derive(FromZeros, IntoBytes, Immutable)]
-#[repr(C)]
-struct CpuEntry {
-    online: u8,
-    thread: u8,
-    core: u8,
-    package: u8,
-    acpi_id: u8,
-    apic_id: u8,
-    reserved: [u8; 2],
+struct Writer {
+    bytes: Vec<u8>,
+    parts: Parts,
 }
 
-#[derive(FromZeros, IntoBytes, Immutable)]
-#[repr(C)]
-struct IoapicEntry {
-    id: u32,
-    version: u32,
-    gsi_base: u32,
-    base: u32,
+impl Writer {
+    fn put(&mut self, value: impl IntoBytes + Immutable) {
+        self.bytes.extend(value.as_bytes());
+    }
+
+    fn put_if(&mut self, part: Parts, value: impl IntoBytes + Immutable) {
+        if self.parts.contains(part) {
+            self.put(value);
+        }
+    }
 }
 
-#[derive(IntoBytes, Immutable)]
-#[repr(C)]
-struct MemoryEntry {
-    address: u64,
-    size: u64,
-    kind: i32,
-    aux: u32,
+/// An array of descriptors.
+struct Table {
+    bytes: Vec<u8>,
+    entry_size: usize,
 }
 
-const _: () = assert!(offset_of!(Header, pm1a_cnt) == 0x70 && offset_of!(Header, cpus) == 144);
-const _: () = assert!(offset_of!(Header, ioapics) == 1168 && size_of::<Header>() == 1424);
-const _: () = assert!(size_of::<MemoryEntry>() == 24);
+/// The SVR and LINT0 as firmware leaves them: the boot CPU's APIC is on, with the PIC at LINT0.
+const BOOT_APIC: [u32; 2] = [0x1ff, 0x8700];
+const MASKED: u32 = 1 << 16;
 
 impl Hip<'_> {
     /// The used part of the page.
     pub fn to_bytes(self) -> Result<Vec<u8>, TooManyDescriptors> {
-        let room = (PAGE_SIZE as usize - size_of::<Header>()) / size_of::<MemoryEntry>();
-        if self.memory.len() > room {
-            return Err(TooManyDescriptors { excess: self.memory.len() - room });
+        let layout = self.config.api.rules().hip;
+        let (memory, ioapics) = (self.memory(layout), self.ioapics(layout));
+        let memory_size = memory.entry_size;
+        let tables: Vec<_> =
+            [Some(self.cpus(layout)), ioapics, Some(memory)].into_iter().flatten().collect();
+        let fields = self.fields(layout);
+
+        let mut offset = 8 + 4 * tables.len() + fields.len();
+        let length = offset + tables.iter().map(|table| table.bytes.len()).sum::<usize>();
+        if let Some(excess @ 1..) = length.checked_sub(PAGE_SIZE as usize) {
+            return Err(TooManyDescriptors { excess: excess.div_ceil(memory_size) });
         }
-        let memory: Vec<_> = self.memory.iter().map(MemoryEntry::from).collect();
-        let mut header = self.header(self.config.api);
-        header.length = (size_of::<Header>() + memory.as_bytes().len()) as u16;
-        header.checksum =
-            sum(header.as_bytes()).wrapping_add(sum(memory.as_bytes())).wrapping_neg();
-        Ok([header.as_bytes(), memory.as_bytes()].concat())
+        let mut page = layout.writer();
+        page.put(layout.signature);
+        page.put([0, length as u16]);
+        for table in &tables {
+            page.put([offset as u16, table.entry_size as u16]);
+            offset += table.bytes.len();
+        }
+        let mut bytes = page.bytes;
+        bytes.extend(fields);
+        bytes.extend(tables.into_iter().flat_map(|table| table.bytes));
+        let checksum = sum(&bytes).wrapping_neg();
+        bytes[CHECKSUM..][..2].copy_from_slice(&checksum.to_le_bytes());
+        Ok(bytes)
     }
 
-    fn header(self, api: Api) -> Header {
-        let platform = &self.config.platform;
-        let mut header = Header {
-            signature: SIGNATURE,
-            cpu_offset: offset_of!(Header, cpus) as u16,
-            cpu_size: size_of::<CpuEntry>() as u16,
-            ioapic_offset: offset_of!(Header, ioapics) as u16,
-            ioapic_size: size_of::<IoapicEntry>() as u16,
-            mem_offset: size_of::<Header>() as u16,
-            mem_size: size_of::<MemoryEntry>() as u16,
-            api_flg: FEATURE_VMX | if platform.dmar_table.is_some() { FEATURE_IOMMU } else { 0 },
-            api_ver: api.number(),
-            sel_num: SELECTORS as u32,
-            sel_exc: THREAD_EVENTS,
-            sel_vmi: VCPU_EVENTS,
-            num_user_vectors: USER_VECTORS.into(),
-            cfg_page: PAGE_SIZE as u32,
-            cfg_utcb: PAGE_SIZE as u32,
-            freq_tsc: self.config.tsc_khz,
-            freq_bus: BUS_KHZ,
-            mcfg_base: platform.mmconfig.start,
-            mcfg_size: platform.mmconfig.end - platform.mmconfig.start,
-            dmar_table: platform.dmar_table.unwrap_or(0),
-            hpet_base: platform.hpet.unwrap_or(0),
-            cap_vmx_sec_exec: SECONDARY_CAPABILITIES,
-            xsdt_rsdt_table: platform.xsdt,
-            // As firmware leaves the boot CPU: its APIC on, the legacy PIC wired to LINT0.
-            bsp_lapic_svr: 0x1ff,
-            bsp_lapic_lint0: 0x8700,
-            ..Header::new_zeroed()
+    /// All between the places of the tables and the tables themselves.
+    fn fields(self, layout: HipLayout) -> Vec<u8> {
+        let Config { api, platform, tsc_khz, .. } = self.config;
+        let shows_iommu = platform.dmar_table.is_some() && layout.parts.contains(Parts::IOMMU_FLAG);
+        let interrupts = match api.rules().interrupts {
+            Interrupts::Semaphores { count, .. } => count,
+            _ => USER_VECTORS,
         };
-        if let Some(port) = platform.pm1a_control_port {
-            const SYSTEM_IO: u8 = 1;
-            header.pm1a_cnt.space = SYSTEM_IO;
-            header.pm1a_cnt.bit_width = 16;
-            header.pm1a_cnt.address = port.into();
+        let mmconfig = &platform.mmconfig;
+        let mut out = layout.writer();
+        out.put(FEATURE_VMX | if shows_iommu { FEATURE_IOMMU } else { 0 });
+        out.put([api.number(), SELECTORS as u32, THREAD_EVENTS, VCPU_EVENTS]);
+        out.put_if(Parts::BUS_AND_INTERRUPTS, u32::from(interrupts));
+        // The sizes of pages and of UTCBs.
+        out.put([PAGE_SIZE as u32, PAGE_SIZE as u32, *tsc_khz]);
+        out.put_if(Parts::BUS_AND_INTERRUPTS, BUS_KHZ);
+        out.put_if(Parts::PCI_BUS_AND_HPET, 0u32);
+        out.put_if(Parts::ACPI_TABLES_AND_VMX, [mmconfig.start, mmconfig.end - mmconfig.start]);
+        out.put_if(Parts::ACPI_TABLES_AND_VMX, platform.dmar_table.unwrap_or(0));
+        out.put_if(Parts::PCI_BUS_AND_HPET, platform.hpet.unwrap_or(0));
+        out.put_if(Parts::ACPI_TABLES_AND_VMX, [SECONDARY_CAPABILITIES, platform.xsdt]);
+        for port in [platform.pm1a_control_port, None] {
+            // ACPI's generic address: the I/O space, 16 bits, and the port.
+            out.put_if(Parts::PM1_REGISTERS, if port.is_some() { [1u8, 16, 0, 0] } else { [0; 4] });
+            out.put_if(Parts::PM1_REGISTERS, u64::from(port.unwrap_or(0)));
         }
-        for (entry, number) in header.cpus.iter_mut().take(self.config.cpus).zip(0..) {
-            (entry.online, entry.core, entry.acpi_id, entry.apic_id) = (1, number, number, number);
+        out.put_if(Parts::BOOT_APIC_REGISTERS, BOOT_APIC);
+        out.bytes
+    }
+
+    fn cpus(self, layout: HipLayout) -> Table {
+        let mut out = layout.writer();
+        let cpus = self.config.cpus;
+        for number in 0..cpus as u8 {
+            let id = |part| if layout.parts.contains(part) { number } else { 0 };
+            let (online, thread, core, package) = (1, 0, number, 0);
+            out.put([
+                online,
+                thread,
+                core,
+                package,
+                id(Parts::ACPI_IDS),
+                id(Parts::APIC_IDS),
+                0,
+                0,
+            ]);
+            let ([svr, lint0], lint1) =
+                if number == 0 { (BOOT_APIC, 0x8400) } else { ([0xff, MASKED], MASKED) };
+            // Id, version and SVR; then the timer, both pins, errors, counters and temperature.
+            out.put_if(Parts::ALL_APIC_REGISTERS, [u32::from(number) << 24, 0x5_0014, svr, 0]);
+            out.put_if(Parts::ALL_APIC_REGISTERS, [MASKED, lint0, lint1, MASKED, MASKED, MASKED]);
         }
-        for (entry, ioapic) in header.ioapics.iter_mut().zip(&platform.ioapics) {
-            *entry = IoapicEntry {
-                id: u32::from(ioapic.id) << 24,
-                version: ioapic.version_register,
-                gsi_base: ioapic.gsi_base,
-                base: ioapic.address,
+        let entry_size = out.bytes.len() / cpus;
+        out.bytes.resize(layout.cpu_slots * entry_size, 0);
+        Table { bytes: out.bytes, entry_size }
+    }
+
+    fn ioapics(self, layout: HipLayout) -> Option<Table> {
+        let mut out = layout.writer();
+        for ioapic in &self.config.platform.ioapics {
+            let id = u32::from(ioapic.id) << 24;
+            out.put([id, ioapic.version_register, ioapic.gsi_base, ioapic.address]);
+        }
+        out.bytes.resize(layout.ioapic_slots * IOAPIC_SIZE, 0);
+        (layout.ioapic_slots > 0).then_some(Table { bytes: out.bytes, entry_size: IOAPIC_SIZE })
+    }
+
+    fn memory(self, layout: HipLayout) -> Table {
+        let mut out = layout.writer();
+        for descriptor in self.memory {
+            let (kind, aux) = match descriptor.kind {
+                MemoryKind::Firmware { e820_type } => (e820_type as i32, 0),
+                MemoryKind::Hypervisor => (-1, 0),
+                MemoryKind::Module { command_line } => (-2, command_line),
             };
+            out.put([descriptor.address, descriptor.size]);
+            out.put(kind);
+            out.put_if(Parts::WIDE_AUX, 0u32);
+            out.put(aux);
+            out.put_if(Parts::WIDE_AUX, 0u32);
         }
-        header
-    }
-}
-
-impl From<&MemoryDescriptor> for MemoryEntry {
-    fn from(descriptor: &MemoryDescriptor) -> Self {
-        let (kind, aux) = match descriptor.kind {
-            MemoryKind::Firmware { e820_type } => (e820_type as i32, 0),
-            MemoryKind::Hypervisor => (-1, 0),
-            MemoryKind::Module { command_line } => (-2, command_line),
-        };
-        Self { address: descriptor.address, size: descriptor.size, kind, aux }
+        let entry_size = if layout.parts.contains(Parts::WIDE_AUX) { 32 } else { 24 };
+        Table { bytes: out.bytes, entry_size }
     }
 }
 

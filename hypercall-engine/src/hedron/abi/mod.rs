@@ -8,6 +8,7 @@ mod status;
 pub mod utcb;
 
 pub use crd::{Block, Crd, Rights, Selector, Space};
+pub(super) use hip::HipLayout;
 pub use hip::{Hip, MemoryDescriptor, MemoryKind, TooManyDescriptors};
 pub use item::{Item, ItemFlags, Transfer};
 pub use registers::{Mtd, Registers};

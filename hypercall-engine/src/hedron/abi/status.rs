@@ -3,7 +3,6 @@
 use std::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[repr(u8)]
 pub enum Status {
     Success = 0,
     Timeout = 1,
@@ -15,9 +14,16 @@ pub enum Status {
     BadCpu = 7,
     BadDev = 8,
     Oom = 9,
+    Busy = 10,
+    /// Only in the kernel of NRE, which has it in the place of [`Self::Oom`].
+    Deadlock,
 }
 
 impl Status {
+    pub fn code(self) -> u64 {
+        if self == Self::Deadlock { Self::Oom as u64 } else { self as u64 }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Success => "SUCCESS",
@@ -30,6 +36,8 @@ impl Status {
             Self::BadCpu => "BAD_CPU",
             Self::BadDev => "BAD_DEV",
             Self::Oom => "OOM",
+            Self::Busy => "BUSY",
+            Self::Deadlock => "DEADLOCK",
         }
     }
 }

@@ -2,12 +2,12 @@
 
 use super::Caller;
 use crate::hedron::abi::{Crd, Rights, Selector, Space};
-use crate::hedron::{Activity, EcId, Effect, Kernel, Output, PtId, Refusal, Remark};
+use crate::hedron::{Activity, EcId, Effect, Kernel, Output, PdId, PtId, Refusal, Remark};
 
 impl Kernel {
     pub(super) fn lookup(&self, caller: Caller, range: Crd) -> Output {
         let found = range.space().and_then(|space| {
-            let key = self.pds[caller.pd].capabilities(space)?.covering(range.base())?;
+            let key = self.pds[caller.pd].capabilities(space).covering(range.base())?;
             let entry = &self.derivations[key];
             Some(Crd::new(space, entry.block, entry.rights))
         });
@@ -28,8 +28,19 @@ impl Kernel {
         self.place_apic_access_page(caller.pd, page.base())
     }
 
+    /// The name is for the real kernel's own messages. hedrun's have numbers.
+    pub(super) fn name_pd(&mut self, caller: Caller, pd: Selector) -> Result<(), Refusal> {
+        self.resolve::<PdId>(caller, pd, Rights::NONE)?;
+        Ok(())
+    }
+
     pub(super) fn recall(&mut self, caller: Caller, ec: Selector) -> Result<(), Refusal> {
         let id: EcId = self.resolve(caller, ec, Rights::CONTROL)?;
+        self.set_recall(caller, id);
+        Ok(())
+    }
+
+    pub(in crate::hedron) fn set_recall(&mut self, caller: Caller, id: EcId) {
         let ec = &mut self.ecs[id];
         ec.recalled = true;
         if self.cpus[ec.cpu.index()].running == Some(id) {
@@ -38,7 +49,6 @@ impl Kernel {
         if let Activity::Dead(_) = ec.activity {
             self.remark(caller.ec, Remark::RecallOfDeadEc);
         }
-        Ok(())
     }
 
     pub(super) fn sc_time(&mut self, caller: Caller, sc: Selector) -> Result<Output, Refusal> {

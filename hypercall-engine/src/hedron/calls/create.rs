@@ -1,6 +1,6 @@
 //! The `create_*` hypercalls.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::Caller;
 use super::delegate::Parties;
@@ -9,24 +9,38 @@ use crate::hedron::abi::{
 };
 use crate::hedron::heap::cost;
 use crate::hedron::hypercall::CreateEc;
-use crate::hedron::objects::{Kp, PageIn, Pd, Pt};
+use crate::hedron::objects::{EcPages, Kp, PageIn, Pd, Pt};
 use crate::hedron::{
-    Activity, CpuId, Ec, EcId, EcKind, Event, Kernel, Object, PdId, Quirk, Refusal, Remark,
-    Request, Sm,
+    Activity, CpuId, Ec, EcId, EcKind, Event, Kernel, Object, ObjectKind, PdId, Quirk, Refusal,
+    Remark, Request, Sm, SmId,
 };
 
 const PRIORITIES: std::ops::RangeInclusive<u8> = 1..=127;
 
 impl Kernel {
     /// The owner of a new object plays no part beyond this check.
-    fn creating_pd(&mut self, caller: Caller, selector: Selector) -> Result<PdId, Refusal> {
-        Ok(self.resolve(caller, selector, Rights::PD_CREATE)?)
+    pub(in crate::hedron) fn creating_pd(
+        &mut self,
+        caller: Caller,
+        selector: Selector,
+        kind: ObjectKind,
+    ) -> Result<PdId, Refusal> {
+        if !self.rules.creation_right_per_kind {
+            return Ok(self.resolve(caller, selector, Rights::PD_CREATE)?);
+        }
+        let pd = self.resolve(caller, selector, Rights::NONE)?;
+        let allowed = self.rights_at(caller.pd, selector).contains(kind.creation_right());
+        if allowed { Ok(pd) } else { Err(Refusal::NoCreationRight { selector, kind }) }
+    }
+
+    fn rights_at(&self, pd: PdId, selector: Selector) -> Rights {
+        self.held_at(pd, selector).map_or(Rights::NONE, |(_, rights)| rights)
     }
 
     /// The last checks of every `create_*`.
     fn make_room(&mut self, caller: Caller, new: Selector, bytes: u64) -> Result<(), Refusal> {
         self.check_unused(caller, new)?;
-        self.reserve(bytes + cost::CAPABILITY)
+        self.reserve(bytes + self.capability_cost())
     }
 
     pub(in crate::hedron) fn add_pd(&mut self, passthrough: bool) -> PdId {
@@ -41,7 +55,8 @@ impl Kernel {
         objects: Crd,
         passthrough: bool,
     ) -> Result<(), Refusal> {
-        let parent = self.creating_pd(caller, parent)?;
+        let rights = self.rights_at(caller.pd, parent);
+        let parent = self.creating_pd(caller, parent, ObjectKind::Pd)?;
         self.make_room(caller, new, cost::PD)?;
         let granted = passthrough && self.pds[parent].passthrough;
         if granted != passthrough {
@@ -51,7 +66,7 @@ impl Kernel {
             self.quirk(caller.ec, Quirk::PassthroughFollowsParent);
         }
         let pd = self.add_pd(granted);
-        self.install(caller.pd, new, Object::Pd(pd));
+        self.install_with(caller.pd, new, Object::Pd(pd), rights);
 
         let Some(space) = objects.space() else { return Ok(()) };
         if space != Space::Objects || parent != caller.pd {
@@ -74,11 +89,16 @@ impl Kernel {
         cpu: CpuId,
         kind: EcKind,
         utcb_mapping: Option<PageIn>,
+        kernel_pages: EcPages,
     ) -> Result<EcId, Refusal> {
-        let utcb_frame = self.allocate_zeroed_frame()?;
+        let utcb_frame = match kernel_pages.user {
+            Some(kp) => self.kps[kp].frame,
+            None => self.allocate_zeroed_frame()?,
+        };
         if let Some(place) = utcb_mapping {
-            self.map_kernel_frame(place, utcb_frame);
+            self.map_kernel_frame(place, utcb_frame, Rights::READ_WRITE);
         }
+        kernel_pages.all().for_each(|kp| self.kps[kp].holders += 1);
         self.pds[pd].holders += 1;
         Ok(self.ecs.insert(Ec {
             pd,
@@ -102,6 +122,7 @@ impl Kernel {
             pending: None,
             utcb_frame,
             utcb_mapping,
+            kernel_pages,
             parked: Vec::new(),
             holders: 1,
         }))
@@ -109,7 +130,7 @@ impl Kernel {
 
     pub(super) fn create_ec(&mut self, caller: Caller, request: CreateEc) -> Result<(), Refusal> {
         self.check_online(request.cpu)?;
-        let pd = self.creating_pd(caller, request.pd)?;
+        let pd = self.creating_pd(caller, request.pd, ObjectKind::Ec)?;
         if request.user_page >= USER_END {
             return Err(Refusal::NotUserAddress { address: request.user_page });
         }
@@ -117,8 +138,19 @@ impl Kernel {
             pd: if request.user_page_in_caller { caller.pd } else { pd },
             page: request.user_page / PAGE_SIZE,
         });
-        self.reserve(cost::EC + cost::CAPABILITY + 2 * cost::MAPPING)?;
-        if let Some(place) = utcb {
+        let mut kernel_page =
+            |kp: Option<Selector>| kp.map(|kp| self.resolve(caller, kp, Rights::NONE)).transpose();
+        let kernel_pages = EcPages {
+            user: kernel_page(request.user_kp)?,
+            xsave: kernel_page(request.xsave_kp)?,
+            state: None,
+        };
+        if utcb.is_some_and(|place| self.pds[pd].memory.covering(place.page).is_some()) {
+            return Err(Refusal::UtcbAddressInUse { pd, address: request.user_page });
+        }
+        let capabilities = 1 + u64::from(self.rules.memory_capabilities);
+        self.reserve(cost::EC + capabilities * self.capability_cost() + 2 * cost::MAPPING)?;
+        if let Some(place) = utcb.filter(|_| !self.rules.memory_capabilities) {
             self.remark_on_replacing(caller, place);
         }
         if let Err(in_use) = self.check_unused(caller, request.new) {
@@ -128,11 +160,16 @@ impl Kernel {
             }
             return Err(in_use);
         }
-        let uses_access_page = request.vcpu && request.apic_access_page && utcb.is_some();
+        let has_user_page = utcb.is_some() || kernel_pages.user.is_some();
+        let uses_access_page = request.vcpu && request.apic_access_page && has_user_page;
         let apic_access_frame = uses_access_page.then(|| self.apic_access_frame(pd)).transpose()?;
-        let id = self.add_ec(pd, request.cpu, request.kind, utcb)?;
+        let id = self.add_ec(pd, request.cpu, request.kind, utcb, kernel_pages)?;
+        self.prepare_xsave_page(id);
+        if let Some(place) = utcb.filter(|_| self.rules.memory_capabilities) {
+            self.reserve_utcb_page(place);
+        }
         if request.vcpu {
-            self.make_vcpu(id, request, apic_access_frame);
+            self.make_vcpu(id, has_user_page, apic_access_frame);
         }
         let ec = &mut self.ecs[id];
         ec.event_base = request.event_base.into();
@@ -150,7 +187,7 @@ impl Kernel {
         priority: u8,
         quantum_us: u32,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner)?;
+        self.creating_pd(caller, owner, ObjectKind::Sc)?;
         let ec: EcId = self.resolve(caller, ec, Rights::EC_BIND_SC)?;
         if self.ecs[ec].kind != EcKind::Global {
             return Err(Refusal::ScForLocalEc { ec });
@@ -176,7 +213,7 @@ impl Kernel {
         mtd: Mtd,
         entry: u64,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner)?;
+        self.creating_pd(caller, owner, ObjectKind::Pt)?;
         let handler: EcId = self.resolve(caller, ec, Rights::EC_BIND_PT)?;
         if self.ecs[handler].vcpu.is_some() {
             return Err(Refusal::PortalForVcpu { ec: handler });
@@ -198,18 +235,34 @@ impl Kernel {
         owner: Selector,
         count: u64,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner)?;
+        self.creating_pd(caller, owner, ObjectKind::Sm)?;
+        self.install_sm(caller, new, count).map(drop)
+    }
+
+    pub(super) fn install_sm(
+        &mut self,
+        caller: Caller,
+        new: Selector,
+        count: u64,
+    ) -> Result<SmId, Refusal> {
         self.make_room(caller, new, cost::SM)?;
-        let origin = (caller.pd, new);
-        let sm = self.sms.insert(Sm {
+        let sm = self.add_sm((caller.pd, new), count);
+        self.install(caller.pd, new, Object::Sm(sm));
+        Ok(sm)
+    }
+
+    pub(super) fn add_sm(&mut self, origin: (PdId, Selector), count: u64) -> SmId {
+        self.sms.insert(Sm {
             count,
             waiters: VecDeque::new(),
             taken_by: None,
             origin,
             holders: 1,
-        });
-        self.install(caller.pd, new, Object::Sm(sm));
-        Ok(())
+            gsi: None,
+            signal: None,
+            raised: BTreeMap::new(),
+            awaits_grace_period: false,
+        })
     }
 
     pub(super) fn create_kp(
@@ -218,7 +271,7 @@ impl Kernel {
         new: Selector,
         owner: Selector,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner)?;
+        self.creating_pd(caller, owner, ObjectKind::Kp)?;
         self.make_room(caller, new, cost::KP)?;
         let frame = self.allocate_zeroed_frame()?;
         let kp = self.kps.insert(Kp { frame, mapping: None, holders: 1 });

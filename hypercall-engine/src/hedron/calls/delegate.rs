@@ -4,7 +4,6 @@ use super::Caller;
 use crate::hedron::abi::{
     Block, Crd, Item, ItemFlags, Rights, SELECTORS, Selector, Space, Transfer,
 };
-use crate::hedron::heap::cost;
 use crate::hedron::space::{Entry, EntryKey, Grant};
 use crate::hedron::{EcId, Kernel, Output, PdId, Quirk, Refusal, Remark};
 
@@ -63,8 +62,10 @@ impl Kernel {
         windows: Windows,
     ) -> Result<Item, Refusal> {
         let mut flags = item.flags.without_hotspot();
+        let item = Item { flags: self.effective_flags(parties, item.flags), ..item };
         let translation = || self.translate(parties, item.crd, windows.translate);
-        let untranslatable = windows.translate.space() == Some(Space::Memory);
+        let untranslatable =
+            windows.translate.space() == Some(Space::Memory) && !self.rules.memory_capabilities;
         let crd = match item.flags.transfer() {
             // The real kernel takes the range for its own translation, whatever its kind.
             Transfer::Translate | Transfer::TranslateOrDelegate
@@ -90,6 +91,19 @@ impl Kernel {
         Ok(Item { crd, flags })
     }
 
+    /// Without the bits that the dialect does not know.
+    fn effective_flags(&mut self, parties: Parties, ItemFlags(mut flags): ItemFlags) -> ItemFlags {
+        const FURTHER_KINDS: u64 = 2;
+        if !self.rules.extends_nova {
+            flags &= !(FURTHER_KINDS | ItemFlags::NOT_HOST);
+        }
+        if !self.rules.assigns_devices && flags & ItemFlags::DEVICE != 0 {
+            self.remark(parties.sender, Remark::DeviceFlagIgnored);
+            flags &= !ItemFlags::DEVICE;
+        }
+        ItemFlags(flags)
+    }
+
     fn nothing(&mut self, parties: Parties, why: Remark) -> Crd {
         self.remark(parties.sender, why);
         Crd::NULL
@@ -98,16 +112,22 @@ impl Kernel {
     /// The receiver's name for something that the sender got from it.
     fn translate(&self, parties: Parties, range: Crd, window: Crd) -> Option<Crd> {
         let space = range.space().filter(|space| window.space() == Some(*space))?;
-        let key = self.pds[parties.from].capabilities(space)?.covering(range.base())?;
+        let key = self.pds[parties.from].capabilities(space).covering(range.base())?;
         let sent = &self.derivations[key];
-        self.derivations.ancestors(key).chain([key]).find_map(|candidate| {
+        let itself = self.rules.extends_nova.then_some(key);
+        self.derivations.ancestors(key).chain(itself).find_map(|candidate| {
             let origin = &self.derivations[candidate];
             let visible =
                 origin.block.overlap(window.block()).filter(|_| origin.pd == parties.to)?;
             let block = match space {
                 // Ports have the same numbers everywhere, so name only those that were sent.
                 Space::Ports => visible.overlap(sent.block)?.overlap(range.block())?,
-                Space::Objects | Space::Memory => visible,
+                Space::Memory => {
+                    let frames = sent.origin_of(sent.block.overlap(range.block())?);
+                    let base = frames.base() - origin.origin().base() + origin.block.base();
+                    visible.overlap(Block::around(base, frames.order()))?
+                }
+                Space::Objects => visible,
             };
             Some(Crd::new(space, block, sent.rights))
         })
@@ -148,13 +168,15 @@ impl Kernel {
             }
         };
         let rights = range.rights() & window.rights();
-        if rights.is_empty() && space != Space::Memory {
+        let copies_mappings = space == Space::Memory && !self.rules.memory_capabilities;
+        if rights.is_empty() && !copies_mappings {
             return Ok(self.nothing(parties, Remark::RightsMasked { space, base: source.base() }));
         }
         let transfer = Move { parties, source, target, rights, flags };
-        match space {
-            Space::Memory => self.delegate_memory(transfer)?,
-            Space::Ports | Space::Objects => self.delegate_capabilities(space, transfer)?,
+        if copies_mappings {
+            self.delegate_memory(transfer)?;
+        } else {
+            self.delegate_capabilities(space, transfer)?;
         }
         Ok(Crd::new(space, target, rights))
     }
@@ -162,7 +184,7 @@ impl Kernel {
     fn delegate_capabilities(&mut self, space: Space, transfer: Move) -> Result<(), Refusal> {
         let Move { parties, source, rights, .. } = transfer;
         let held = self.pds[parties.from].capabilities(space);
-        let keys: Vec<_> = held.into_iter().flat_map(|held| held.overlapping(source)).collect();
+        let keys: Vec<_> = held.overlapping(source).collect();
         if keys.is_empty() {
             let range = Crd::new(space, source, rights);
             self.remark(parties.sender, Remark::SourceEmpty { pd: parties.from, range });
@@ -170,7 +192,7 @@ impl Kernel {
         for key in keys {
             match self.derive(key, transfer) {
                 Ok(entry) => {
-                    self.reserve(cost::CAPABILITY)?;
+                    self.reserve(self.capability_cost())?;
                     self.add_entry(entry);
                 }
                 Err(skipped) => self.remark(parties.sender, skipped),
@@ -192,16 +214,21 @@ impl Kernel {
         if rights.is_empty() {
             return Err(Remark::RightsMasked { space, base: part.base() });
         }
-        if base >= SELECTORS {
+        if space != Space::Memory && base >= SELECTORS {
             return Err(Remark::SelectorTooHigh { base });
         }
         let held = self.pds[pd].capabilities(space);
-        if let Some(occupant) = held.and_then(|held| held.overlapping(block).next()) {
+        if let Some(occupant) = held.overlapping(block).next() {
             let base = self.derivations[occupant].block.base().max(base);
             return Err(Remark::TargetOccupied { pd, space, base });
         }
         let grant = match parent.grant {
-            Grant::Object(object) => Grant::Object(object),
+            Grant::Object(_) | Grant::Utcb => parent.grant,
+            Grant::Memory { .. } => Grant::Memory {
+                first_frame: parent.origin_of(part).base(),
+                device: flags.has(ItemFlags::DEVICE),
+                guest: flags.has(ItemFlags::GUEST),
+            },
             Grant::Ports { .. } => Grant::Ports {
                 host: !flags.has(ItemFlags::NOT_HOST),
                 guest: flags.has(ItemFlags::GUEST),

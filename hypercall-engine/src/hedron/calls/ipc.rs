@@ -2,6 +2,7 @@
 
 use super::delegate::{Parties, Windows};
 use super::{Caller, Progress};
+use crate::hedron::abi::utcb::Frame;
 use crate::hedron::abi::{Crd, Item, ItemFlags, Rights, Selector, utcb};
 use crate::hedron::explain::BadSelector;
 use crate::hedron::objects::Pt;
@@ -16,6 +17,14 @@ enum Undeliverable {
     OtherCpu { handler: EcId, cpu: CpuId },
     Dead { handler: EcId },
     Busy { handler: EcId },
+}
+
+/// What an EC is sending. Its place is read once, since the guest can change it at any moment.
+#[derive(Clone, Copy)]
+pub struct Message {
+    from: EcId,
+    frame: Frame,
+    counts: u64,
 }
 
 impl Ec {
@@ -41,6 +50,9 @@ impl Kernel {
         match request {
             Request::Call { blocking, .. } => {
                 let refusal = match problem {
+                    Busy { handler } if blocking && self.would_deadlock(sender, handler) => {
+                        Refusal::Deadlock { handler }
+                    }
                     Busy { handler } if blocking => return Some(handler),
                     Busy { handler } => Refusal::HandlerBusy { handler },
                     NoPortal(problem) => problem.into(),
@@ -65,6 +77,11 @@ impl Kernel {
         None
     }
 
+    fn would_deadlock(&self, sender: EcId, handler: EcId) -> bool {
+        let mut callers = std::iter::successors(Some(sender), |ec| self.ecs[*ec].caller);
+        self.rules.detects_deadlocks && callers.any(|ec| ec == handler)
+    }
+
     fn open_portal(&self, sender: EcId, request: Request) -> Result<Pt, Undeliverable> {
         let ec = &self.ecs[sender];
         let id: PtId = self
@@ -87,9 +104,9 @@ impl Kernel {
                 if self.object_at::<PtId>(self.ecs[sender].pd, selector, Rights::PT_CALL).is_err() {
                     self.quirk(sender, Quirk::CallWithoutRight(selector));
                 }
-                let counts = self.read_utcb(sender, utcb::COUNTS);
-                self.copy_words(sender, handler, counts);
-                self.send_items(sender, handler, counts);
+                let (message, target) = (self.message(sender), self.frame(handler));
+                self.copy_words(message, handler, target);
+                self.send_items(message, handler, target);
             }
             Request::Event(event) => self.send_state(sender, handler, event, portal.mtd),
         }
@@ -110,16 +127,17 @@ impl Kernel {
             return Progress::Waiting;
         };
         let retry_after = semaphore.and_then(|selector| self.reply_semaphore(caller, selector));
-        let counts = self.read_utcb(handler, utcb::COUNTS);
+        let message = self.message(handler);
         match (retry_after, request) {
             (None, Request::Call { .. }) => {
-                self.send_items(handler, sender, counts);
-                self.copy_words(handler, sender, counts);
+                let target = self.frame(sender);
+                self.send_items(message, sender, target);
+                self.copy_words(message, sender, target);
             }
             // The caller's UTCB keeps its message for the next try, and its windows do not apply.
-            (Some(_), Request::Call { .. }) => self.map_items_around(0, handler, sender, counts),
+            (Some(_), Request::Call { .. }) => self.map_items_around(0, message, sender),
             (_, Request::Event(_)) => {
-                self.map_items_around(self.ecs[sender].fault_address, handler, sender, counts);
+                self.map_items_around(self.ecs[sender].fault_address, message, sender);
                 self.take_state(handler, sender);
             }
         }
@@ -141,7 +159,11 @@ impl Kernel {
     }
 
     /// Ends a handler's part in a call. Returns whom it served, and with what.
-    fn leave_call(&mut self, handler: EcId, then: Activity) -> Option<(EcId, Request)> {
+    pub(in crate::hedron) fn leave_call(
+        &mut self,
+        handler: EcId,
+        then: Activity,
+    ) -> Option<(EcId, Request)> {
         let ec = &mut self.ecs[handler];
         ec.activity = then;
         let sender = ec.caller.take()?;
@@ -186,35 +208,48 @@ impl Kernel {
         count.min(limit)
     }
 
-    fn copy_words(&mut self, from: EcId, to: EcId, counts: u64) {
-        self.write_utcb(to, utcb::COUNTS, counts);
-        let mut words =
-            vec![0; 8 * self.limited(from, "words", counts & 0xffff, utcb::MAX_WORDS) as usize];
-        self.host.read(self.ecs[from].utcb(utcb::WORDS), &mut words);
-        self.host.write(self.ecs[to].utcb(utcb::WORDS), &words);
+    fn frame(&self, ec: EcId) -> Frame {
+        if self.rules.utcb.nested_frames {
+            Frame::nested(self.read_utcb(ec, 0))
+        } else {
+            Frame::WHOLE
+        }
     }
 
-    fn send_items(&mut self, from: EcId, to: EcId, counts: u64) {
+    fn message(&self, from: EcId) -> Message {
+        let frame = self.frame(from);
+        Message { from, frame, counts: self.read_utcb(from, frame.start + utcb::COUNTS) }
+    }
+
+    fn copy_words(&mut self, Message { from, frame, counts }: Message, to: EcId, target: Frame) {
+        self.write_utcb(to, target.start + utcb::COUNTS, counts);
+        let room = frame.room.min(target.room);
+        let mut words = vec![0; 8 * self.limited(from, "words", counts & 0xffff, room) as usize];
+        self.host.read(self.ecs[from].utcb(frame.start + utcb::WORDS), &mut words);
+        self.host.write(self.ecs[to].utcb(target.start + utcb::WORDS), &words);
+    }
+
+    fn send_items(&mut self, message: Message, to: EcId, target: Frame) {
         let windows = Windows {
-            translate: Crd(self.read_utcb(to, utcb::TRANSLATE_WINDOW)),
-            delegate: Crd(self.read_utcb(to, utcb::DELEGATE_WINDOW)),
+            translate: Crd(self.read_utcb(to, target.start + utcb::TRANSLATE_WINDOW)),
+            delegate: Crd(self.read_utcb(to, target.start + utcb::DELEGATE_WINDOW)),
         };
-        for (index, result) in (0..).zip(self.transfer_items(from, to, counts, windows)) {
-            self.write_utcb(to, utcb::item(index), result.crd.0);
-            self.write_utcb(to, utcb::item(index) + 8, result.flags.0);
+        let results = self.transfer_items(message, to, windows);
+        for (index, result) in (0..target.max_items()).zip(results) {
+            self.write_utcb(to, target.item(index), result.crd.0);
+            self.write_utcb(to, target.item(index) + 8, result.flags.0);
         }
     }
 
     /// An item that fails gives a null range, never an error.
     pub(super) fn transfer_items(
         &mut self,
-        from: EcId,
+        Message { from, frame, counts }: Message,
         to: EcId,
-        counts: u64,
         windows: Windows,
     ) -> Vec<Item> {
         let parties = Parties { sender: from, from: self.ecs[from].pd, to: self.ecs[to].pd };
-        let count = self.limited(from, "typed items", counts >> 16 & 0xffff, utcb::MAX_ITEMS);
+        let count = self.limited(from, "typed items", counts >> 16 & 0xffff, frame.max_items());
         let transfer = |offset| {
             let crd = Crd(self.read_utcb(from, offset));
             let flags = ItemFlags(self.read_utcb(from, offset + 8));
@@ -223,6 +258,6 @@ impl Kernel {
                 Item { crd: Crd::NULL, flags: flags.without_hotspot() }
             })
         };
-        (0..count).map(utcb::item).map(transfer).collect()
+        (0..count).map(|index| frame.item(index)).map(transfer).collect()
     }
 }

@@ -8,8 +8,8 @@ use crate::hedron::{
     Vector,
 };
 
-const MSI_ADDRESS: u64 = 0xfee0_0000;
-const MSI_REMAPPABLE: u64 = 1 << 4;
+pub(super) const MSI_ADDRESS: u64 = 0xfee0_0000;
+pub(super) const MSI_REMAPPABLE: u64 = 1 << 4;
 
 /// What the kernel does when a vector fires.
 #[derive(Clone, Copy, Default)]
@@ -29,9 +29,17 @@ pub struct Signal {
     bit: u16,
 }
 
+pub(super) fn check_lvt_entry(entry: u8) -> Result<(), Refusal> {
+    const THERMAL: u8 = 0;
+    if entry == THERMAL { Ok(()) } else { Err(Refusal::UnknownLvtEntry { entry }) }
+}
+
 impl Kernel {
     /// An interrupt has reached a CPU.
     pub fn interrupt(&mut self, vector: Vector) {
+        if let Some(&gsi) = self.gsis.get(usize::from(vector.number)) {
+            return self.gsi_fired(vector, gsi);
+        }
         let route = self.routes.get(&vector).copied().unwrap_or_default();
         if let Some(pin) = route.level_pin {
             self.set_mask(pin, true);
@@ -49,10 +57,11 @@ impl Kernel {
 
     /// True if an interrupt could end some EC's wait.
     pub fn awaits_interrupt(&self) -> bool {
-        self.routes.values().filter_map(|route| route.signal).any(|signal| {
-            let (byte, mask) = self.bit_of(&signal);
-            !self.sms[signal.sm].waiters.is_empty() && self.host.fetch_or(byte, 0) & mask == 0
-        })
+        self.gsi_vectors().any(|(_, sm)| !self.sms[sm].waiters.is_empty())
+            || self.routes.values().filter_map(|route| route.signal).any(|signal| {
+                let (byte, mask) = self.bit_of(&signal);
+                !self.sms[signal.sm].waiters.is_empty() && self.host.fetch_or(byte, 0) & mask == 0
+            })
     }
 
     /// The physical address of a signal's byte, and its bit in there.
@@ -173,6 +182,16 @@ impl Kernel {
         address: u64,
     ) -> Result<Output, Refusal> {
         self.check_vector(vector)?;
+        self.msi_message(caller, vector, address)
+    }
+
+    /// Lets the device whose page the caller has at `address` raise the vector.
+    pub(super) fn msi_message(
+        &mut self,
+        caller: Caller,
+        vector: Vector,
+        address: u64,
+    ) -> Result<Output, Refusal> {
         let physical = self.physical_page(caller.pd, address)?;
         let requester = self.requester_at(physical);
         if requester.is_none() && self.config.platform.hpet != Some(physical) {
@@ -181,12 +200,23 @@ impl Kernel {
         }
         Ok(if self.has_iommu() {
             self.effects.push_back(Effect::AllowMsi { vector, requester });
-            let address = MSI_ADDRESS | MSI_REMAPPABLE | u64::from(vector.remapping_index()) << 5;
-            Output::Msi { address, data: 0 }
+            self.remapped_message(vector)
         } else {
             let address = MSI_ADDRESS | u64::from(vector.cpu.0) << 12;
             Output::Msi { address, data: vector.hardware_vector().into() }
         })
+    }
+
+    pub(super) fn assign_lvt(
+        &mut self,
+        caller: Caller,
+        number: u8,
+        entry: u8,
+    ) -> Result<(), Refusal> {
+        self.check_vector(Vector { cpu: caller.cpu, number })?;
+        check_lvt_entry(entry)?;
+        self.remark(caller.ec, Remark::NoThermalSensor);
+        Ok(())
     }
 
     pub(super) fn assign_pci(
@@ -197,10 +227,11 @@ impl Kernel {
         hint: u64,
     ) -> Result<(), Refusal> {
         let pd = self.resolve(caller, pd, Rights::NONE)?;
-        let physical = self.physical_page(pd, address)?;
+        let holder = if self.rules.extends_nova { pd } else { caller.pd };
+        let physical = self.physical_page(holder, address)?;
         let wanted = "a PCI configuration page";
         let requester = self.requester_at(physical).ok_or(Refusal::NotDevicePage {
-            pd,
+            pd: holder,
             address,
             physical,
             wanted,

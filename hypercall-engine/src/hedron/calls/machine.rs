@@ -1,9 +1,10 @@
-//! Suspending the machine.
+//! Suspending the machine, and its microcode.
 
 use super::{Caller, Progress};
-use crate::hedron::{CpuId, Effect, Kernel, Output, Refusal};
+use crate::hedron::{CpuId, Effect, Kernel, Output, Refusal, Remark};
 
 const HIGHEST_SLEEP_TYPE: u8 = 7;
+const LARGEST_MICROCODE: u64 = 2 << 20;
 
 impl Kernel {
     pub(super) fn suspend(
@@ -30,9 +31,18 @@ impl Kernel {
     pub fn wake(&mut self, waking_vector: u32) {
         if let Some((ec, since)) = self.suspended_by.take() {
             self.skip_time(since..self.host.now());
-            self.finish(ec, Ok(Output::Value(waking_vector.into())));
+            let vector = self.rules.waking_vector.then_some(Output::Value(waking_vector.into()));
+            self.finish(ec, Ok(vector.unwrap_or(Output::Nothing)));
             self.kick_all();
         }
+    }
+
+    pub(super) fn update_microcode(&mut self, caller: Caller, size: u64) -> Result<(), Refusal> {
+        if size > LARGEST_MICROCODE {
+            return Err(Refusal::MicrocodeTooLarge { size });
+        }
+        self.remark(caller.ec, Remark::MicrocodeIgnored);
+        Ok(())
     }
 
     fn kick_all(&mut self) {

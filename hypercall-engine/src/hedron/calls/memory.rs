@@ -46,9 +46,14 @@ impl Kernel {
     }
 
     /// Maps a UTCB or a kernel page.
-    pub(super) fn map_kernel_frame(&mut self, PageIn { pd, page }: PageIn, first_frame: u64) {
+    pub(super) fn map_kernel_frame(
+        &mut self,
+        PageIn { pd, page }: PageIn,
+        first_frame: u64,
+        rights: Rights,
+    ) {
         let pages = page..page + 1;
-        let mapping = Mapping { pages, first_frame, rights: Rights::READ_WRITE, delegable: false };
+        let mapping = Mapping { pages, first_frame, rights, delegable: false };
         self.remap(pd, Table::Host, mapping.pages.clone(), &[mapping]);
     }
 

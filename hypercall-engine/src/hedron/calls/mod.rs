@@ -5,24 +5,31 @@ mod control;
 mod create;
 mod delegate;
 mod events;
+mod gsi;
 mod ipc;
 mod irq;
 mod kernel_page;
 mod machine;
 mod memory;
+mod memory_capabilities;
 mod msr;
 mod revoke;
 mod selectors;
 mod semaphore;
+mod signal;
+mod xsave;
+mod yielding;
 
+pub use gsi::Gsi;
 pub use irq::Route;
-pub use msr::Msrs;
+pub use msr::{MsrAccess, Msrs};
 
-use super::abi::Registers;
+use super::abi::{Registers, Rights};
+use super::hypercall::Withdrawn;
 use super::objects::Pending;
 use super::{
-    Activity, Completion, CpuId, EcId, Hypercall, Kernel, Output, PdId, Quirk, Record, Refusal,
-    Remark, Request,
+    Activity, Completion, CpuId, EcId, Hypercall, Kernel, ObjectKind, Output, PdId, Quirk, Record,
+    Refusal, Remark, Request, SmId,
 };
 
 /// One hypercall can skip millions of capabilities. The first few tell the story.
@@ -31,9 +38,9 @@ const MAX_REMARKS: usize = 4;
 /// The EC that makes a hypercall.
 #[derive(Clone, Copy)]
 pub struct Caller {
-    ec: EcId,
-    pd: PdId,
-    cpu: CpuId,
+    pub ec: EcId,
+    pub pd: PdId,
+    pub cpu: CpuId,
 }
 
 /// How far a handler got.
@@ -60,9 +67,12 @@ impl Kernel {
         let started = self.now();
         let ec = &mut self.ecs[id];
         let caller = Caller { ec: id, pd: ec.pd, cpu: ec.cpu };
-        let call = self.config.api.decode(&ec.registers);
+        let call = self.rules.decode(&ec.registers);
+        if ec.pd == PdId::ROOT {
+            self.first_calls.add(&ec.registers);
+        }
         ec.pending = Some(Pending { call, started, remarks: Vec::new() });
-        if let Some(quirk) = self.config.api.encoding_quirk(&call, &ec.registers) {
+        if let Some(quirk) = self.rules.encoding_quirk(&call, &ec.registers) {
             self.quirk(id, quirk);
         }
         match self.handle(caller, call) {
@@ -97,17 +107,28 @@ impl Kernel {
             }
             CreateSm { new, owner, count } => self.create_sm(caller, new, owner, count)?.into(),
             CreateKp { new, owner } => self.create_kp(caller, new, owner)?.into(),
-            Revoke { range, including_self, remote } => {
-                self.revoke(caller, range, including_self, remote)?.into()
+            CreateSignal { new, owner, label, bound_to } => {
+                self.create_signal(caller, new, owner, label, bound_to)?.into()
+            }
+            Revoke { range, including_self, remote, then_up } => {
+                self.revoke(caller, range, including_self, remote)?;
+                if let Some(sm) = then_up {
+                    self.up_after_grace_period(caller, sm);
+                }
+                Progress::Done(Output::Nothing)
             }
             Lookup { range } => self.lookup(caller, range).into(),
             MapApicAccessPage { page } => self.map_apic_access_page(caller, page)?.into(),
             Delegate { from, to, item, window } => {
                 self.delegate_between(caller, from, to, item, window)?.into()
             }
-            ReadMsr { index } => self.read_msr(caller, index)?.into(),
-            WriteMsr { index, value } => self.write_msr(caller, index, value)?.into(),
+            ReadMsr { index, .. } => self.read_msr(caller, index)?.into(),
+            WriteMsr { index, value, .. } => self.write_msr(caller, index, value)?.into(),
             Recall { ec } => self.recall(caller, ec)?.into(),
+            NamePd { pd, .. } => self.name_pd(caller, pd)?.into(),
+            Yield { sets_status } => self.yield_cpu(caller, sets_status).into(),
+            Help { ec, thread_word } => self.help(caller, ec, thread_word)?.into(),
+            Reschedule => self.reschedule(caller).into(),
             ScTime { sc } => self.sc_time(caller, sc)?.into(),
             SetPortalId { portal, id } => self.set_portal_id(caller, portal, id)?.into(),
             Up { sm } => self.sm_up(caller, sm)?.into(),
@@ -115,12 +136,13 @@ impl Kernel {
             AssignPci { pd, config_page, hint } => {
                 self.assign_pci(caller, pd, config_page, hint)?.into()
             }
+            AssignGsi(request) => self.assign_gsi(caller, request)?.into(),
             Suspend { type_a, type_b } => self.suspend(caller, type_a, type_b)?,
-            UpdateMicrocode { .. } => {
-                self.remark(caller.ec, Remark::MicrocodeIgnored);
-                Progress::Done(Output::Nothing)
-            }
+            UpdateMicrocode { size, .. } => self.update_microcode(caller, size)?.into(),
             MapKp { kp, pd, address } => self.map_kp(caller, kp, pd, address)?.into(),
+            MapKpInWindow { kp, pd, window } => {
+                self.map_kp_in_window(caller, kp, pd, window)?.into()
+            }
             UnmapKp { kp } => self.unmap_kp(caller, kp)?.into(),
             ConfigureVector { vector, sm, kp, bit } => {
                 self.configure_vector(caller, vector, sm, kp, bit)?.into()
@@ -130,6 +152,15 @@ impl Kernel {
             AssignMsi { vector, device_page } => {
                 self.assign_msi(caller, vector, device_page)?.into()
             }
+            AssignLvt { vector, entry } => self.assign_lvt(caller, vector, entry)?.into(),
+            MaskLvt { entry, .. } => irq::check_lvt_entry(entry)?.into(),
+            CreateVcpu(request) => self.create_vcpu(caller, request)?.into(),
+            RunVcpu { vcpu, mtd } => {
+                self.run_vcpu(caller, vcpu, mtd)?;
+                Progress::Waiting
+            }
+            PokeVcpu { vcpu } => self.poke_vcpu(caller, vcpu)?.into(),
+            Withdrawn(form) => self.refuse_withdrawn(caller, form)?,
             UnknownOperation { family, operation } => {
                 return Err(Refusal::UnknownOperation { family: family.name(), operation });
             }
@@ -137,10 +168,25 @@ impl Kernel {
         })
     }
 
+    fn refuse_withdrawn(&mut self, caller: Caller, form: Withdrawn) -> Result<Progress, Refusal> {
+        Err(match form {
+            Withdrawn::VcpuEc { pd, cpu } => {
+                self.check_online(cpu)?;
+                self.creating_pd(caller, pd, ObjectKind::Ec)?;
+                Refusal::VcpuEcsWithdrawn
+            }
+            Withdrawn::Deadline { sm, down, .. } => {
+                let right = if down { Rights::SM_DOWN } else { Rights::SM_UP };
+                self.resolve::<SmId>(caller, sm, right)?;
+                Refusal::DeadlinesWithdrawn
+            }
+        })
+    }
+
     /// Returns from the EC's hypercall.
     pub(super) fn finish(&mut self, id: EcId, result: Result<Output, Refusal>) {
         let ec = &mut self.ecs[id];
-        self.config.api.encode(&result, &mut ec.registers);
+        self.rules.encode(&result, &mut ec.registers);
         ec.activity = Activity::Ready;
         self.record_completion(id, result);
     }
@@ -168,7 +214,7 @@ impl Kernel {
         self.records.push_back(Record::Quirk { ec, rip: self.ecs[ec].registers.rip, quirk });
     }
 
-    fn check_online(&self, cpu: CpuId) -> Result<(), Refusal> {
+    pub(super) fn check_online(&self, cpu: CpuId) -> Result<(), Refusal> {
         let highest = self.cpus.len() - 1;
         if cpu.index() > highest { Err(Refusal::OfflineCpu { cpu, highest }) } else { Ok(()) }
     }

@@ -4,31 +4,33 @@ use std::collections::BTreeMap;
 
 use super::Caller;
 use crate::hedron::abi::is_canonical;
-use crate::hedron::{Kernel, Output, Refusal, Remark};
+use crate::hedron::{CpuId, Kernel, Output, Refusal, Remark};
 
+const TSC: u32 = 0x10;
+const APIC_BASE: u32 = 0x1b;
 const FS_BASE: u32 = 0xc000_0100;
 
 /// The MSRs of one CPU that have been written.
 #[derive(Clone, Default)]
 pub struct Msrs(BTreeMap<u32, u64>);
 
-#[derive(PartialEq)]
-enum Access {
+#[derive(Clone, Copy, PartialEq)]
+pub enum MsrAccess {
     None,
     ReadOnly,
     Full,
 }
 
-fn access(index: u32) -> Access {
+fn usual_access(index: u32) -> MsrAccess {
     match index {
         // The TSC, the local APIC, SYSENTER, VMX, the debug store, EFER, GS and TSC_AUX.
         0x10 | 0x3b | 0x6e0 | 0x1b | 0x800..=0x8ff | 0x174..=0x176 | 0x480..=0x491 | 0x600 => {
-            Access::None
+            MsrAccess::None
         }
-        0xc000_0080 | 0xc000_0101..=0xc000_0103 => Access::None,
+        0xc000_0080 | 0xc000_0101..=0xc000_0103 => MsrAccess::None,
         // Feature control, the MTRRs and the PAT.
-        0x3a | 0x200..=0x26f | 0x277 | 0x2ff => Access::ReadOnly,
-        _ => Access::Full,
+        0x3a | 0x200..=0x26f | 0x277 | 0x2ff => MsrAccess::ReadOnly,
+        _ => MsrAccess::Full,
     }
 }
 
@@ -39,6 +41,9 @@ fn initial_value(index: u32) -> Option<u64> {
     Some(match index {
         // Platform id and microcode revision.
         0x17 | 0x8b => 0,
+        // The local APIC is on. The TSC has no adjustment and no deadline.
+        APIC_BASE => 0xfee0_0800,
+        0x3b | 0x6e0 => 0,
         // Feature control: locked, VMX allowed.
         0x3a => 5,
         // Speculation control, performance counters and states, debug control.
@@ -63,13 +68,22 @@ fn initial_value(index: u32) -> Option<u64> {
 }
 
 impl Kernel {
+    fn msr_access(&self, index: u32) -> MsrAccess {
+        let exception = self.rules.msr_exceptions.iter().find(|(msr, _)| *msr == index);
+        exception.map_or_else(|| usual_access(index), |(_, access)| *access)
+    }
+
     pub(super) fn read_msr(&mut self, caller: Caller, index: u32) -> Result<Output, Refusal> {
-        if access(index) == Access::None {
+        if self.msr_access(index) == MsrAccess::None {
             return Err(Refusal::MsrNotReadable { index });
         }
         let value = match index {
             FS_BASE => Some(self.ecs[caller.ec].registers.fs_base),
-            _ => self.msrs[caller.cpu.index()].0.get(&index).copied().or(initial_value(index)),
+            TSC => Some(self.host.now()),
+            _ => self.msrs[caller.cpu.index()].0.get(&index).copied().or_else(|| {
+                let is_boot_cpu = index == APIC_BASE && caller.cpu == CpuId::BOOT;
+                Some(initial_value(index)? | u64::from(is_boot_cpu) << 8)
+            }),
         };
         if value.is_none() {
             self.remark(caller.ec, Remark::MsrNotModelled { index });
@@ -83,12 +97,19 @@ impl Kernel {
         index: u32,
         value: u64,
     ) -> Result<(), Refusal> {
-        if access(index) != Access::Full {
+        if self.msr_access(index) != MsrAccess::Full {
             return Err(Refusal::MsrNotWritable { index });
         }
         match index {
             FS_BASE if is_canonical(value) => self.ecs[caller.ec].registers.fs_base = value,
-            FS_BASE => return Err(Refusal::MsrValueNotCanonical { index, value }),
+            FS_BASE => {
+                let fault = Refusal::MsrValueNotCanonical { index, value };
+                if self.rules.reports_msr_faults {
+                    return Err(fault);
+                }
+                self.remark(caller.ec, Remark::MsrFaultIgnored(fault));
+            }
+            TSC => self.remark(caller.ec, Remark::TscNotWritten),
             _ if initial_value(index).is_some() => {
                 self.msrs[caller.cpu.index()].0.insert(index, value);
             }

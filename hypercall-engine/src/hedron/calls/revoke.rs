@@ -1,7 +1,7 @@
-//! Revocation of objects and ports.
+//! Revocation of capabilities.
 
 use super::Caller;
-use crate::hedron::abi::{Crd, Rights, Selector};
+use crate::hedron::abi::{Crd, Rights, Selector, Space};
 use crate::hedron::space::{Entry, EntryKey, Grant};
 use crate::hedron::{Kernel, Quirk, Refusal, Remark};
 
@@ -24,12 +24,16 @@ impl Kernel {
         if !range.is_aligned() {
             self.quirk(caller.ec, Quirk::UnalignedRange(range));
         }
-        let Some(held) = self.pds[pd].capabilities(space) else {
+        if space == Space::Memory && !self.rules.memory_capabilities {
             return self.revoke_memory(caller, pd, range);
-        };
+        }
+        let held = self.pds[pd].capabilities(space);
         // An unaligned range still ends with its block, but starts at its own base.
         let from_base = |key: &EntryKey| self.derivations[*key].block.range().end > range.base();
-        let entries: Vec<_> = held.overlapping(range.block()).filter(from_base).collect();
+        let mut entries: Vec<_> = held.overlapping(range.block()).filter(from_base).collect();
+        if self.drop_utcb_reservations(&mut entries) && entries.is_empty() {
+            return Ok(());
+        }
         if entries.is_empty() {
             self.remark(caller.ec, Remark::NothingToRevoke { pd, range });
         } else if including_self {
@@ -42,13 +46,18 @@ impl Kernel {
         Ok(())
     }
 
-    /// The entries' children, without those that hold only ports beside the range.
+    /// The entries' children, without those that hold only ports or pages beside the range.
     fn copies_within(&self, entries: &[EntryKey], range: Crd) -> Vec<EntryKey> {
-        let is_named = |key: &EntryKey| match &self.derivations[*key] {
-            Entry { grant: Grant::Object(_), .. } => true,
-            ports => ports.block.overlap(range.block()).is_some(),
+        let copies = |key: &EntryKey| {
+            let parent = &self.derivations[*key];
+            let named =
+                parent.origin_of(parent.block.overlap(range.block()).unwrap_or(parent.block));
+            self.derivations.children(*key).filter(move |key| match &self.derivations[*key] {
+                Entry { grant: Grant::Object(_), .. } => true,
+                copy => copy.origin().overlap(named).is_some(),
+            })
         };
-        entries.iter().flat_map(|key| self.derivations.children(*key)).filter(is_named).collect()
+        entries.iter().flat_map(copies).collect()
     }
 
     /// Takes rights from the entries and all their descendants.
@@ -82,13 +91,16 @@ impl Kernel {
 
     fn strip_entry(&mut self, key: EntryKey, removed: Rights) {
         let entry = self.derivations[key];
-        if self.derivations.restrict(key, removed).is_empty() {
+        let rights = self.derivations.restrict(key, removed);
+        if rights.is_empty() {
             self.derivations.remove(key);
             self.pds[entry.pd].space_for(entry.grant).remove(entry.block);
-            if let (None, Grant::Object(object)) = (entry.parent, entry.grant) {
+            if let (None, Grant::Object(object)) = (entry.parent, entry.grant)
+                && self.rules.destroys_objects
+            {
                 self.doomed.push_back(object);
             }
         }
-        self.entry_changed(entry);
+        self.entry_changed(Entry { rights, ..entry });
     }
 }

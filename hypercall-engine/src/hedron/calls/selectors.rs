@@ -8,12 +8,11 @@ use crate::hedron::space::{CapabilitySpace, Entry, Grant};
 use crate::hedron::{Effect, Kernel, Object, PdId, Quirk, Refusal};
 
 impl Pd {
-    /// Memory keeps no capabilities, so it has no such space.
-    pub fn capabilities(&self, space: Space) -> Option<&CapabilitySpace> {
+    pub fn capabilities(&self, space: Space) -> &CapabilitySpace {
         match space {
-            Space::Objects => Some(&self.objects),
-            Space::Ports => Some(&self.ports),
-            Space::Memory => None,
+            Space::Objects => &self.objects,
+            Space::Ports => &self.ports,
+            Space::Memory => &self.memory,
         }
     }
 
@@ -21,16 +20,21 @@ impl Pd {
         match grant {
             Grant::Object(_) => &mut self.objects,
             Grant::Ports { .. } => &mut self.ports,
+            Grant::Memory { .. } | Grant::Utcb => &mut self.memory,
         }
     }
 }
 
 impl Kernel {
-    pub(super) fn held_at(&self, pd: PdId, selector: Selector) -> Option<(Object, Rights)> {
+    pub(in crate::hedron) fn held_at(
+        &self,
+        pd: PdId,
+        selector: Selector,
+    ) -> Option<(Object, Rights)> {
         let entry = &self.derivations[self.pds[pd].objects.covering(selector.slot())?];
         match entry.grant {
             Grant::Object(object) => Some((object, entry.rights)),
-            Grant::Ports { .. } => None,
+            _ => None,
         }
     }
 
@@ -55,7 +59,7 @@ impl Kernel {
     }
 
     /// The object that a hypercall's argument names.
-    pub(super) fn resolve<I: ObjectId>(
+    pub(in crate::hedron) fn resolve<I: ObjectId>(
         &mut self,
         caller: Caller,
         selector: Selector,
@@ -86,10 +90,20 @@ impl Kernel {
 
     /// Puts a new object's first capability into an empty selector.
     pub(in crate::hedron) fn install(&mut self, pd: PdId, selector: Selector, object: Object) {
+        self.install_with(pd, selector, object, object.kind().all_rights());
+    }
+
+    pub(in crate::hedron) fn install_with(
+        &mut self,
+        pd: PdId,
+        selector: Selector,
+        object: Object,
+        rights: Rights,
+    ) {
         self.add_entry(Entry {
             pd,
             block: Block::around(selector.slot(), 0),
-            rights: object.kind().all_rights(),
+            rights,
             grant: Grant::Object(object),
             parent: None,
         });
@@ -102,8 +116,12 @@ impl Kernel {
     }
 
     pub(super) fn entry_changed(&mut self, entry: Entry) {
-        if entry.grant.space() == Space::Ports {
-            self.effects.push_back(Effect::PortsChanged { pd: entry.pd, ports: entry.block });
+        match entry.grant.space() {
+            Space::Ports => {
+                self.effects.push_back(Effect::PortsChanged { pd: entry.pd, ports: entry.block })
+            }
+            Space::Memory => self.mirror_memory(entry),
+            Space::Objects => {}
         }
     }
 }

@@ -16,7 +16,7 @@ fn after_down(request: Request) -> Activity {
 impl Kernel {
     pub(super) fn sm_up(&mut self, caller: Caller, sm: Selector) -> Result<(), Refusal> {
         let sm = self.resolve(caller, sm, Rights::SM_UP)?;
-        self.up(sm);
+        self.submit(sm);
         Ok(())
     }
 
@@ -31,11 +31,20 @@ impl Kernel {
         if to_zero {
             self.quirk(caller.ec, Quirk::DownToZero);
         }
+        if let Some(gsi) = self.sms[id].gsi {
+            self.unmask_gsi(gsi);
+            if self.forwarding_target(id).is_some() {
+                return Ok(Progress::Done(Output::Nothing));
+            }
+        }
         let sm = &mut self.sms[id];
+        if sm.signal.is_some() {
+            return Err(Refusal::DownOnSignal { sm: id });
+        }
         if sm.count > 0 {
             sm.count = if to_zero { 0 } else { sm.count - 1 };
             sm.taken_by = Some(caller.ec);
-            return Ok(Progress::Done(Output::Nothing));
+            return Ok(self.take_raised_signal(id).into());
         }
         self.wait(caller.ec, id, deadline, None);
         if deadline.is_some() {
@@ -50,6 +59,7 @@ impl Kernel {
         let sm = &mut self.sms[id];
         if sm.count > 0 {
             sm.count -= 1;
+            self.take_raised_signal(id);
             self.ecs[ec].activity = after_down(request);
         } else {
             self.wait(ec, id, None, Some(request));
@@ -67,12 +77,16 @@ impl Kernel {
         self.records.push_back(Record::Blocked { ec: id, sm });
     }
 
-    /// Waiters are released first in, first out, whatever their priority.
     pub(in crate::hedron) fn up(&mut self, id: SmId) {
+        self.up_with(id, Output::Nothing);
+    }
+
+    /// Waiters are released first in, first out, whatever their priority.
+    pub(super) fn up_with(&mut self, id: SmId, output: Output) {
         let sm = &mut self.sms[id];
         sm.taken_by = sm.waiters.front().copied();
         match sm.taken_by {
-            Some(waiter) => self.end_wait(waiter, |_| Ok(Output::Nothing)),
+            Some(waiter) => self.end_wait(waiter, |_| Ok(output)),
             None => sm.count = sm.count.wrapping_add(1),
         }
     }

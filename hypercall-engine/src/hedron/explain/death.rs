@@ -19,6 +19,11 @@ pub enum Death {
     HandlerKilled { event: Event, handler: EcId },
     #[error("it waits for {handler}, which is busy with a chain of calls that cannot finish")]
     Livelock { handler: EcId },
+    #[error("{event}, which is above user space")]
+    AboveUserSpace { event: Event },
+    /// How NRE ends a thread.
+    #[error("it ended by jumping to the end of user space")]
+    Ended,
     #[error("{0}")]
     CannotExecute(&'static str),
 }
@@ -30,8 +35,9 @@ impl Death {
             Self::NoPortal { event, .. }
             | Self::HandlerOnOtherCpu { event, .. }
             | Self::HandlerDead { event, .. }
+            | Self::AboveUserSpace { event }
             | Self::HandlerKilled { event, .. } => Some(event),
-            Self::Livelock { .. } | Self::CannotExecute(_) => None,
+            Self::Livelock { .. } | Self::Ended | Self::CannotExecute(_) => None,
         }
     }
 }

@@ -31,6 +31,20 @@ pub enum Refusal {
     Selector(#[from] BadSelector),
     #[error("selector {selector} is in use: it holds {} ({object})", object.kind())]
     SelectorInUse { selector: Selector, object: Object },
+    #[error("selector {selector} holds a PD without the right to create {kind}")]
+    NoCreationRight { selector: Selector, kind: ObjectKind },
+    #[error("selector {selector} of the parent, {pd}, is in use: it holds {object}")]
+    ParentsSelectorInUse { selector: Selector, pd: PdId, object: Object },
+    #[error("{sm} is a signal, and no signal can be bound to another")]
+    SignalOfSignal { sm: SmId },
+    #[error("{sm} is a signal: wait on the semaphore that it is bound to")]
+    DownOnSignal { sm: SmId },
+    #[error("{sm} is not one of the hypervisor's interrupt semaphores")]
+    NotInterruptSemaphore { sm: SmId },
+    #[error("ARG4 is neither all ones nor a semaphore to forward to: {0}")]
+    BadForwarding(BadSelector),
+    #[error("{sm} is an interrupt semaphore, and no interrupt can be forwarded to another")]
+    ForwardingToInterrupt { sm: SmId },
     #[error("{pd} is not a passthrough PD")]
     NotPassthrough { pd: PdId },
     #[error("{ec} is a local EC, and only a global one can have an SC")]
@@ -46,7 +60,15 @@ pub enum Refusal {
     OfflineCpu { cpu: CpuId, highest: usize },
     #[error("the portal's handler, {handler}, is on {handler_cpu}, and the caller on {caller_cpu}")]
     PortalOnOtherCpu { handler: EcId, handler_cpu: CpuId, caller_cpu: CpuId },
+    #[error("{ec} is on {cpu}, and the caller on {caller_cpu}")]
+    EcOnOtherCpu { ec: EcId, cpu: CpuId, caller_cpu: CpuId },
 
+    #[error("the vCPU, {ec}, is dead")]
+    VcpuDead { ec: EcId },
+    #[error("{thread} is running the vCPU already")]
+    VcpuBusy { thread: EcId },
+    #[error("the portal's handler, {handler}, is the caller or waits for it")]
+    Deadlock { handler: EcId },
     #[error("the portal's handler, {handler}, is busy and the call is non-blocking")]
     HandlerBusy { handler: EcId },
     #[error("the portal's handler, {handler}, is dead")]
@@ -56,6 +78,22 @@ pub enum Refusal {
     #[error("the portal's handler, {handler}, was killed during the call")]
     HandlerKilled { handler: EcId },
 
+    #[error("create_ec makes no vCPUs in this API: create_vcpu does")]
+    VcpuEcsWithdrawn,
+    #[error("this API has no timeouts: ARG2 and ARG3 must be 0, for an up too")]
+    DeadlinesWithdrawn,
+    #[error("{ec} cannot be helped: {why}")]
+    CannotHelp { ec: EcId, why: &'static str },
+    #[error("{pd} has memory or a UTCB at {address:#x} already")]
+    UtcbAddressInUse { pd: PdId, address: u64 },
+    #[error("{window} is not a window of memory with the right to read")]
+    BadKpWindow { window: Crd },
+    #[error("GSI {gsi} has a pin, so flag 0 must be set and ARG3 must hold its trigger mode")]
+    NoTriggerMode { gsi: u8 },
+    #[error("LVT entry {entry} cannot be used: only 0, the thermal sensor's, can")]
+    UnknownLvtEntry { entry: u8 },
+    #[error("the update's size, {size:#x}, is above 2 MiB")]
+    MicrocodeTooLarge { size: u64 },
     #[error("priority {priority} is not between 1 and 127")]
     BadPriority { priority: u8 },
     #[error("the quantum is 0")]
@@ -111,15 +149,32 @@ impl Refusal {
             UnknownHypercall { .. } => Status::BadHyp,
             Selector(_)
             | SelectorInUse { .. }
+            | NoCreationRight { .. }
+            | ParentsSelectorInUse { .. }
+            | SignalOfSignal { .. }
+            | DownOnSignal { .. }
+            | NotInterruptSemaphore { .. }
+            | BadForwarding(_)
+            | ForwardingToInterrupt { .. }
             | NotPassthrough { .. }
             | ScForLocalEc { .. }
             | PortalForGlobalEc { .. }
             | PortalForVcpu { .. }
             | SemaphoreDestroyed { .. } => Status::BadCap,
-            OfflineCpu { .. } | PortalOnOtherCpu { .. } => Status::BadCpu,
+            OfflineCpu { .. } | PortalOnOtherCpu { .. } | EcOnOtherCpu { .. } => Status::BadCpu,
+            VcpuBusy { .. } => Status::Busy,
+            Deadlock { .. } => Status::Deadlock,
             HandlerBusy { .. } | HandlerDead { .. } | DeadlinePassed { .. } => Status::Timeout,
-            HandlerKilled { .. } => Status::Abort,
+            HandlerKilled { .. } | VcpuDead { .. } => Status::Abort,
             UnknownOperation { .. }
+            | VcpuEcsWithdrawn
+            | DeadlinesWithdrawn
+            | CannotHelp { .. }
+            | UtcbAddressInUse { .. }
+            | BadKpWindow { .. }
+            | NoTriggerMode { .. }
+            | UnknownLvtEntry { .. }
+            | MicrocodeTooLarge { .. }
             | BadPriority { .. }
             | ZeroQuantum
             | NotUserAddress { .. }

@@ -67,6 +67,16 @@ pub enum Remark {
     MsrNotModelled { index: u32 },
     #[error("the update is accepted, and never reaches the host's CPU")]
     MicrocodeIgnored,
+    #[error("no semaphore will get an up: {0}")]
+    RevokeSemaphoreIgnored(BadSelector),
+    #[error("the device flag is ignored: this API has no IOMMU")]
+    DeviceFlagIgnored,
+    #[error("nothing written: {0}")]
+    MsrFaultIgnored(Refusal),
+    #[error("nothing written: guests read the host's TSC")]
+    TscNotWritten,
+    #[error("the interrupt will never come: this machine has no thermal sensor")]
+    NoThermalSensor,
 }
 
 fn unit(space: Space) -> &'static str {

@@ -3,8 +3,8 @@
 use std::fmt;
 
 use crate::hedron::abi::{Crd, ItemFlags, Selector};
-use crate::hedron::hypercall::{CreateEc, Family};
-use crate::hedron::{EcKind, Hypercall, Output, Pin, Vector};
+use crate::hedron::hypercall::{AssignGsi, CreateEc, CreateVcpu, Family, Withdrawn};
+use crate::hedron::{EcKind, Hypercall, Output, Pin, PinMode, Vector};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Argument {
@@ -36,6 +36,9 @@ impl fmt::Display for Argument {
 impl Family {
     pub fn name(self) -> &'static str {
         match self {
+            Self::Pd => "pd_ctrl",
+            Self::Irq => "irq_ctrl",
+            Self::Vcpu => "vcpu_ctrl",
             Self::Ec => "ec_ctrl",
             Self::Kp => "kp_ctrl",
             Self::Machine => "machine_ctrl",
@@ -65,30 +68,45 @@ impl Hypercall {
         Self::Call { .. } => "call",
         Self::Reply { .. } => "reply",
         Self::CreatePd { .. } => "create_pd",
-        Self::CreateEc(_) => "create_ec",
+        Self::CreateEc(_) | Self::Withdrawn(Withdrawn::VcpuEc { .. }) => "create_ec",
         Self::CreateSc { .. } => "create_sc",
         Self::CreatePt { .. } => "create_pt",
-        Self::CreateSm { .. } => "create_sm",
+        Self::CreateSm { .. } | Self::CreateSignal { .. } => "create_sm",
+        Self::CreateVcpu(_) => "create_vcpu",
         Self::CreateKp { .. } => "create_kp",
         Self::Revoke { .. } => "revoke",
         Self::Lookup { .. } => "pd_ctrl_lookup",
         Self::MapApicAccessPage { .. } => "pd_ctrl_map_access_page",
         Self::Delegate { .. } => "pd_ctrl_delegate",
+        Self::ReadMsr { family: Family::Machine, .. }
+        | Self::WriteMsr { family: Family::Machine, .. } => "machine_ctrl_msr_access",
         Self::ReadMsr { .. } | Self::WriteMsr { .. } => "pd_ctrl_msr_access",
+        Self::NamePd { .. } => "pd_ctrl_name",
         Self::Recall { .. } => "ec_ctrl_recall",
+        Self::Yield { .. } => "ec_ctrl_yield",
+        Self::Help { .. } => "ec_ctrl_help",
+        Self::Reschedule => "ec_ctrl_reschedule",
         Self::ScTime { .. } => "sc_ctrl",
         Self::SetPortalId { .. } => "pt_ctrl",
-        Self::Up { .. } => "sm_ctrl_up",
-        Self::Down { .. } => "sm_ctrl_down",
+        Self::Up { .. } | Self::Withdrawn(Withdrawn::Deadline { down: false, .. }) => "sm_ctrl_up",
+        Self::Down { .. } | Self::Withdrawn(Withdrawn::Deadline { .. }) => "sm_ctrl_down",
         Self::AssignPci { .. } => "assign_pci",
+        Self::AssignGsi(_) => "assign_gsi",
         Self::Suspend { .. } => "machine_ctrl_suspend",
         Self::UpdateMicrocode { .. } => "machine_ctrl_update_microcode",
-        Self::MapKp { .. } => "kp_ctrl_map",
+        Self::MapKp { .. } | Self::MapKpInWindow { .. } => "kp_ctrl_map",
         Self::UnmapKp { .. } => "kp_ctrl_unmap",
         Self::ConfigureVector { .. } => "irq_ctrl_configure_vector",
         Self::AssignPin { .. } => "irq_ctrl_assign_ioapic_pin",
         Self::MaskPin { .. } => "irq_ctrl_mask_ioapic_pin",
         Self::AssignMsi { .. } => "irq_ctrl_assign_msi",
+        Self::AssignLvt { .. } => "irq_ctrl_assign_lvt",
+        Self::MaskLvt { .. } => "irq_ctrl_mask_lvt",
+        Self::RunVcpu { .. } => "vcpu_ctrl_run",
+        Self::PokeVcpu { .. } => "vcpu_ctrl_poke",
+        Self::UnknownOperation { family: Family::Pd, .. } => "pd_ctrl",
+        Self::UnknownOperation { family: Family::Irq, .. } => "irq_ctrl",
+        Self::UnknownOperation { family: Family::Vcpu, .. } => "vcpu_ctrl",
         Self::UnknownOperation { family: Family::Ec, .. } => "ec_ctrl",
         Self::UnknownOperation { family: Family::Kp, .. } => "kp_ctrl",
         Self::UnknownOperation { family: Family::Machine, .. } => "machine_ctrl",
@@ -127,9 +145,13 @@ impl Hypercall {
             ),
             Self::CreateSm { new, owner, count } => made(new, owner, &[("count", Number(count))]),
             Self::CreateKp { new, owner } => made(new, owner, &[]),
-            Self::Revoke { range, including_self, remote } => {
+            Self::CreateSignal { new, owner, label, bound_to } => {
+                made(new, owner, &[("label", Hex(label)), ("bound_to", bound_to.into())])
+            }
+            Self::CreateVcpu(request) => request.arguments(),
+            Self::Revoke { range, including_self, remote, then_up } => {
                 let own = [("range", Range(range)), ("self", Flag(including_self))];
-                own.into_iter().chain(remote.map(|pd| ("pd", pd.into()))).collect()
+                own.into_iter().chain(given("pd", remote)).chain(given("sm", then_up)).collect()
             }
             Self::Lookup { range } => vec![("range", Range(range))],
             Self::MapApicAccessPage { page } => vec![("page", Range(page))],
@@ -140,11 +162,14 @@ impl Hypercall {
                 ("flags", Transfer(item.flags)),
                 ("window", Range(window)),
             ],
-            Self::ReadMsr { index } => vec![("msr", Hex(index.into()))],
-            Self::WriteMsr { index, value } => {
+            Self::ReadMsr { index, .. } => vec![("msr", Hex(index.into()))],
+            Self::WriteMsr { index, value, .. } => {
                 vec![("msr", Hex(index.into())), ("write", Hex(value))]
             }
             Self::Recall { ec } => vec![("ec", ec.into())],
+            Self::NamePd { pd, name } => vec![("pd", pd.into()), ("name", Hex(name))],
+            Self::Yield { .. } | Self::Reschedule => Vec::new(),
+            Self::Help { ec, thread_word } => vec![("ec", ec.into()), ("word", Hex(thread_word))],
             Self::ScTime { sc } => vec![("sc", sc.into())],
             Self::SetPortalId { portal, id } => vec![("portal", portal.into()), ("id", Hex(id))],
             Self::Up { sm } => vec![("sm", sm.into())],
@@ -155,6 +180,7 @@ impl Hypercall {
             Self::AssignPci { pd, config_page, hint } => {
                 vec![("pd", pd.into()), ("config_page", Hex(config_page)), ("hint", Hex(hint))]
             }
+            Self::AssignGsi(request) => request.arguments(),
             Self::Suspend { type_a, type_b } => {
                 vec![("type_a", Number(type_a.into())), ("type_b", Number(type_b.into()))]
             }
@@ -164,21 +190,36 @@ impl Hypercall {
             Self::MapKp { kp, pd, address } => {
                 vec![("kp", kp.into()), ("pd", pd.into()), ("address", Hex(address))]
             }
+            Self::MapKpInWindow { kp, pd, window } => {
+                vec![("kp", kp.into()), ("pd", pd.into()), ("window", Range(window))]
+            }
             Self::UnmapKp { kp } => vec![("kp", kp.into())],
             Self::ConfigureVector { vector, sm, kp, bit } => {
                 let signal = [("sm", sm.into()), ("kp", kp.into()), ("bit", Number(bit.into()))];
                 [&vector.arguments()[..], &signal].concat()
             }
             Self::AssignPin { vector, pin, mode } => {
-                let mode =
-                    [("level", Flag(mode.level_triggered)), ("active_low", Flag(mode.active_low))];
-                [vector.arguments(), pin.arguments(), mode].concat()
+                [vector.arguments(), pin.arguments(), mode.arguments()].concat()
             }
             Self::MaskPin { pin, masked } => {
                 [&pin.arguments()[..], &[("masked", Number(masked.into()))]].concat()
             }
             Self::AssignMsi { vector, device_page } => {
                 [&vector.arguments()[..], &[("device_page", Hex(device_page))]].concat()
+            }
+            Self::AssignLvt { vector, entry } => {
+                vec![("vector", Number(vector.into())), ("entry", Number(entry.into()))]
+            }
+            Self::MaskLvt { entry, masked } => {
+                vec![("entry", Number(entry.into())), ("masked", Number(masked.into()))]
+            }
+            Self::RunVcpu { vcpu, mtd } => vec![("vcpu", vcpu.into()), ("mtd", Hex(mtd.bits()))],
+            Self::PokeVcpu { vcpu } => vec![("vcpu", vcpu.into())],
+            Self::Withdrawn(Withdrawn::VcpuEc { pd, cpu }) => {
+                vec![("pd", pd.into()), ("vcpu", Flag(true)), ("cpu", Number(cpu.0.into()))]
+            }
+            Self::Withdrawn(Withdrawn::Deadline { sm, deadline, .. }) => {
+                vec![("sm", sm.into()), ("deadline", Hex(deadline))]
             }
             Self::UnknownOperation { operation, .. } => {
                 vec![("operation", Number(operation.into()))]
@@ -191,19 +232,59 @@ impl Hypercall {
 impl CreateEc {
     fn arguments(self) -> Arguments {
         use Argument::{Flag, Hex, Number};
-        vec![
+        let user_page = if self.vcpu { "vlapic" } else { "utcb" };
+        let fixed = [
             ("new", self.new.into()),
             ("pd", self.pd.into()),
             ("global", Flag(self.kind == EcKind::Global)),
             ("vcpu", Flag(self.vcpu)),
             ("apic_access_page", Flag(self.apic_access_page)),
             ("cpu", Number(self.cpu.0.into())),
-            (if self.vcpu { "vlapic" } else { "utcb" }, Hex(self.user_page)),
+            self.user_kp.map_or((user_page, Hex(self.user_page)), |kp| ("kp", kp.into())),
             ("in_caller", Flag(self.user_page_in_caller)),
             ("stack", Hex(self.stack_pointer)),
             ("event_base", Hex(self.event_base.into())),
-        ]
+        ];
+        fixed.into_iter().chain(given("xsave_kp", self.xsave_kp)).collect()
     }
+}
+
+impl CreateVcpu {
+    fn arguments(self) -> Arguments {
+        let selectors = [
+            ("new", self.new),
+            ("parent", self.parent),
+            ("state_kp", self.state_kp),
+            ("vlapic_kp", self.vlapic_kp),
+            ("xsave_kp", self.xsave_kp),
+        ];
+        let cpu = self.cpu.map(|cpu| ("cpu", Argument::Number(cpu.0.into())));
+        selectors.into_iter().map(|(name, selector)| (name, selector.into())).chain(cpu).collect()
+    }
+}
+
+impl AssignGsi {
+    fn arguments(self) -> Arguments {
+        let fixed = [
+            ("sm", self.sm.into()),
+            ("device_page", Argument::Hex(self.device_page)),
+            ("cpu", Argument::Number(self.cpu.0.into())),
+            ("sets_mode", Argument::Flag(self.mode.is_some())),
+        ];
+        let mode = self.mode.into_iter().flat_map(PinMode::arguments);
+        fixed.into_iter().chain(mode).chain(given("forward_to", self.forward_to)).collect()
+    }
+}
+
+impl PinMode {
+    fn arguments(self) -> [(&'static str, Argument); 2] {
+        [("level", self.level_triggered), ("active_low", self.active_low)]
+            .map(|(name, value)| (name, Argument::Flag(value)))
+    }
+}
+
+fn given(name: &'static str, selector: Option<Selector>) -> Option<(&'static str, Argument)> {
+    selector.map(|selector| (name, selector.into()))
 }
 
 impl Vector {
@@ -241,6 +322,9 @@ impl fmt::Display for Output {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Nothing => Ok(()),
+            Self::Exit(exit) => exit.fmt(f),
+            Self::NoStatus => f.write_str("(rdi is left as it was)"),
+            Self::Signal { label, ups } => write!(f, "signal {label:#x}, {ups} up(s)"),
             Self::Range(crd) => crd.fmt(f),
             Self::Item(item) => item.crd.fmt(f),
             Self::Value(value) => write!(f, "{value:#x}"),

@@ -1,4 +1,4 @@
-//! Object and port capabilities, each with the record of where it came from.
+//! Capabilities, each with the record of where it came from.
 
 use std::collections::BTreeMap;
 use std::ops::Index;
@@ -13,9 +13,9 @@ new_key_type! { pub struct EntryKey; }
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub pd: PdId,
-    /// A single selector, or any block of ports.
+    /// A single selector, or any block of ports or pages.
     pub block: Block,
-    /// Never empty, and never more than the parent's.
+    /// Never empty but for a UTCB, and never more than the parent's.
     pub rights: Rights,
     pub grant: Grant,
     /// None for the capability that made the object, and for the hypervisor's own.
@@ -30,6 +30,29 @@ pub enum Grant {
         host: bool,
         guest: bool,
     },
+    /// Whether its devices and its vCPUs have the pages too. Its threads always do.
+    Memory {
+        first_frame: u64,
+        device: bool,
+        guest: bool,
+    },
+    Utcb,
+}
+
+impl Entry {
+    /// What `part` of it stands for, in numbers that are the same in every PD.
+    pub fn origin_of(&self, part: Block) -> Block {
+        match self.grant {
+            Grant::Memory { first_frame, .. } => {
+                Block::around(part.base() - self.block.base() + first_frame, part.order())
+            }
+            _ => part,
+        }
+    }
+
+    pub fn origin(&self) -> Block {
+        self.origin_of(self.block)
+    }
 }
 
 impl Grant {
@@ -37,6 +60,7 @@ impl Grant {
         match self {
             Self::Object(_) => Space::Objects,
             Self::Ports { .. } => Space::Ports,
+            Self::Memory { .. } | Self::Utcb => Space::Memory,
         }
     }
 }

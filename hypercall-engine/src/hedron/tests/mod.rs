@@ -5,6 +5,7 @@ mod machine;
 
 mod create;
 mod delegation;
+mod dialects;
 mod events;
 mod interrupts;
 mod ipc;

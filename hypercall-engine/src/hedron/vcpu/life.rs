@@ -3,7 +3,6 @@
 use super::{Vcpu, VcpuRun, VcpuStop};
 use crate::hedron::abi::{PAGE_SIZE, Registers, Rights};
 use crate::hedron::heap::cost;
-use crate::hedron::hypercall::CreateEc;
 use crate::hedron::{
     Activity, CpuId, Death, EcId, Event, Kernel, Mapping, PdId, Refusal, Request, Table,
 };
@@ -52,12 +51,14 @@ impl Kernel {
     pub(in crate::hedron) fn make_vcpu(
         &mut self,
         id: EcId,
-        request: CreateEc,
+        has_vlapic_page: bool,
         apic_access_frame: Option<u64>,
     ) {
         let ec = &mut self.ecs[id];
-        let mut vcpu = Vcpu::new(self.host.features(), &self.cpus[ec.cpu.index()].vcpus);
-        vcpu.vmcs.virtual_apic_page = (request.user_page != 0).then_some(ec.utcb(0));
+        let may_halt = self.pds[ec.pd].passthrough
+            && self.rules.vcpu_objects.is_some_and(|rules| rules.passthrough_halts);
+        let mut vcpu = Vcpu::new(self.host.features(), &self.cpus[ec.cpu.index()].vcpus, may_halt);
+        vcpu.vmcs.virtual_apic_page = has_vlapic_page.then_some(ec.utcb(0));
         vcpu.vmcs.apic_access_page = apic_access_frame.map(|frame| frame * PAGE_SIZE);
         ec.activity = Activity::Sending(Request::Event(Event::VmExit(vcpu.last_exit)));
         ec.vcpu = Some(Box::new(vcpu));
@@ -86,7 +87,9 @@ impl Kernel {
         let ec = &mut self.ecs[id];
         let vcpu = ec.vcpu.as_mut()?;
         let debug = &mut vcpu.vmcs.cpu.debug;
-        *debug = DebugRegisters { dr7: debug.dr7, ..self.cpus[ec.cpu.index()].vcpus.debug };
+        if ec.kernel_pages.state.is_none() {
+            *debug = DebugRegisters { dr7: debug.dr7, ..self.cpus[ec.cpu.index()].vcpus.debug };
+        }
         Some(VcpuRun { ec: id, pd: ec.pd, until, flush_tlb: vcpu.flush_tlb })
     }
 

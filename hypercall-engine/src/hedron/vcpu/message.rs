@@ -1,6 +1,7 @@
 //! A vCPU's state in the UTCB of its handler.
 
 use std::mem::offset_of;
+use std::ops::Range;
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -16,7 +17,7 @@ use crate::x86::{DescriptorTable, Segment, gpr};
 const WANTS_INTERRUPT_WINDOW: u32 = 1 << 12;
 const WANTS_NMI_WINDOW: u32 = 1 << 13;
 
-const GPR_GROUPS: [(Mtd, std::ops::Range<usize>); 4] = [
+const GPR_GROUPS: [(Mtd, Range<usize>); 4] = [
     (Mtd::GPR_ACDB, gpr::RAX..gpr::RSP),
     (Mtd::RSP, gpr::RSP..gpr::RBP),
     (Mtd::GPR_BSD, gpr::RBP..8),
@@ -234,10 +235,50 @@ impl Message {
 }
 
 impl Kernel {
-    fn message_of(&self, handler: EcId) -> Message {
+    /// The dialect's parts of a [`Message`]: where each is in the page, and in the message.
+    fn message_parts(&self) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let index = |offset: u64| ((offset - utcb::WORDS) as usize).min(size_of::<Message>());
+        let spans = self.rules.utcb.event_spans.iter();
+        spans.map(move |(span, start)| (*start, index(span.start)..index(span.end)))
+    }
+
+    fn message_at(&self, page: u64) -> Message {
         let mut message = Message::new_zeroed();
-        self.host.read(self.ecs[handler].utcb(utcb::WORDS), message.as_mut_bytes());
+        for (offset, part) in self.message_parts() {
+            self.host.read(page + offset, &mut message.as_mut_bytes()[part]);
+        }
         message
+    }
+
+    pub(super) fn store_vcpu_state(&self, id: EcId, page: u64, reason: Reason, mtd: Mtd) {
+        let mut message = self.message_at(page);
+        let ec = &self.ecs[id];
+        let Some(vcpu) = &ec.vcpu else { return };
+        if ec.kernel_pages.state.is_some() {
+            message.mtd = mtd.bits();
+        }
+        message.fill(vcpu, reason, mtd & self.rules.utcb.groups, self.host.now());
+        message.mtd = mtd.bits();
+        for (offset, part) in self.message_parts() {
+            self.host.write(page + offset, &message.as_bytes()[part]);
+        }
+    }
+
+    /// Takes the given groups, or else those that the page names. Returns them.
+    pub(super) fn load_vcpu_state(&mut self, id: EcId, page: u64, mtd: Option<Mtd>) -> Mtd {
+        let mut message = self.message_at(page);
+        let mtd = mtd.unwrap_or(Mtd::from_bits_retain(message.mtd)) & self.rules.utcb.groups;
+        message.mtd = mtd.bits();
+        let ec = &mut self.ecs[id];
+        let Some(vcpu) = &mut ec.vcpu else { return mtd };
+        if !self.rules.extends_nova {
+            // NOVA adds to the offset, and has no field for the rest.
+            let Vmcs { cpu, controls, .. } = &vcpu.vmcs;
+            message.tsc_offset = message.tsc_offset.wrapping_add(controls.tsc_offset);
+            (message.xcr0, message.pat) = (cpu.xcr0, cpu.msrs.pat);
+        }
+        message.apply(vcpu, &mut self.cpus[ec.cpu.index()].vcpus);
+        mtd
     }
 
     pub(in crate::hedron) fn send_vcpu_state(
@@ -247,24 +288,16 @@ impl Kernel {
         reason: Reason,
         mtd: Mtd,
     ) {
-        let mut message = self.message_of(handler);
-        let Some(vcpu) = &self.ecs[sender].vcpu else { return };
-        message.fill(vcpu, reason, mtd, self.host.now());
-        let ec = &self.ecs[handler];
-        self.host.write(ec.utcb(utcb::COUNTS), utcb::EVENT_WORDS.as_bytes());
-        self.host.write(ec.utcb(utcb::WORDS), message.as_bytes());
-        if mtd.contains(Mtd::FPU) {
-            self.effects.push_back(Effect::LendFpu { from: sender, to: handler });
+        self.begin_event_message(handler);
+        self.store_vcpu_state(sender, self.ecs[handler].utcb(0), reason, mtd);
+        if (mtd & self.rules.utcb.groups).contains(Mtd::FPU) {
+            self.hand_over_fpu(Effect::LendFpu { from: sender, to: handler });
         }
     }
 
     pub(in crate::hedron) fn take_vcpu_state(&mut self, handler: EcId, sender: EcId) {
-        let message = self.message_of(handler);
-        let ec = &mut self.ecs[sender];
-        let Some(vcpu) = &mut ec.vcpu else { return };
-        message.apply(vcpu, &mut self.cpus[ec.cpu.index()].vcpus);
-        if message.mtd & Mtd::FPU.bits() != 0 {
-            self.effects.push_back(Effect::PassFpu { from: handler, to: sender });
+        if self.load_vcpu_state(sender, self.ecs[handler].utcb(0), None).contains(Mtd::FPU) {
+            self.hand_over_fpu(Effect::PassFpu { from: handler, to: sender });
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod life;
 mod message;
+mod object;
 
 use super::{EcId, PdId};
 use crate::x86::vmx::{Interruption, Primary, Reason, Secondary, Shadow, VmExit, Vmcs};
@@ -35,6 +36,10 @@ pub struct Vcpu {
     /// The state has passed the entry checks since the last reply.
     checked: bool,
     flush_tlb: bool,
+    /// The kernel does not force an exit on `hlt`.
+    may_halt: bool,
+    /// Set while the timer stands in for a poke.
+    timer_before_poke: Option<u64>,
 }
 
 /// What the real kernel keeps for each CPU, where one would expect it for each vCPU.
@@ -67,13 +72,15 @@ pub enum VcpuStop {
 }
 
 impl Vcpu {
-    fn new(features: Features, shared: &SharedByCpu) -> Self {
+    fn new(features: Features, shared: &SharedByCpu, may_halt: bool) -> Self {
         let mut vcpu = Self {
             vmcs: Vmcs { timer: LONGEST_TIMEOUT, ..Vmcs::new(features) },
             last_exit: VmExit::new(Reason::Startup, 0),
             dr7: 0,
             checked: false,
             flush_tlb: false,
+            may_halt,
+            timer_before_poke: None,
         };
         vcpu.vmcs.cpu.xcr0 = xcr0::X87;
         vcpu.set_control_registers(0, 0);
@@ -106,7 +113,7 @@ impl Vcpu {
     fn set_controls(&mut self, words: [u32; 2], exceptions: u32, watched: [u64; 2]) {
         let controls = &mut self.vmcs.controls;
         controls.primary = Primary::from_bits_truncate(words[0])
-            | Primary::HLT
+            | if self.may_halt { Primary::empty() } else { Primary::HLT }
             | Primary::ALL_PORTS
             | Primary::SECONDARY;
         if !controls.has(Primary::TPR_SHADOW) {

@@ -6,7 +6,7 @@ mod waiting;
 
 use hedrun_devices::OutputCounts;
 use hypercall_engine::hedron::abi::Registers;
-use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind};
+use hypercall_engine::hedron::{Activity, Death, Ec, EcId, EcKind};
 pub use waiting::doing;
 
 use super::history::{Past, SYSCALL_SIZE};
@@ -114,15 +114,29 @@ pub fn ending(state: &State, ending: Ending, debugcon_is_shown: bool) -> Vec<Str
     let unused_failure = planned
         .filter(|nth| nth.get() > made)
         .map(|nth| format!("--fail-alloc {nth} had no effect: the guest made {made} allocations"));
+    let has_failed = matches!(ending, Ending::Stuck | Ending::Timeout | Ending::Exit(1..));
+    let other_api = has_failed.then(|| other_api(state)).flatten();
     let report = (!report.is_empty()).then(|| report.join("\n"));
     let unseen = unseen_output(state.pc.output_counts(), debugcon_is_shown);
-    report.into_iter().chain(unused_failure).chain(unseen).collect()
+    report.into_iter().chain(unused_failure).chain(unseen).chain(other_api).collect()
+}
+
+fn other_api(state: &State) -> Option<String> {
+    let names: Vec<_> = state.kernel.likelier_dialects().iter().map(|api| api.name()).collect();
+    let (best, others) = names.split_first()?;
+    let others =
+        if others.is_empty() { String::new() } else { format!(" (or {})", others.join(", ")) };
+    let own = state.kernel.config().api;
+    Some(format!(
+        "the roottask's first hypercalls make no sense in API {own}. Try `--api {best}`{others}"
+    ))
 }
 
 /// What each EC is doing, but for handlers that merely wait for a call.
 pub fn overview(state: &State) -> Vec<String> {
     let is_idle = |ec: &Ec| ec.kind == EcKind::Local && ec.activity == Activity::Receiving;
-    let (idle, listed): (Vec<_>, Vec<_>) = state.kernel.ecs().partition(|(_, ec)| is_idle(ec));
+    let ecs = state.kernel.ecs().filter(|(_, ec)| ec.activity != Activity::Dead(Death::Ended));
+    let (idle, listed): (Vec<_>, Vec<_>) = ecs.partition(|(_, ec)| is_idle(ec));
     let listed_ids = listed.iter().take(MAX_LISTED).map(|(id, _)| *id);
     let mut lines = section("who waits for whom:", waiting::chains(&state.kernel, listed_ids));
     let mut any_alive = false;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind, Kernel, Request, SmId};
+use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind, Hypercall, Kernel, Request, SmId};
 
 const LONGEST_CHAIN: usize = 32;
 
@@ -26,6 +26,11 @@ pub fn doing(kernel: &Kernel, id: EcId, ec: &Ec) -> String {
             Some(handler) => format!("waits for {handler} to take {}", message(request)),
             None => format!("is about to send {}", message(request)),
         },
+        Activity::AwaitingReply { handler, .. }
+            if matches!(ec.hypercall(), Some(Hypercall::RunVcpu { .. })) =>
+        {
+            format!("waits for an exit of its vCPU, {handler}")
+        }
         Activity::AwaitingReply { handler, request } => {
             format!("waits for {handler} to reply to {}", message(request))
         }

@@ -14,10 +14,10 @@ pub fn check(kernel: &Kernel) {
 fn capabilities(kernel: &Kernel) {
     let mut count = 0;
     for (id, pd) in kernel.pds.iter() {
-        for key in pd.objects.all().chain(pd.ports.all()) {
+        for key in pd.objects.all().chain(pd.ports.all()).chain(pd.memory.all()) {
             let entry = kernel.derivations[key];
             count += 1;
-            assert!(entry.pd == id && !entry.rights.is_empty());
+            assert!(entry.pd == id && entry.rights.is_empty() == (entry.grant == Grant::Utcb));
             if let Grant::Object(object) = entry.grant {
                 assert!(exists(kernel, object), "{id} holds {object}, which is gone");
             }
@@ -25,9 +25,7 @@ fn capabilities(kernel: &Kernel) {
             assert!(parent.rights.contains(entry.rights), "{entry:?} outgrew {parent:?}");
             match entry.grant {
                 Grant::Object(_) => assert_eq!(entry.grant, parent.grant),
-                Grant::Ports { .. } => {
-                    assert_eq!(entry.block.overlap(parent.block), Some(entry.block))
-                }
+                _ => assert_eq!(entry.origin().overlap(parent.origin()), Some(entry.origin())),
             }
         }
     }
@@ -38,6 +36,7 @@ fn exists(kernel: &Kernel, object: Object) -> bool {
     match object {
         Object::Pd(id) => kernel.pds.get(id).is_some(),
         Object::Ec(id) => kernel.ecs.get(id).is_some(),
+        Object::Vcpu(id) => kernel.ecs.get(id.ec()).is_some(),
         Object::Sc(id) => kernel.scs.get(id).is_some(),
         Object::Pt(id) => kernel.pts.get(id).is_some(),
         Object::Sm(id) => kernel.sms.get(id).is_some(),

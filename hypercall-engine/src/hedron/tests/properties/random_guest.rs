@@ -18,25 +18,25 @@ const EVENT_NUMBERS: [u64; 4] = [13, 14, 30, 31];
 const CONFIG_PAGE: u64 = 8;
 
 /// One step's source of choices. It is a seed, so a failing sequence shrinks by losing steps.
-struct Dice(u64);
+pub struct Dice(pub u64);
 
 impl Dice {
-    fn word(&mut self) -> u64 {
+    pub fn word(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
         mixed ^ mixed >> 31
     }
 
-    fn below(&mut self, limit: u64) -> u64 {
+    pub fn below(&mut self, limit: u64) -> u64 {
         self.word() % limit
     }
 
-    fn one_in(&mut self, chances: u64) -> bool {
+    pub fn one_in(&mut self, chances: u64) -> bool {
         self.below(chances) == 0
     }
 
-    fn pick<T: Copy>(&mut self, choices: &[T]) -> Option<T> {
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> Option<T> {
         choices.get(self.below(choices.len().max(1) as u64) as usize).copied()
     }
 
@@ -212,7 +212,7 @@ fn step(machine: &mut Machine, in_user_mode: &mut [Option<Run>], dice: &mut Dice
 }
 
 /// Takes every capability away and lets every EC finish. Only a device can keep a PD after that.
-fn tear_down(machine: &mut Machine) {
+pub fn tear_down(machine: &mut Machine) {
     let kernel = &mut machine.kernel;
     kernel.wake(0);
     let pds = kernel.pds.iter().skip(1);
@@ -232,7 +232,7 @@ fn tear_down(machine: &mut Machine) {
         } else {
             u64::from(round < 10) << 20
         });
-        for cpu in (0..CPUS).map(CpuId) {
+        for cpu in (0..machine.kernel.cpus.len() as u16).map(CpuId) {
             while let Some(run) = machine.next(cpu) {
                 machine.set_message(run.ec, &[], &[]);
                 machine.enter_kernel(cpu, run.registers, reply());

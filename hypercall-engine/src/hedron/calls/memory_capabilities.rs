@@ -1,0 +1,73 @@
+//! Memory as NOVA kept it: capabilities with a history, of which the page tables are a copy.
+
+use std::ops::Range;
+
+use crate::hedron::abi::{Block, Rights, USER_PAGES};
+use crate::hedron::objects::PageIn;
+use crate::hedron::space::{Entry, EntryKey, Grant};
+use crate::hedron::{Kernel, Mapping, PdId, Table};
+
+/// The fewest blocks that make up `pages`, each aligned in the frames too.
+fn blocks(mut pages: Range<u64>, mut frame: u64) -> impl Iterator<Item = (Block, u64)> {
+    std::iter::from_fn(move || {
+        let fitting = pages.end.checked_sub(pages.start)?.checked_ilog2()?;
+        let order = fitting.min((pages.start | frame).trailing_zeros());
+        let found = (Block::around(pages.start, order as u8), frame);
+        (pages.start, frame) = (pages.start + (1 << order), frame + (1 << order));
+        Some(found)
+    })
+}
+
+impl Kernel {
+    /// Gives a PD memory at boot. Pages that it holds already stay as they are.
+    pub(in crate::hedron) fn add_memory_capabilities(&mut self, pd: PdId, mapping: &Mapping) {
+        for (block, first_frame) in blocks(mapping.pages.clone(), mapping.first_frame) {
+            if self.pds[pd].memory.overlapping(block).next().is_none() {
+                let grant = Grant::Memory { first_frame, device: false, guest: false };
+                self.add_entry(Entry { pd, block, rights: mapping.rights, grant, parent: None });
+            }
+        }
+    }
+
+    /// Makes the page tables show what is left of the entry.
+    pub(super) fn mirror_memory(&mut self, Entry { pd, block, rights, grant, .. }: Entry) {
+        let Grant::Memory { first_frame, device, guest } = grant else { return };
+        let pages = block.range();
+        if pages.end > USER_PAGES {
+            return;
+        }
+        for (table, selected) in Table::ALL.into_iter().zip([true, device, guest]) {
+            // NOVA did not use the no-execute bit for threads.
+            let extra = if table == Table::Host { Rights::EXECUTE } else { Rights::NONE };
+            let mapping = (!rights.is_empty()).then(|| Mapping {
+                pages: pages.clone(),
+                first_frame,
+                rights: rights.with(extra) & Rights::READ_WRITE_EXECUTE,
+                delegable: true,
+            });
+            if selected {
+                self.remap(pd, table, pages.clone(), mapping.as_slice());
+            }
+        }
+    }
+
+    /// Keeps other memory off a UTCB, with an entry that has no rights.
+    pub(super) fn reserve_utcb_page(&mut self, PageIn { pd, page }: PageIn) {
+        let (block, rights) = (Block::around(page, 0), Rights::NONE);
+        self.add_entry(Entry { pd, block, rights, grant: Grant::Utcb, parent: None });
+    }
+
+    /// Any revocation frees a UTCB's address, although the page stays until it is replaced.
+    pub(super) fn drop_utcb_reservations(&mut self, entries: &mut Vec<EntryKey>) -> bool {
+        let before = entries.len();
+        entries.retain(|key| {
+            let entry = self.derivations[*key];
+            if entry.grant == Grant::Utcb {
+                self.derivations.remove(*key);
+                self.pds[entry.pd].memory.remove(entry.block);
+            }
+            entry.grant != Grant::Utcb
+        });
+        entries.len() < before
+    }
+}

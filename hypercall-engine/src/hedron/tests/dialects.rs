@@ -1,0 +1,117 @@
+//! What no guest can show of the dialects. The rest is in `guest-tests/guests/dialects`.
+
+use super::prelude::*;
+
+fn speaking(api: Api) -> Machine {
+    Machine::with(|config| config.api = api)
+}
+
+/// The same call with a 4-bit number.
+pub fn narrow(Call([first, rest @ ..]): Call) -> Call {
+    let [a, b, c, d] = rest;
+    Call([first >> 8 << 4 | first & 0xf, a, b, c, d])
+}
+
+fn take_console() -> Call {
+    take(ports(0x3f8, 3), ports(0x3f8, 3))
+}
+
+fn hint(api: Api, calls: &[Call]) -> Vec<Api> {
+    let mut machine = speaking(api);
+    for call in calls {
+        machine.begin(*call);
+    }
+    machine.kernel.likelier_dialects()
+}
+
+#[test]
+fn a_call_that_succeeds_by_accident_still_gives_a_hint() {
+    let mut machine = speaking(Api::V4_3);
+    assert!(matches!(machine.must(take_console()), Output::Range(_)));
+    assert_eq!(machine.kernel.likelier_dialects()[0], Api::V7_0);
+}
+
+#[test]
+fn the_hint_names_the_dialects_that_have_the_calls() {
+    use Api::*;
+    assert_eq!(hint(V7_0, &[narrow(take_console())]), [V4_3, V2_0, NovaProposal]);
+    let poke_of_no_vcpu = Call::new(20, 1, ROOT_EC.0, []);
+    assert_eq!(hint(V7_0, &[take_console(), poke_of_no_vcpu]), [V13_2, V8_4]);
+    let junk_in_rax = narrow(Call::new(6, 0, 0x41, [ROOT_PD.0, 0, 0x1234]));
+    assert_eq!(hint(V2_0, &[junk_in_rax]), [Nre]);
+}
+
+#[test]
+fn a_mistake_in_every_dialect_gives_no_hint() {
+    assert_eq!(hint(Api::V7_0, &[]), []);
+    assert_eq!(hint(Api::V7_0, &[take_console(), up(Selector(0x45))]), []);
+    assert_eq!(hint(Api::V7_0, &[take_console(), Call::new(99, 0, 0, [])]), []);
+}
+
+#[test]
+fn each_hip_has_room_for_its_kernels_number_of_descriptors() {
+    use Api::*;
+    let descriptor = MemoryDescriptor { address: 0, size: 0, kind: MemoryKind::Hypervisor };
+    for (api, room) in [(V2_0, 34), (V4_3, 31), (V6_0, 26), (V7_0, 111), (V13_2, 123), (Nre, 110)] {
+        let machine = speaking(api);
+        let hip = |count| {
+            Hip { config: machine.kernel.config(), memory: &vec![descriptor; count] }.to_bytes()
+        };
+        assert!(hip(room).is_ok(), "{api}");
+        assert_eq!(hip(room + 2), Err(TooManyDescriptors { excess: 2 }), "{api}");
+    }
+}
+
+#[test]
+fn only_the_released_suspend_returns_the_waking_vector() {
+    for (api, rsi) in [(Api::V4_3, 0x8000), (Api::NovaProposal, 0)] {
+        let mut machine = speaking(api);
+        machine.begin(narrow(suspend(1)));
+        assert!(machine.effects.contains(&Effect::Sleep { sleep_type: 1 }));
+        machine.kernel.wake(0x8000);
+        let registers = machine.registers();
+        assert_eq!((registers.rdi, registers.rsi), (0, rsi));
+    }
+}
+
+/// QEMU's CPU takes any value, so no recording shows this.
+#[test]
+fn a_rejected_msr_write_succeeds_in_2_0() {
+    let write = narrow(write_msr(0xc000_0100, 1 << 60));
+    assert!(speaking(Api::V4_3).refusal(write).starts_with("BAD_PAR"));
+    let mut machine = speaking(Api::V2_0);
+    machine.must(write);
+    assert!(matches!(machine.remarks(), [Remark::MsrFaultIgnored(_)]));
+    assert_eq!(machine.registers().fs_base, 0);
+}
+
+#[test]
+fn nothing_ends_a_turn_in_13_2() {
+    let mut machine = speaking(Api::V13_2);
+    machine.thread(1);
+    machine.pass_time(100_000_000);
+    machine.kernel.preempt(CPU0);
+    let run = machine.next(CPU0).unwrap();
+    assert_eq!(run.ec, EcId::ROOT);
+    assert!(run.until > machine.now());
+}
+
+#[test]
+fn an_interrupt_semaphore_keeps_the_machine_alive_once_its_pin_is_open() {
+    let (mut machine, sm) = (speaking(Api::V5_6), Selector(0x40));
+    machine.must(take(object(Selector(64 + 4)), object(sm)));
+    assert!(!machine.kernel.awaits_interrupt());
+    machine.begin(down(sm));
+    assert!(machine.kernel.awaits_interrupt());
+    machine.kernel.interrupt(Vector { cpu: CPU0, number: 4 });
+    assert_eq!(machine.running(), Some(EcId::ROOT));
+}
+
+#[test]
+fn nre_ends_a_thread_by_a_jump_to_the_end_of_user_space() {
+    let mut machine = speaking(Api::Nre);
+    let registers = Registers { rip: USER_END, ..machine.registers() };
+    let fault = Event::Exception { vector: Event::PAGE_FAULT, error_code: 0x14, address: USER_END };
+    machine.kernel.stopped(CPU0, &registers, Stop::Exception(fault));
+    assert_eq!(machine.death_of(EcId::ROOT), Some(Death::Ended));
+}
