@@ -13,6 +13,7 @@ use std::{
 fn flags(guest: &str) -> &'static [&'static str] {
     match guest {
         "bench" => &["-Copt-level=2", "-Cdebuginfo=line-tables-only"],
+        "dialects" => &["-Copt-level=1", "-Cdebuginfo=line-tables-only"],
         "suite" => &[
             "-Copt-level=s",
             "-Cdebuginfo=line-tables-only",

@@ -2,12 +2,17 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
-use hedrun_guests::{BENCH, CASES, DEMO, HELLO, SUITE};
+use hedrun_guests::{BENCH, CASES, DEMO, DIALECTS, HELLO, SUITE};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let directory = PathBuf::from(env::args_os().nth(1).ok_or("usage: export DIR")?);
-    let guests =
-        [("demo.elf", DEMO), ("hello.elf", HELLO), ("bench.elf", BENCH), ("suite.elf", SUITE)];
+    let guests = [
+        ("demo.elf", DEMO),
+        ("hello.elf", HELLO),
+        ("bench.elf", BENCH),
+        ("suite.elf", SUITE),
+        ("dialects.elf", DIALECTS),
+    ];
     let modules = CASES.iter().flat_map(|case| case.modules);
     fs::create_dir_all(&directory)?;
     for (name, bytes) in modules.map(|module| (module.file_name(), module.bytes)).chain(guests) {

@@ -4,8 +4,10 @@
 
 mod case;
 pub mod compute;
+mod dialects;
 
 pub use case::{Case, Module};
+pub use dialects::DIALECT_CASES;
 
 macro_rules! guest {
     ($name:literal) => {
@@ -35,6 +37,9 @@ pub static BUGS_SOURCE: &str = include_str!("../guests/bugs.rs");
 
 /// Gives gdb and the control socket something to look at, as its argument says.
 pub static DEBUGGEE: &[u8] = guest!("debuggee");
+
+/// Speaks any dialect, and prints what they differ in. See [`DIALECT_CASES`].
+pub static DIALECTS: &[u8] = guest!("dialects");
 
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");

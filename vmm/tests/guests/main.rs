@@ -4,6 +4,7 @@ mod bad_input;
 mod chipset;
 mod console;
 mod control;
+mod dialects;
 mod endings;
 mod gdb;
 mod harness;
@@ -28,6 +29,7 @@ fn main() {
         chipset::trials(),
         console::trials(),
         control::trials(),
+        dialects::trials(),
         endings::trials(),
         gdb::trials(),
         pci::trials(),

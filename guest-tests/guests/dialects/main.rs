@@ -1,0 +1,88 @@
+//! One roottask for every dialect. It finds out from the HIP how to speak, and prints what the
+//! kernel does wherever dialects differ.
+//!
+//! Its first argument is `calls`, `devices` or `vcpu`. A second one, `proposal`, says what the HIP
+//! cannot: that the kernel has the proposed changes.
+
+#![no_std]
+#![no_main]
+#![allow(unsafe_code)]
+
+mod calls;
+mod hip;
+mod interrupts;
+mod kernel;
+mod memory;
+mod messages;
+mod proposals;
+#[path = "../support/report.rs"]
+pub mod report;
+mod scheduling;
+mod signals;
+mod vcpu;
+
+mod prelude {
+    pub use hedron_rt::{
+        Crd, Item, PAGE_SIZE, Result, Rights, Sel, Transfer, USER_END, Volatile,
+        hypercall::{Output, number::*},
+        port,
+    };
+
+    pub use crate::{kernel::*, report::*};
+}
+
+use hedron_rt::{exit, println, start::Stack};
+
+const STACK_BYTES: usize = 32 << 10;
+#[unsafe(link_section = ".data.stack")]
+static STACK: Stack<STACK_BYTES> = Stack::new();
+
+// `roottask!` would take its ports in the way of 7.0.
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+extern "C" fn _start() -> ! {
+    core::arch::naked_asm!(
+        "lea rsp, [rip + {stack} + {bytes}]",
+        "call {main}",
+        stack = sym STACK,
+        bytes = const STACK_BYTES,
+        main = sym main,
+    )
+}
+
+#[panic_handler]
+fn panic(panic: &core::panic::PanicInfo<'_>) -> ! {
+    println!("{panic}");
+    exit(101)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rust_eh_personality() {}
+
+hedron_rt::c_memory_functions!();
+
+extern "C" fn main() -> ! {
+    match kernel::set_up() {
+        "calls" => {
+            hip::show();
+            calls::numbers();
+            calls::machine();
+            calls::creation_rights();
+            calls::lifetime();
+            messages::events();
+            messages::portals();
+            memory::history();
+            signals::signals();
+            scheduling::deadlines();
+            scheduling::order();
+            interrupts::arguments();
+            interrupts::pins();
+            proposals::kernel_pages();
+        }
+        "devices" => interrupts::devices(),
+        "vcpu" => vcpu::vcpus(),
+        other => panic!("there is no case `{other}`"),
+    }
+    println!("done");
+    exit(0)
+}
