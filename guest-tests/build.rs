@@ -12,7 +12,7 @@ use std::{
 /// What a guest is compiled with, beyond what all are.
 fn flags(guest: &str) -> &'static [&'static str] {
     match guest {
-        "bench" => &["-Copt-level=2", "-Cdebuginfo=line-tables-only"],
+        "bench" | "vcpus" => &["-Copt-level=2", "-Cdebuginfo=line-tables-only"],
         "dialects" => &["-Copt-level=1", "-Cdebuginfo=line-tables-only"],
         "suite" => &[
             "-Copt-level=s",

@@ -2,7 +2,7 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
-use hedrun_guests::{BENCH, CASES, DEMO, DIALECTS, HELLO, SUITE};
+use hedrun_guests::{BENCH, CASES, DEMO, DIALECTS, EXAMPLE_VMM, HELLO, SUITE};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let directory = PathBuf::from(env::args_os().nth(1).ok_or("usage: export DIR")?);
@@ -12,6 +12,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         ("bench.elf", BENCH),
         ("suite.elf", SUITE),
         ("dialects.elf", DIALECTS),
+        ("vmm.elf", EXAMPLE_VMM),
     ];
     let modules = CASES.iter().flat_map(|case| case.modules);
     fs::create_dir_all(&directory)?;

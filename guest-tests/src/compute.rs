@@ -8,6 +8,25 @@ use core::arch::asm;
 
 const STEPS: u64 = 1000;
 
+/// 64-bit code for a vCPU. RSI times it runs 1000 integer instructions and then writes to port
+/// 0x80, or with `exits` clear does not. At the end it stores to RBX + 1.
+pub const fn guest_loop(exits: bool) -> [u8; 30] {
+    let [port_0, port_1] = if exits { [0xe6, 0x80] } else { [0x66, 0x90] };
+    #[rustfmt::skip]
+    let code = [
+        0xba, 200, 0, 0, 0,     // 2: mov edx, 200
+        0x48, 0x0f, 0xaf, 0xc7, // 3: imul rax, rdi
+        0x48, 0x01, 0xd0,       // add rax, rdx
+        0x48, 0xc1, 0xc8, 7,    // ror rax, 7
+        0xff, 0xca, 0x75, 0xf1, // dec edx; jnz 3b
+        port_0, port_1,         // out 0x80, al, or a nop
+        0x48, 0xff, 0xce,       // dec rsi
+        0x75, 0xe5,             // jnz 2b
+        0x88, 0x43, 1,          // mov [rbx + 1], al
+    ];
+    code
+}
+
 /// Steps an xorshift* generator, and returns its state.
 pub fn integer_1000(operations: u64) -> u64 {
     let mut state: u64 = 88_172_645_463_325_252;

@@ -41,6 +41,12 @@ pub static DEBUGGEE: &[u8] = guest!("debuggee");
 /// Speaks any dialect, and prints what they differ in. See [`DIALECT_CASES`].
 pub static DIALECTS: &[u8] = guest!("dialects");
 
+/// A VMM that runs the Multiboot kernel in its second module.
+pub static EXAMPLE_VMM: &[u8] = guest!("vmm");
+
+/// Tests or times vCPUs, as its arguments say.
+pub static VCPUS: &[u8] = guest!("vcpus");
+
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");
 

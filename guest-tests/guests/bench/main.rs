@@ -7,7 +7,7 @@
 #![allow(unsafe_code)]
 
 #[path = "../../src/compute.rs"]
-mod compute;
+pub mod compute;
 mod scale;
 #[path = "../support/mod.rs"]
 pub mod support;

@@ -6,6 +6,8 @@
 
 #[path = "../support/mod.rs"]
 pub mod support;
+#[path = "../vm/mod.rs"]
+pub mod vm;
 
 mod abi;
 mod boot;
@@ -31,6 +33,12 @@ mod quirks;
 mod scheduling;
 mod semaphores;
 mod smp;
+mod vcpu_corners;
+mod vcpu_entry;
+mod vcpu_events;
+mod vcpu_instructions;
+mod vcpu_memory;
+mod vcpu_processor;
 
 use hedron_rt::{exit, println};
 

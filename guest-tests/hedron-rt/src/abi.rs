@@ -113,6 +113,10 @@ bit_set! {
         LOCAL = 0,
         /// Runs on an SC of its own.
         GLOBAL = 1,
+        /// Runs a guest. What would be its UTCB is its vLAPIC page.
+        VCPU = 2,
+        /// The vCPU uses its PD's APIC access page.
+        APIC_ACCESS_PAGE = 4,
         /// Maps the UTCB into the caller's PD, not the EC's.
         UTCB_IN_CALLER = 8,
     }

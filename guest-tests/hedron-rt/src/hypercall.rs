@@ -1,4 +1,4 @@
-//! One function for each hypercall that does not concern vCPUs.
+//! One function for each hypercall.
 //!
 //! A new capability always lands at `new` in the caller's PD, whichever PD is named as its owner.
 
@@ -155,6 +155,11 @@ pub fn revoke_in(pd: Sel, range: Crd, whom: Revoke) -> Result {
 /// The caller's port or object entry that covers the base of `at`, or a null CRD.
 pub fn lookup(at: Crd) -> Crd {
     Crd(raw(PD_CTRL, 0, Sel(0), [at.0]).rsi)
+}
+
+/// Puts the APIC access page of the caller's PD at this guest page.
+pub fn map_apic_access_page(page: Crd) -> Result {
+    raw(PD_CTRL, 1, Sel(0), [page.0]).status()
 }
 
 /// Sends `item` from one PD into `window` of another, and returns where it went.

@@ -17,6 +17,7 @@ pub mod hypercall;
 pub mod port;
 pub mod start;
 mod utcb;
+pub mod vcpu;
 mod volatile;
 
 pub use abi::{EcFlags, Error, Mtd, PAGE_SIZE, Qpd, Result, Sel, USER_END, event};

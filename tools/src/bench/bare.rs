@@ -37,8 +37,32 @@ pub fn one_trap() -> Result<()> {
     time(&[RING, RETURN].concat(), 1).map(drop)
 }
 
-#[expect(unsafe_code, reason = "KVM is given memory")]
 fn time(stub: &[u8], count: u64) -> Result<f64> {
+    time_code(
+        LOOP,
+        stub,
+        count,
+        |_| Ok(()),
+        |vcpu| match vcpu.run()? {
+            VcpuExit::MmioWrite(DOORBELL, _) => {
+                vcpu.set_sync_dirty_reg(SyncReg::Register);
+                Ok(false)
+            }
+            VcpuExit::MmioWrite(..) => Ok(true),
+            other => bail!("the bare KVM guest stopped with {other:?}"),
+        },
+    )
+}
+
+/// Microseconds for each of `count` rounds. `run` enters the guest once, and says if it is done.
+#[expect(unsafe_code, reason = "KVM is given memory")]
+pub fn time_code(
+    code: &[u8],
+    stub: &[u8],
+    count: u64,
+    prepare: fn(&VcpuFd) -> Result<()>,
+    mut run: impl FnMut(&mut VcpuFd) -> Result<bool>,
+) -> Result<f64> {
     let memory = GuestMemoryMmap::<()>::from_ranges(&[(GuestAddress(0), MEMORY)])?;
     const PRESENT_WRITABLE_USER: u64 = 0x67;
     for table in (PAGE_TABLES..).step_by(0x1000).take(3) {
@@ -48,7 +72,7 @@ fn time(stub: &[u8], count: u64) -> Result<f64> {
         let slot = GuestAddress(PAGE_TABLES + 0x3000 + page / 0x1000 * 8);
         memory.write_obj(page | PRESENT_WRITABLE_USER, slot)?;
     }
-    memory.write_slice(LOOP, GuestAddress(CODE))?;
+    memory.write_slice(code, GuestAddress(CODE))?;
     memory.write_slice(stub, GuestAddress(STUB))?;
 
     let kvm = Kvm::new()?;
@@ -63,18 +87,12 @@ fn time(stub: &[u8], count: u64) -> Result<f64> {
     let mut vcpu = vm.create_vcpu(0)?;
     vcpu.set_cpuid2(&kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)?)?;
     enter_ring_3(&vcpu, count)?;
+    prepare(&vcpu)?;
     vcpu.set_sync_valid_reg(SyncReg::Register);
 
     let start = Instant::now();
-    loop {
-        match vcpu.run()? {
-            VcpuExit::MmioWrite(DOORBELL, _) => vcpu.set_sync_dirty_reg(SyncReg::Register),
-            VcpuExit::MmioWrite(..) => {
-                return Ok(start.elapsed().as_secs_f64() * 1e6 / count as f64);
-            }
-            other => bail!("the bare KVM guest stopped with {other:?}"),
-        }
-    }
+    while !run(&mut vcpu)? {}
+    Ok(start.elapsed().as_secs_f64() * 1e6 / count as f64)
 }
 
 fn enter_ring_3(vcpu: &VcpuFd, count: u64) -> Result<()> {

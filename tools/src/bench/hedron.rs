@@ -13,26 +13,26 @@ use super::process::{self, Cost};
 use super::table::{Row, Samples};
 use super::{Bench, bare};
 
-const US: &str = "µs";
+pub const US: &str = "µs";
 const EXITS_ONLY: &[&str] = &["--exitless", "off"];
 
 /// Samples by name. Each round adds one to every name, so that all see the same weather.
 #[derive(Default)]
-struct Results(BTreeMap<String, Samples>);
+pub struct Results(BTreeMap<String, Samples>);
 
 impl Results {
-    fn collect(bench: &Bench, mut round: impl FnMut(&mut Self) -> Result<()>) -> Result<Self> {
+    pub fn collect(bench: &Bench, mut round: impl FnMut(&mut Self) -> Result<()>) -> Result<Self> {
         let mut results = Self::default();
         (0..bench.rounds).try_for_each(|_| round(&mut results))?;
         Ok(results)
     }
 
-    fn add(&mut self, name: &str, sample: f64) {
+    pub fn add(&mut self, name: &str, sample: f64) {
         self.0.entry(name.into()).or_default().0.push(sample);
     }
 
     /// Takes the guest's rows as `SETUP ROW`, in microseconds, and its memory as `SETUP memory`.
-    fn add_guest(&mut self, setup: &str, cost: &Cost) -> Result<()> {
+    pub fn add_guest(&mut self, setup: &str, cost: &Cost) -> Result<()> {
         let pairs = cost.stdout.lines().filter_map(|line| line.trim().split_once(": "));
         let ticks: BTreeMap<_, f64> =
             pairs.filter_map(|(row, n)| Some((row, n.parse().ok()?))).collect();
@@ -62,7 +62,7 @@ impl std::ops::Index<&str> for Results {
     }
 }
 
-fn hedrun(program: &Path, guest: &Path, options: &[&str], rows: &str) -> Command {
+pub fn hedrun(program: &Path, guest: &Path, options: &[&str], rows: &str) -> Command {
     let mut command = Command::new(program);
     command.arg("run").arg(guest).args(options).arg("--").args(rows.split_whitespace());
     command

@@ -5,6 +5,7 @@ mod hedron;
 mod pef;
 mod process;
 mod table;
+mod vcpu;
 
 use std::path::PathBuf;
 
@@ -40,6 +41,7 @@ const GROUPS: &[Group] = &[
     ("scale", hedron::scale),
     ("traces", hedron::traces),
     ("pef", pef::all),
+    ("vcpus", vcpu::rows),
 ];
 
 /// What every group needs.

@@ -61,6 +61,9 @@ struct MachineOptions {
     /// Write what the guest sends to port 0xe9 to this file, or with `-` to standard error
     #[arg(long, value_name = "FILE|-")]
     debugcon: Option<PathBuf>,
+    /// How the guests of vCPUs are run
+    #[arg(long, value_name = "MODE", default_value = "exact")]
+    vcpu_exits: hedron::VcpuExits,
     /// Add an IOMMU with interrupt remapping
     #[arg(long)]
     iommu: bool,
@@ -198,6 +201,7 @@ impl MachineOptions {
             modules,
             cpus: self.cpus,
             memory: self.memory,
+            vcpu_exits: self.vcpu_exits,
             iommu,
             devices: self.devices,
             host_devices: self.vfio,

@@ -117,6 +117,7 @@ impl Cpu<'_> {
                 self.hand_back(&mut state, &run, step.as_ref(), trap)?;
             }
             if let Some(turn) = stopped_vcpu.take() {
+                self.pace(turn.was_too_short());
                 turn.end(&mut state, self.id);
                 self.settle(&mut state)?;
             }
@@ -204,11 +205,7 @@ impl Cpu<'_> {
         mut trap: Trap,
     ) -> Result<(), Error> {
         state.hide_debugger(run, step, &mut trap);
-        self.shortest_turn = if trap.stop == Stop::Interrupted && trap.registers == run.registers {
-            (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT)
-        } else {
-            SHORTEST_TURN
-        };
+        self.pace(trap.stop == Stop::Interrupted && trap.registers == run.registers);
         trap.settle(self.id, run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
         self.at_guard = trap.hit_guard.then_some(run.ec);
         state.kernel.stopped(self.id, &trap.registers, trap.stop);
@@ -216,6 +213,14 @@ impl Cpu<'_> {
             state.kernel.preempt(self.id);
         }
         self.settle(state)
+    }
+
+    fn pace(&mut self, got_nowhere: bool) {
+        self.shortest_turn = if got_nowhere {
+            (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT)
+        } else {
+            SHORTEST_TURN
+        };
     }
 
     /// An alarm that is set for earlier stays, since one needless exit costs less than a system

@@ -128,7 +128,7 @@ impl Machine {
             ram: ram.clone(),
             page_tables: PageTables::new(ram.clone(), Arc::clone(&vm), stubs.clone(), table_frames),
             fpus: SavedFpus::default(),
-            vcpus: Vcpus::default(),
+            vcpus: Vcpus::new(options.vcpu_exits),
             cpus: vec![Whereabouts::default(); options.cpus.into()],
             hold: Hold::new(tsc),
             observer: Observer::new(symbols, options.strict),

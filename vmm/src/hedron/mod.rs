@@ -35,6 +35,7 @@ pub use devices::Device;
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::Api;
 pub use machine::run;
+pub use vcpu::VcpuExits;
 
 use crate::debug::gdb;
 use crate::image::Image;
@@ -46,6 +47,7 @@ pub struct Options {
     pub modules: Vec<Module>,
     pub cpus: u8,
     pub memory: u64,
+    pub vcpu_exits: VcpuExits,
     pub iommu: bool,
     pub devices: Vec<Device>,
     /// These reach no memory unless `iommu` is set.
@@ -78,6 +80,7 @@ impl Options {
             modules: Vec::new(),
             cpus: 1,
             memory: 1 << 30,
+            vcpu_exits: VcpuExits::default(),
             iommu: false,
             devices: Vec::new(),
             host_devices: Vec::new(),

@@ -106,7 +106,7 @@ impl State {
             }
             Effect::AttachDevice { pd, .. } => self.mirror_dma(pd, ALL_PAGES)?,
             Effect::MappingsChanged { pd, table: Table::Guest, pages } => {
-                self.vcpus.mappings_changed(&self.kernel, pd, pages);
+                self.vcpus.mappings_changed(&self.kernel, pd, pages)?;
             }
             Effect::PortsChanged { pd, ports } => {
                 self.page_tables.update_ports(&self.kernel, pd, ports);
@@ -117,6 +117,7 @@ impl State {
             }
             Effect::EcFreed(ec) => {
                 self.fpus.forget(ec);
+                self.vcpus.forget_ec(ec);
                 self.observer.history.forget(ec);
             }
             Effect::LendFpu { from, to } | Effect::PassFpu { from, to } => {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use hypercall_engine::hedron::{Completion, CpuId, EcId, Output, Record, Request};
+use hypercall_engine::hedron::{Completion, CpuId, EcId, Event, Output, Record, Request};
 use tracing::{Level, enabled, event};
 
 use super::history::stack_top;
@@ -39,7 +39,8 @@ pub fn record(state: &State, record: &Record) {
         }
         Record::Sent { sender, handler, request: Request::Event(event) } => {
             let text = format_args!("sends {handler} event {}: {event}", event.number());
-            about(kind::EVENT, sender, Some(handler), text);
+            let kind = if let Event::VmExit(_) = event { kind::VM_EXIT } else { kind::EVENT };
+            about(kind, sender, Some(handler), text);
         }
         Record::Replied { handler, sender } => {
             about(kind::REPLY, handler, Some(sender), format_args!("replies to {sender}"));

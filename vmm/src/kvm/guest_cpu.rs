@@ -3,11 +3,14 @@
 //! Registers, segments and events travel through the vCPU's shared page. The rest takes ioctls, so
 //! it is written only when it has changed.
 
+use std::io;
+
 use hypercall_engine::x86::vmx::{EventKind, Interruption};
-use hypercall_engine::x86::{CpuState, DebugRegisters, Msrs, blocking};
+use hypercall_engine::x86::{CpuState, DebugRegisters, Msrs, blocking, cr0, rflags};
 use kvm_bindings::{
-    KVM_VCPUEVENT_VALID_NMI_PENDING, KVM_VCPUEVENT_VALID_SHADOW, KVM_X86_SHADOW_INT_MOV_SS,
-    KVM_X86_SHADOW_INT_STI, kvm_debugregs, kvm_msr_entry, kvm_vcpu_events,
+    CpuId, KVM_CPUID_FLAG_SIGNIFCANT_INDEX, KVM_VCPUEVENT_VALID_NMI_PENDING,
+    KVM_VCPUEVENT_VALID_SHADOW, KVM_X86_SHADOW_INT_MOV_SS, KVM_X86_SHADOW_INT_STI,
+    kvm_cpuid_entry2, kvm_debugregs, kvm_msr_entry, kvm_vcpu_events,
 };
 use kvm_ioctls::{SyncReg, VcpuExit};
 
@@ -24,7 +27,7 @@ pub enum GuestExit {
     /// RIP is at the instruction.
     PortRead,
     /// RIP is at the instruction or after it, by the host and the instruction.
-    PortWrite { port: u16, size: usize },
+    PortWrite { port: u16, size: usize, value: u64 },
     /// RIP is at the instruction.
     MmioRead { address: u64 },
     /// The instruction is over but for this write, of the low `size` bytes of `value`.
@@ -41,12 +44,25 @@ pub enum GuestExit {
     MemoryFault,
     /// KVM cannot carry out the next instruction or event.
     EmulationFailed,
-    /// KVM or the processor does not take the state. The guest has not run.
+    /// The processor does not take the state, which the guest may have reached by running.
+    FailedEntry,
+    /// KVM does not take the state. The guest has not run.
     Refused,
+}
+
+/// What CPUID returns in EAX, EBX, ECX and EDX.
+#[derive(Clone, Copy, Debug)]
+pub struct CpuidLeaf {
+    pub leaf: u32,
+    /// None if ECX makes no difference.
+    pub subleaf: Option<u32>,
+    pub registers: [u32; 4],
 }
 
 pub struct GuestCpu {
     pub vcpu: Vcpu,
+    /// KVM refused the state in which it was to [finish](Self::finish_access) one.
+    pub has_unfinished_access: bool,
     /// What KVM is known to hold.
     msrs: Option<Msrs>,
     xcr0: u64,
@@ -54,7 +70,6 @@ pub struct GuestCpu {
     fpu: Option<FpuState>,
 }
 
-#[expect(dead_code, reason = "only the sandbox uses this so far")]
 impl GuestCpu {
     pub fn new(mut vcpu: Vcpu) -> Result<Self, KvmError> {
         vcpu.fd.sync_regs_mut().sregs =
@@ -62,7 +77,50 @@ impl GuestCpu {
         for part in [SyncReg::Register, SyncReg::SystemRegister, SyncReg::VcpuEvents] {
             vcpu.fd.set_sync_valid_reg(part);
         }
-        Ok(Self { vcpu, msrs: None, xcr0: 1, debug: DebugRegisters::default(), fpu: None })
+        Ok(Self {
+            vcpu,
+            has_unfinished_access: false,
+            msrs: None,
+            xcr0: 1,
+            debug: DebugRegisters::default(),
+            fpu: None,
+        })
+    }
+
+    /// Only before the first run.
+    pub fn set_cpuid(&self, leaves: &[CpuidLeaf]) -> Result<(), KvmError> {
+        let entry =
+            |&CpuidLeaf { leaf, subleaf, registers: [eax, ebx, ecx, edx] }| kvm_cpuid_entry2 {
+                function: leaf,
+                index: subleaf.unwrap_or(0),
+                flags: subleaf.map_or(0, |_| KVM_CPUID_FLAG_SIGNIFCANT_INDEX),
+                eax,
+                ebx,
+                ecx,
+                edx,
+                padding: [0; 3],
+            };
+        let table = CpuId::from_entries(&leaves.iter().map(entry).collect::<Vec<_>>());
+        let set = table
+            .map_err(io::Error::other)
+            .and_then(|table| Ok(self.vcpu.fd.set_cpuid2(&table)?));
+        set.map_err(cannot("take the VMM's answers to CPUID"))
+    }
+
+    /// Drops the guest's linear translations, also those from page tables that KVM has not seen
+    /// change. The state must be loaded afterwards.
+    pub fn flush_tlb(&mut self) -> Result<(), KvmError> {
+        let vm = &self.vcpu.vm;
+        if !vm.host.has_nested_paging() {
+            return vm.drop_translations_with_slot_at(vm.host.vacant_address());
+        }
+        // KVM starts afresh whenever a paging bit changes.
+        let mut sregs = self.vcpu.fd.get_sregs().map_err(cannot("read system registers"))?;
+        for _ in 0..2 {
+            sregs.cr0 ^= cr0::WP;
+            self.vcpu.fd.set_sregs(&sregs).map_err(cannot("flush the TLB"))?;
+        }
+        Ok(())
     }
 
     /// Sets only the general registers, RIP and RFLAGS.
@@ -146,7 +204,7 @@ impl GuestCpu {
             0 => 0,
             KVM_X86_SHADOW_INT_MOV_SS => blocking::MOV_SS,
             // AMD does not tell the two apart.
-            _ if cpu.rflags & hypercall_engine::x86::rflags::IF == 0 => blocking::MOV_SS,
+            _ if cpu.rflags & rflags::IF == 0 => blocking::MOV_SS,
             _ => blocking::STI,
         } | if nmi.masked != 0 { blocking::NMI } else { 0 };
 
@@ -167,6 +225,11 @@ impl GuestCpu {
             0 => Interruption::NONE,
             _ => Interruption::new(EventKind::Exception, exception.nr, error_code),
         })
+    }
+
+    /// The vector of the exception that KVM last had to deliver, whatever became of it.
+    pub fn last_exception(&mut self) -> u8 {
+        self.vcpu.fd.sync_regs_mut().events.exception.nr
     }
 
     pub fn load_fpu(&mut self, state: &FpuState) -> Result<(), KvmError> {
@@ -211,19 +274,27 @@ impl GuestCpu {
         use GuestExit::*;
         self.vcpu.fd.set_kvm_immediate_exit(1);
         // KVM takes a wide or repeated access in pieces, at most 1024 before it gives way.
-        while let PortRead | PortWrite { .. } | MmioRead { .. } | MmioWrite { .. } = self.enter()? {
+        loop {
+            match self.enter()? {
+                PortRead | PortWrite { .. } | MmioRead { .. } | MmioWrite { .. } => {}
+                exit => {
+                    self.has_unfinished_access = exit == Refused;
+                    return Ok(());
+                }
+            }
         }
-        Ok(())
     }
 
     fn enter(&mut self) -> Result<GuestExit, KvmError> {
+        let value = |data: &[u8]| data.iter().rfold(0, |value, byte| value << 8 | u64::from(*byte));
         let exit = match self.vcpu.fd.run() {
             Ok(VcpuExit::IoIn(..)) => GuestExit::PortRead,
-            Ok(VcpuExit::IoOut(port, data)) => GuestExit::PortWrite { port, size: data.len() },
+            Ok(VcpuExit::IoOut(port, data)) => {
+                GuestExit::PortWrite { port, size: data.len(), value: value(data) }
+            }
             Ok(VcpuExit::MmioRead(address, _)) => GuestExit::MmioRead { address },
             Ok(VcpuExit::MmioWrite(address, data)) => {
-                let value = data.iter().rfold(0, |value, byte| value << 8 | u64::from(*byte));
-                GuestExit::MmioWrite { address, size: data.len(), value }
+                GuestExit::MmioWrite { address, size: data.len(), value: value(data) }
             }
             Ok(VcpuExit::X86Rdmsr(_) | VcpuExit::X86Wrmsr(_)) => GuestExit::Msr,
             Ok(VcpuExit::Hlt) => GuestExit::Halt,
@@ -233,7 +304,7 @@ impl GuestCpu {
             Ok(VcpuExit::Shutdown) => GuestExit::TripleFault,
             Ok(VcpuExit::MemoryFault { .. }) => GuestExit::MemoryFault,
             Ok(VcpuExit::InternalError | VcpuExit::Exception) => GuestExit::EmulationFailed,
-            Ok(VcpuExit::FailEntry(..)) => GuestExit::Refused,
+            Ok(VcpuExit::FailEntry(..)) => GuestExit::FailedEntry,
             Ok(other) => return Err(KvmError::UnexpectedExit(format!("{other:?}"))),
             Err(error) => match error.errno() {
                 libc::EINTR => GuestExit::BetweenInstructions,

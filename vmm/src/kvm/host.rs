@@ -1,6 +1,8 @@
 //! The host's KVM, and what it offers.
 
 use std::arch::x86_64::__cpuid;
+use std::path::Path;
+use std::sync::LazyLock;
 
 use kvm_bindings::{
     CpuId, KVM_CAP_IMMEDIATE_EXIT, KVM_CAP_SYNC_REGS, KVM_CAP_VCPU_ATTRIBUTES, KVM_CAP_XCRS,
@@ -52,6 +54,32 @@ impl Host {
     /// Or another maker whose processors have VMX.
     pub fn is_intel(&self) -> bool {
         !matches!(&self.leaf(0).ebx.to_le_bytes(), b"Auth" | b"Hygo")
+    }
+
+    /// VMX or SVM. Without them, kvm_pvm runs 64-bit ring 3 on the processor and interprets the rest.
+    pub fn has_virtualization(&self) -> bool {
+        static ANSWER: LazyLock<bool> = LazyLock::new(|| {
+            let (vmx, svm) = (__cpuid(1).ecx & 1 << 5, __cpuid(0x8000_0001).ecx & 1 << 2);
+            vmx | svm != 0 && !Path::new("/sys/module/kvm_pvm").exists()
+        });
+        *ANSWER
+    }
+
+    /// False if KVM shadows page tables, or might.
+    pub fn has_nested_paging(&self) -> bool {
+        static ANSWER: LazyLock<bool> = LazyLock::new(|| {
+            let is_on = |parameter| {
+                let value = std::fs::read(Path::new("/sys/module").join(parameter));
+                value.is_ok_and(|value| matches!(value.first(), Some(b'Y' | b'1')))
+            };
+            ["kvm_intel/parameters/ept", "kvm_amd/parameters/npt"].into_iter().any(is_on)
+        });
+        *ANSWER
+    }
+
+    /// A guest-physical address that this host has, and from which on vCPUs get no slots.
+    pub fn vacant_address(&self) -> u64 {
+        1 << (self.physical_address_bits().min(46) - 1)
     }
 
     /// If not, `rdtscp` tells a guest the number of the host's core.

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use kvm_bindings::{
-    KVM_CAP_EXIT_ON_EMULATION_FAILURE, kvm_enable_cap, kvm_userspace_memory_region,
+    KVM_CAP_DISABLE_QUIRKS2, KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_USER_SPACE_MSR,
+    KVM_MSR_EXIT_REASON_FILTER, KVM_MSR_EXIT_REASON_INVAL, KVM_MSR_EXIT_REASON_UNKNOWN,
+    KVM_X86_QUIRK_FIX_HYPERCALL_INSN, kvm_enable_cap, kvm_userspace_memory_region,
 };
-use kvm_ioctls::VmFd;
+use kvm_ioctls::{MsrFilterDefaultAction, MsrFilterRange, MsrFilterRangeFlags, VmFd};
 use parking_lot::Mutex;
 
 use super::error::{KvmError, cannot};
@@ -39,6 +41,25 @@ impl Vm {
         fd.enable_cap(&kvm_enable_cap { cap, args: [1, 0, 0, 0], ..Default::default() })
             .map_err(cannot("report emulation failures"))?;
         Ok(Arc::new(Self { fd, host, slots: Mutex::default() }))
+    }
+
+    /// Makes every `rdmsr` and `wrmsr` exit. It also keeps KVM from rewriting the other maker's
+    /// hypercall instruction in guest memory, where KVM is new enough to leave that.
+    pub fn report_msr_accesses(&self) -> Result<(), KvmError> {
+        let enable = |cap, argument: u32| {
+            let args = [argument.into(), 0, 0, 0];
+            self.fd.enable_cap(&kvm_enable_cap { cap, args, ..Default::default() })
+        };
+        let _ = enable(KVM_CAP_DISABLE_QUIRKS2, KVM_X86_QUIRK_FIX_HYPERCALL_INSN);
+        // No filter covers the x2APIC's MSRs, but without an APIC in KVM they are invalid.
+        let reasons =
+            KVM_MSR_EXIT_REASON_FILTER | KVM_MSR_EXIT_REASON_INVAL | KVM_MSR_EXIT_REASON_UNKNOWN;
+        // KVM takes no filter without a range.
+        let flags = MsrFilterRangeFlags::READ | MsrFilterRangeFlags::WRITE;
+        let range = MsrFilterRange { flags, base: 0, msr_count: 1, bitmap: &[0; 8] };
+        enable(KVM_CAP_X86_USER_SPACE_MSR, reasons)
+            .and_then(|()| self.fd.set_msr_filter(MsrFilterDefaultAction::DENY, &[range]))
+            .map_err(cannot("report MSR accesses"))
     }
 
     pub fn create_vcpu(self: &Arc<Self>, id: u16) -> Result<Vcpu, KvmError> {
@@ -80,7 +101,11 @@ impl Vm {
     /// does that whenever any slot is deleted (`KVM_X86_QUIRK_SLOT_ZAP_ALL`), and using a slot of
     /// its own lets the vCPUs keep running meanwhile.
     pub fn drop_all_translations(&self) -> Result<(), KvmError> {
-        let page = SCRATCH_ADDRESS..SCRATCH_ADDRESS + 4096;
+        self.drop_translations_with_slot_at(SCRATCH_ADDRESS)
+    }
+
+    pub(super) fn drop_translations_with_slot_at(&self, address: u64) -> Result<(), KvmError> {
+        let page = address..address + 4096;
         let scratch = Ram::new(&[page]).map_err(cannot("get a scratch page"))?;
         scratch.regions().try_for_each(|region| self.unmap(self.map(region)?))
     }

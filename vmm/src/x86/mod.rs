@@ -9,7 +9,8 @@ use std::arch::x86_64::{__cpuid, __cpuid_count};
 use std::sync::LazyLock;
 
 pub use decode::{MAX_LENGTH, decode, disassemble};
-use hypercall_engine::x86::{Features, xcr0};
+use hypercall_engine::x86::{CpuState, Features, xcr0};
+use iced_x86::Register;
 pub use sandbox::{Job, Sandbox};
 
 /// What is done to memory.
@@ -29,6 +30,17 @@ pub fn host_features() -> Features {
         physical_address_bits: __cpuid(0x8000_0008).eax & 0xff,
     });
     *FEATURES
+}
+
+/// Where a general register lies: the index of the whole one, and the shift within it.
+fn position(register: Register) -> (usize, u32) {
+    let is_high_byte = (Register::AH..=Register::BH).contains(&register);
+    (register.full_register().number(), if is_high_byte { 8 } else { 0 })
+}
+
+pub fn general_register(cpu: &CpuState, register: Register) -> u64 {
+    let (index, shift) = position(register);
+    cpu.gpr[index] >> shift & mask(register.size())
 }
 
 /// The low `size` bytes, from 1 to 8.

@@ -8,10 +8,12 @@ mod dialects;
 mod endings;
 mod gdb;
 mod harness;
+mod instruction_samples;
 mod pci;
 mod reports;
 mod suite;
 mod traces;
+mod vcpu;
 
 use libtest_mimic::Arguments;
 
@@ -36,6 +38,7 @@ fn main() {
         reports::trials(),
         suite::trials(),
         traces::trials(),
+        vcpu::trials(),
     ];
     libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit()
 }

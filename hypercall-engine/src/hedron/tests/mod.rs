@@ -16,6 +16,7 @@ mod platform;
 mod properties;
 mod scheduling;
 mod semaphores;
+mod vcpus;
 
 /// What every test file needs.
 mod prelude {

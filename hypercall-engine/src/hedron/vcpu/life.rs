@@ -4,7 +4,7 @@ use super::{Vcpu, VcpuRun, VcpuStop};
 use crate::hedron::abi::{PAGE_SIZE, Registers, Rights};
 use crate::hedron::heap::cost;
 use crate::hedron::{
-    Activity, CpuId, Death, EcId, Event, Kernel, Mapping, PdId, Refusal, Request, Table,
+    Activity, CpuId, Death, Ec, EcId, Event, Kernel, Mapping, PdId, PtId, Refusal, Request, Table,
 };
 use crate::x86::sreg::{CS, FS, GS};
 use crate::x86::vmx::{Reason, VmExit, Vmcs, apic};
@@ -90,7 +90,7 @@ impl Kernel {
         if ec.kernel_pages.state.is_none() {
             *debug = DebugRegisters { dr7: debug.dr7, ..self.cpus[ec.cpu.index()].vcpus.debug };
         }
-        Some(VcpuRun { ec: id, pd: ec.pd, until, flush_tlb: vcpu.flush_tlb })
+        Some(VcpuRun { ec: id, pd: ec.pd, until })
     }
 
     /// None if the EC is gone or is a thread.
@@ -98,15 +98,27 @@ impl Kernel {
         self.ecs.get(id)?.vcpu.as_deref()
     }
 
+    /// Whether this exit would reach the vCPU's VMM, through a portal or a state page.
+    pub fn vmm_takes(&self, id: EcId, reason: Reason) -> bool {
+        let request = Request::Event(Event::VmExit(VmExit::new(reason, 0)));
+        let is_portal =
+            |ec: &Ec| self.object_at::<PtId>(ec.pd, ec.portal_for(request), Rights::NONE).is_ok();
+        self.ecs.get(id).is_some_and(|ec| ec.kernel_pages.state.is_some() || is_portal(ec))
+    }
+
     /// Takes back the vCPU that [`next`](Self::next) last gave to this CPU.
     pub fn vcpu_stopped(&mut self, cpu: CpuId, vmcs: &Vmcs, stop: VcpuStop) {
         let Some(id) = self.cpus[cpu.index()].running else { return };
         let Some(vcpu) = &mut self.ecs[id].vcpu else { return };
-        (vcpu.vmcs, vcpu.flush_tlb) = (*vmcs, false);
+        (vcpu.vmcs, vcpu.cpuid_answer) = (*vmcs, None);
         self.cpus[cpu.index()].vcpus.debug = vmcs.cpu.debug;
         match stop {
             VcpuStop::Exit(exit) => {
                 vcpu.exited(exit);
+                self.raise(id, Event::VmExit(exit));
+            }
+            VcpuStop::AskCpuid { leaf, subleaf } => {
+                let exit = vcpu.ask_cpuid(leaf, subleaf);
                 self.raise(id, Event::VmExit(exit));
             }
             // On hardware this is an exit too, which the kernel keeps to itself.

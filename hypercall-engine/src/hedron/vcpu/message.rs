@@ -183,7 +183,7 @@ impl Message {
                 vcpu.set_controls(self.controls, self.exceptions, self.watched);
             },
             DR7 => vcpu.dr7 = self.dr7,
-            TLB => vcpu.flush_tlb = true,
+            TLB => vcpu.vmcs.flush_tlb = true,
         }
         vcpu.checked = false;
 
@@ -278,6 +278,7 @@ impl Kernel {
             (message.xcr0, message.pat) = (cpu.xcr0, cpu.msrs.pat);
         }
         message.apply(vcpu, &mut self.cpus[ec.cpu.index()].vcpus);
+        vcpu.take_answer();
         mtd
     }
 

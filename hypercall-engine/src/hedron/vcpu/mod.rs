@@ -3,6 +3,7 @@
 mod life;
 mod message;
 mod object;
+mod question;
 
 use super::{EcId, PdId};
 use crate::x86::vmx::{Interruption, Primary, Reason, Secondary, Shadow, VmExit, Vmcs};
@@ -29,13 +30,15 @@ pub const SECONDARY_CAPABILITIES: u64 = (Secondary::all().bits() as u64) << 32
 pub struct Vcpu {
     /// While the guest runs, this is the state that it started from.
     pub vmcs: Vmcs,
+    /// EAX, EBX, ECX and EDX, if the last turn ended with [`VcpuStop::AskCpuid`] and has an answer.
+    pub cpuid_answer: Option<[u32; 4]>,
+    question: Option<question::Question>,
     /// Its fields reach the handler of each later event, until an exit replaces them.
     last_exit: VmExit,
     /// Only stored: it never reaches the guest.
     dr7: u64,
     /// The state has passed the entry checks since the last reply.
     checked: bool,
-    flush_tlb: bool,
     /// The kernel does not force an exit on `hlt`.
     may_halt: bool,
     /// Set while the timer stands in for a poke.
@@ -57,8 +60,6 @@ pub struct VcpuRun {
     pub ec: EcId,
     pub pd: PdId,
     pub until: u64,
-    /// Its VMM has asked for the guest's linear translations to be dropped.
-    pub flush_tlb: bool,
 }
 
 /// Why a vCPU left its guest.
@@ -67,6 +68,11 @@ pub enum VcpuStop {
     Exit(VmExit),
     /// A kick or a timer, which the VMM does not hear of.
     Interrupted,
+    /// The machine wants to know what the VMM answers to this CPUID.
+    AskCpuid {
+        leaf: u32,
+        subleaf: u32,
+    },
     /// The machine cannot carry out the guest's next instruction, for this reason.
     CannotExecute(&'static str),
 }
@@ -78,9 +84,10 @@ impl Vcpu {
             last_exit: VmExit::new(Reason::Startup, 0),
             dr7: 0,
             checked: false,
-            flush_tlb: false,
             may_halt,
             timer_before_poke: None,
+            cpuid_answer: None,
+            question: None,
         };
         vcpu.vmcs.cpu.xcr0 = xcr0::X87;
         vcpu.set_control_registers(0, 0);

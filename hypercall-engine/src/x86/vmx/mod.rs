@@ -30,6 +30,8 @@ pub struct Vmcs {
     pub activity: u32,
     /// The DR6 bits of a debug trap that has yet to be delivered.
     pub pending_debug: u64,
+    /// Linear translations from before this was set must not be used.
+    pub flush_tlb: bool,
     pub controls: Controls,
     /// Delivered before the next instruction.
     pub injection: Interruption,
@@ -49,6 +51,7 @@ impl Vmcs {
             cpu: CpuState::default(),
             activity: activity::ACTIVE,
             pending_debug: 0,
+            flush_tlb: false,
             controls: Controls::default(),
             injection: Interruption::NONE,
             timer: 0,

@@ -2,6 +2,7 @@
 
 mod bus;
 mod inspect;
+mod native;
 mod space;
 mod turn;
 
@@ -9,24 +10,54 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use hypercall_engine::hedron::{Kernel, PdId};
+use hypercall_engine::hedron::{EcId, Kernel, PdId};
 pub use inspect::GuestLinear;
+use native::{Native, Quotas};
 use parking_lot::RwLock;
 use space::GuestSpace;
 pub use turn::Turn;
+
+use crate::error::{Context, Error};
+
+/// How guests are run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum VcpuExits {
+    /// Every VM exit that the real kernel would give
+    #[default]
+    Exact,
+    /// KVM's full speed, without the exits that KVM cannot report
+    Native,
+}
 
 /// What the machine keeps for vCPUs. It holds nothing until one runs.
 #[derive(Default)]
 pub struct Vcpus {
     spaces: HashMap<PdId, Arc<RwLock<GuestSpace>>>,
+    /// None in exact mode.
+    quotas: Option<Quotas>,
+    natives: HashMap<EcId, Box<Native>>,
+    has_warned_of_exits: bool,
+    has_warned_of_speed: bool,
 }
 
 impl Vcpus {
+    pub fn new(exits: VcpuExits) -> Self {
+        Self { quotas: (exits == VcpuExits::Native).then(Quotas::default), ..Self::default() }
+    }
+
     /// Returns once no guest uses the old mappings.
-    pub fn mappings_changed(&mut self, kernel: &Kernel, pd: PdId, pages: Range<u64>) {
-        if let Some(space) = self.spaces.get(&pd) {
-            space.write().update(kernel, pd, pages);
-        }
+    pub fn mappings_changed(
+        &mut self,
+        kernel: &Kernel,
+        pd: PdId,
+        pages: Range<u64>,
+    ) -> Result<(), Error> {
+        let Some(space) = self.spaces.get(&pd) else { return Ok(()) };
+        space.write().update(kernel, pd, pages).cannot("take memory from a guest")
+    }
+
+    pub fn forget_ec(&mut self, ec: EcId) {
+        self.natives.remove(&ec);
     }
 
     pub fn forget_pd(&mut self, pd: PdId) {

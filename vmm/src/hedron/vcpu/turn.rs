@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use hypercall_engine::hedron::{CpuId, VcpuRun, VcpuStop};
-use hypercall_engine::x86::vmx::{Vmcs, activity};
+use hypercall_engine::hedron::{CpuId, EcId, VcpuRun, VcpuStop};
+use hypercall_engine::x86::vmx::{Reason, Vmcs, activity};
 use parking_lot::RwLock;
 
 use super::bus::{Fpu, GuestBus};
+use super::native::{self, Native};
 use super::space::GuestSpace;
 use crate::error::Error;
 use crate::hedron::machine::Machine;
@@ -25,18 +26,22 @@ pub struct Turn {
     vmcs: Vmcs,
     space: Arc<RwLock<GuestSpace>>,
     fpu: FpuState,
+    /// None in exact mode.
+    native: Option<Box<Native>>,
     stop: VcpuStop,
 }
 
 impl Turn {
     /// The vCPU's FPU state must be among the saved ones.
     pub fn begin(state: &mut State, run: VcpuRun) -> Box<Self> {
+        let native = take_native(state, run.ec);
         let vcpu = state.kernel.vcpu_state(run.ec).expect("the kernel has just chosen this vCPU");
         Box::new(Self {
             run,
             vmcs: vcpu.vmcs,
             space: state.vcpus.space(&state.kernel, run.pd),
             fpu: state.fpus.take(run.ec),
+            native,
             stop: VcpuStop::Interrupted,
         })
     }
@@ -53,26 +58,70 @@ impl Turn {
         let mut fpu = Fpu { saved: &mut self.fpu, sandbox, is_in_sandbox: false };
         let timeout = Tsc::now().saturating_add(self.vmcs.timer);
         self.stop = loop {
+            let host = &machine.vm.host;
+            let budget = self.native.as_ref().map_or(BATCH, |n| n.budget(&self.vmcs, host, BATCH));
             let mut bus = GuestBus::new(machine, self.run.pd, self.space.read(), &mut fpu);
-            let ran = interpreter::run(&mut self.vmcs, &mut bus, BATCH);
+            let ran = interpreter::run(&mut self.vmcs, &mut bus, budget);
             bus.failure.take().map_or(Ok(()), Err)?;
             drop(bus);
-            if ran == Err(Stop::Asleep) {
-                wait_for_kick();
-            }
+            let stop = match (ran, &mut self.native) {
+                (Err(Stop::Exit(exit)), _) => Some(VcpuStop::Exit(exit)),
+                (Err(Stop::Unsupported(why)), _) => Some(VcpuStop::CannotExecute(why)),
+                (Err(Stop::Asleep), _) => {
+                    wait_for_kick();
+                    None
+                }
+                (Ok(()), Some(native)) => {
+                    native.run(machine, &mut self.vmcs, &self.space, &mut fpu)?
+                }
+                (Ok(()), None) => None,
+            };
             self.vmcs.timer = timeout.saturating_sub(Tsc::now());
-            match ran {
-                Err(Stop::Exit(exit)) => break VcpuStop::Exit(exit),
-                Err(Stop::Unsupported(why)) => break VcpuStop::CannotExecute(why),
-                _ if is_kicked() || machine.finish.is_reached() => break VcpuStop::Interrupted,
-                Ok(()) | Err(Stop::Asleep) => {}
+            match stop {
+                Some(stop) => break stop,
+                None if is_kicked() || machine.finish.is_reached() => break VcpuStop::Interrupted,
+                None => {}
             }
         };
         fpu.save()
     }
 
-    pub fn end(self, state: &mut State, cpu: CpuId) {
-        state.fpus.put(self.run.ec, self.fpu);
-        state.kernel.vcpu_stopped(cpu, &self.vmcs, self.stop);
+    /// Whether it was over before the guest got into KVM.
+    pub fn was_too_short(&self) -> bool {
+        self.native.as_ref().is_some_and(|native| native.came_too_late)
     }
+
+    pub fn end(self, state: &mut State, cpu: CpuId) {
+        let ec = self.run.ec;
+        state.fpus.put(ec, self.fpu);
+        state.kernel.vcpu_stopped(cpu, &self.vmcs, self.stop);
+        let Some(mut native) = self.native else { return };
+        if let VcpuStop::Exit(_) = self.stop {
+            native.exited();
+        }
+        if let Some(why) = native.setback.take()
+            && !std::mem::replace(&mut state.vcpus.has_warned_of_speed, true)
+        {
+            state.warn(format_args!("{ec} runs no faster than with `--vcpu-exits exact`: {why}"));
+        }
+        state.vcpus.natives.insert(ec, native);
+    }
+}
+
+fn take_native(state: &mut State, ec: EcId) -> Option<Box<Native>> {
+    let (quotas, vcpu) = (state.vcpus.quotas.as_ref()?, state.kernel.vcpu_state(ec)?);
+    let mut native =
+        state.vcpus.natives.remove(&ec).unwrap_or_else(|| Box::new(Native::new(quotas.clone())));
+    native.resume(vcpu, state.kernel.vmm_takes(ec, Reason::Cpuid));
+    let missed =
+        if state.vcpus.has_warned_of_exits { Vec::new() } else { native::missed_exits(vcpu) };
+    if !missed.is_empty() {
+        state.vcpus.has_warned_of_exits = true;
+        state.warn(format_args!(
+            "the VMM of {ec} asks for exits that `--vcpu-exits native` can miss: {}. \
+             `--vcpu-exits exact` gives them all",
+            missed.join(", ")
+        ));
+    }
+    Some(native)
 }

@@ -131,6 +131,35 @@ impl Interpreter<'_> {
         })
     }
 
+    /// `shld` and `shrd`.
+    pub(super) fn shift_pair(&mut self, leftward: bool) -> Outcome {
+        let (size, fill) = (self.size(0), u128::from(self.read(1)?));
+        let (bits, count) = (8 * size, self.read(2)? as usize & if size == 8 { 63 } else { 31 });
+        self.modify(|this, value| {
+            if count == 0 {
+                return value;
+            }
+            let shifted = |count: usize| match leftward {
+                true => ((u128::from(value) << bits | fill) << count >> bits) as u64,
+                false => ((fill << bits | u128::from(value)) >> count) as u64,
+            };
+            let (result, last) = (this.set_result_flags(shifted(count), size), shifted(count - 1));
+            this.set_flag(CF, if leftward { sign(last, size) } else { last & 1 != 0 });
+            this.set_flag(OF, sign(result ^ last, size));
+            result
+        })
+    }
+
+    /// `bsf` and `bsr`, which leave their result alone if no bit is set.
+    pub(super) fn scan_bits(&mut self, from_top: bool) -> Outcome {
+        let value = self.read(1)?;
+        self.set_flag(ZF, value == 0);
+        match value.checked_ilog2() {
+            Some(top) => self.write(0, if from_top { top } else { value.trailing_zeros() }.into()),
+            None => Ok(()),
+        }
+    }
+
     /// Writes AL and AH, or rAX and rDX.
     fn set_pair(&mut self, size: usize, low: u64, high: u64) {
         self.set_gpr(RAX, size, low);

@@ -27,6 +27,12 @@ impl Interpreter<'_> {
             Add | Adc | Sub | Sbb | Cmp | And | Or | Xor | Test => self.binary(mnemonic),
             Inc | Dec | Neg | Not => self.unary(mnemonic),
             Shl | Sal | Shr | Sar | Rol | Ror => self.shift(mnemonic),
+            Shld | Shrd => self.shift_pair(mnemonic == Shld),
+            Bsf | Bsr => self.scan_bits(mnemonic == Bsr),
+            Bswap if self.size(0) > 2 => {
+                let swapped = self.read(0)?.swap_bytes() >> (64 - 8 * self.size(0));
+                self.write(0, swapped)
+            }
             Mul | Imul => self.multiply(mnemonic == Imul),
             Div | Idiv => self.divide(mnemonic == Idiv),
             Bt | Bts | Btr | Btc => self.bit_test(mnemonic),

@@ -5,11 +5,11 @@ use hypercall_engine::x86::rflags::{AC, IF, NT, RF, TF, VM};
 use hypercall_engine::x86::sreg::{CS, DS, ES, FS, GS, SS};
 use hypercall_engine::x86::vector::{self, DB, DE, DF, GP, NP, PF, TS};
 use hypercall_engine::x86::vmx::{EventKind, Interruption, Reason, VmExit, activity};
-use hypercall_engine::x86::{Segment, blocking, cr4, dr6, dr7};
+use hypercall_engine::x86::{Segment, blocking, dr6, dr7};
 
 use super::far::Transfer;
 use super::segments::{Descriptor, kind};
-use super::stack::{NO_VME, Stack};
+use super::stack::Stack;
 use super::{Aftermath, Exception, Fault, Interpreter, Outcome, Stop, ensure, exit};
 
 /// Whether `second`, raised while `first` was delivered, makes a double fault.
@@ -68,18 +68,18 @@ impl Interpreter<'_> {
     /// RIP is still at the instruction.
     pub(super) fn raise_by_software(&mut self, kind: EventKind, vector: u8) -> Result<(), Stop> {
         let length = self.instruction.len() as u8;
-        let event = Interruption { length: length.into(), ..Interruption::new(kind, vector, None) };
+        let mut event =
+            Interruption { length: length.into(), ..Interruption::new(kind, vector, None) };
         self.cpu.rflags &= !RF;
         if kind != EventKind::SoftwareInterrupt && self.controls.catches(vector) {
             return Err(Stop::Exit(VmExit { event, length, ..VmExit::new(Reason::Exception, 0) }));
         }
+        // Virtual-8086 mode checks IOPL as part of the delivery, but not for an injected event.
+        if kind == EventKind::SoftwareInterrupt && self.has_virtual_interrupt_flag() {
+            event = self
+                .after_failed_delivery(event, Exception { vector: GP, error_code: 0, detail: 0 })?;
+        }
         self.deliver(event)
-    }
-
-    pub(super) fn interrupt_instruction(&mut self) -> Outcome {
-        ensure(!self.cpu.is_virtual_8086() || self.cpu.cr4 & cr4::VME == 0, NO_VME)?;
-        self.check_virtual_8086_iopl()?;
-        Err(Fault::Software(EventKind::SoftwareInterrupt, self.instruction.immediate8()))
     }
 
     /// Ends in a handler, or with an exit.

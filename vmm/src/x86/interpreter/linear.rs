@@ -56,7 +56,7 @@ struct TlbEntry {
 
 impl Interpreter<'_> {
     pub(super) fn flush_tlb(&mut self) {
-        self.tlb = Tlb::default();
+        (self.tlb, *self.has_flushed_tlb) = (Tlb::default(), true);
     }
 
     pub(super) fn privilege(&self) -> Privilege {

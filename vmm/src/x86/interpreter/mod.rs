@@ -14,6 +14,7 @@ mod decimal;
 mod dispatch;
 mod events;
 mod far;
+mod gather;
 mod linear;
 mod offload;
 mod operands;
@@ -22,6 +23,7 @@ mod segments;
 mod stack;
 mod strings;
 mod system;
+mod virtual_8086;
 mod virtual_apic;
 
 use hypercall_engine::x86::vmx::apic::InterruptStatus;
@@ -148,6 +150,7 @@ struct Interpreter<'a> {
     features: Features,
     activity: &'a mut u32,
     pending_debug: &'a mut u64,
+    has_flushed_tlb: &'a mut bool,
     interrupt_status: &'a mut InterruptStatus,
     virtual_apic_page: Option<u64>,
     apic_access_page: Option<u64>,
@@ -172,6 +175,7 @@ pub fn run(vmcs: &mut Vmcs, bus: &mut dyn Bus, budget: u32) -> Result<(), Stop> 
         features: vmcs.features,
         activity: &mut vmcs.activity,
         pending_debug: &mut vmcs.pending_debug,
+        has_flushed_tlb: &mut vmcs.flush_tlb,
         interrupt_status: &mut vmcs.interrupt_status,
         virtual_apic_page: vmcs.virtual_apic_page,
         apic_access_page: vmcs.apic_access_page,

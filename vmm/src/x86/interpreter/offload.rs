@@ -163,9 +163,9 @@ impl Interpreter<'_> {
         let instruction = self.instruction;
         let unit = unit(&instruction).ok_or(Fault::UNDEFINED)?;
         self.check_unit(unit)?;
-        let no_gathers =
-            Fault::Unsupported("hedrun cannot step an instruction that gathers or scatters");
-        ensure(!instruction.is_vsib(), no_gathers)?;
+        if instruction.is_vsib() {
+            return self.gather();
+        }
 
         let mut gpr = self.cpu.gpr;
         let mut size = instruction.memory_size().size();

@@ -8,7 +8,7 @@ use super::linear::Span;
 use super::{Fault, Interpreter, Outcome, ensure};
 use crate::x86::decode::Undecodable;
 use crate::x86::paging::within_page;
-use crate::x86::{Access, MAX_LENGTH, decode, mask};
+use crate::x86::{Access, MAX_LENGTH, decode, general_register, mask, position};
 
 /// Whether the segment has room for `size` bytes at `offset`.
 pub fn is_within_limit(segment: Segment, offset: u64, size: usize) -> bool {
@@ -18,12 +18,6 @@ pub fn is_within_limit(segment: Segment, offset: u64, size: usize) -> bool {
     } else {
         offset > limit && last <= if segment.has(Segment::BIG) { 0xffff_ffff } else { 0xffff }
     }
-}
-
-/// Where a general register lies: the index of the whole one, and the shift within it.
-fn position(register: Register) -> (usize, u32) {
-    let is_high_byte = (Register::AH..=Register::BH).contains(&register);
-    (register.full_register().number(), if is_high_byte { 8 } else { 0 })
 }
 
 impl Interpreter<'_> {
@@ -60,8 +54,7 @@ impl Interpreter<'_> {
         if register.is_segment_register() {
             return self.cpu.segments[register.number()].selector.into();
         }
-        let (index, shift) = position(register);
-        self.cpu.gpr[index] >> shift & mask(register.size())
+        general_register(self.cpu, register)
     }
 
     pub(super) fn set_register(&mut self, register: Register, value: u64) {

@@ -66,7 +66,7 @@ impl Interpreter<'_> {
         self.aftermath.unblocked_nmi = self.cpu.blocking & blocking::NMI != 0;
         self.cpu.blocking &= !blocking::NMI;
         self.aftermath.keeps_resume_flag = size > 2;
-        self.check_virtual_8086_iopl()?;
+        self.check_flags_access(size)?;
         if self.cpu.is_protected() && self.flag(NT) {
             ensure(!self.cpu.is_long_mode(), Fault::PROTECTION)?;
             let previous = self.read_system(self.cpu.tr.base, 0, 2)?;
@@ -76,6 +76,7 @@ impl Interpreter<'_> {
         let rip = self.pop_from(&mut stack, size)?;
         let selector = self.pop_from(&mut stack, size)? as u16;
         let flags = self.pop_from(&mut stack, size)?;
+        self.take_virtual_interrupt_flag(flags)?;
         let is_kernel = self.cpu.is_protected() && self.cpu.cpl() == 0;
         let changed = self.poppable_flags() | RF | if is_kernel { VIF | VIP } else { 0 };
         self.set_flags(changed & mask(size), flags);

@@ -43,9 +43,6 @@ impl Stack {
     }
 }
 
-pub const NO_VME: Fault =
-    Fault::Unsupported("hedrun lacks the virtual-8086 mode extensions that CR4.VME turns on");
-
 impl Interpreter<'_> {
     pub(super) fn stack(&self) -> Stack {
         Stack::new(self.cpu.segments[SS], self.cpu.gpr[RSP], self.cpu.is_64_bit())
@@ -212,15 +209,9 @@ impl Interpreter<'_> {
         self.jump_if(self.gpr(RCX, size) != 0 && self.condition_holds())
     }
 
-    /// Virtual-8086 mode leaves the instructions that touch IF to its monitor, unless IOPL is 3.
-    pub(super) fn check_virtual_8086_iopl(&self) -> Outcome {
-        let fault = if self.cpu.cr4 & cr4::VME != 0 { NO_VME } else { Fault::PROTECTION };
-        ensure(!self.cpu.is_virtual_8086() || self.cpu.iopl() == 3, fault)
-    }
-
     pub(super) fn push_flags(&mut self) -> Outcome {
-        self.check_virtual_8086_iopl()?;
-        self.push(self.stack_bytes(), &[self.cpu.rflags & !(RF | VM)])
+        self.check_flags_access(self.stack_bytes())?;
+        self.push(self.stack_bytes(), &[self.visible_flags()])
     }
 
     /// The flags that `popf` changes at this privilege level.
@@ -232,9 +223,10 @@ impl Interpreter<'_> {
     }
 
     pub(super) fn pop_flags(&mut self) -> Outcome {
-        self.check_virtual_8086_iopl()?;
         let size = self.stack_bytes();
+        self.check_flags_access(size)?;
         let flags = self.pop(size)?;
+        self.take_virtual_interrupt_flag(flags)?;
         self.set_flags(self.poppable_flags() & mask(size), flags);
         Ok(())
     }

@@ -11,7 +11,7 @@ use crate::x86::Access;
 /// A repeated instruction is taken up again after this many rounds, so that events get through.
 const ROUNDS_PER_STEP: usize = 64;
 /// Where a TSS says where its I/O bitmap is.
-const IO_MAP_BASE: u64 = 102;
+pub const IO_MAP_BASE: u64 = 102;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum StringKind {

@@ -1,5 +1,7 @@
 //! The machine's RAM.
 
+mod window;
+
 use std::arch::asm;
 use std::io::{self, Read};
 use std::ops::Range;
@@ -11,6 +13,7 @@ use vm_memory::{
     Address, AtomicInteger, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap,
     GuestMemoryRegion, GuestRegionMmap, MmapRegion, VolatileMemory,
 };
+pub use window::Window;
 
 const OWN_ADDRESS: &str = "hedrun placed this address in RAM itself";
 

@@ -1,0 +1,60 @@
+//! Tests of vCPUs whose results depend on hedrun, not only on Hedron. The first argument names one.
+
+#![no_std]
+#![no_main]
+#![allow(unsafe_code)]
+
+#[path = "../support/mod.rs"]
+pub mod support;
+#[path = "../vm/mod.rs"]
+pub mod vm;
+
+#[path = "../../src/compute.rs"]
+pub mod compute;
+mod crowds;
+mod random;
+mod speed;
+mod stretches;
+
+use vm::*;
+
+roottask!(main);
+
+fn main() {
+    let mut arguments = set_up().split(' ');
+    let name = arguments.next().unwrap_or_default();
+    let mut number = || arguments.next().and_then(|word| word.parse().ok()).expect("a number");
+    match name {
+        "arbitrary" => random::arbitrary_states(number(), number()),
+        "compare" => random::compare_with_processor(number()),
+        "stretches" => stretches::all(),
+        "who_answers_cpuid" => stretches::who_answers_cpuid(),
+        "wants_more_exits" => wants_more_exits(),
+        "many" => crowds::many_vcpus(number()),
+        "scattered" => crowds::scattered_memory(number()),
+        "two_cpus" => crowds::two_cpus(),
+        "unheard" => unheard(),
+        _ => speed::row(name),
+    }
+    println!("done");
+}
+
+fn wants_more_exits() {
+    let vm = Vm::new();
+    for _ in 0..3 {
+        vm.run_with(code!(32, "nop"), |vm| {
+            vm.primary.set(primary::RDTSC);
+            vm.exceptions.set(1 << 14);
+        });
+    }
+}
+
+/// A refused entry, and then an exit that has no portal.
+fn unheard() {
+    let vm = Vm::new();
+    vm.run_with(code!(32, "nop"), |vm| vm.tr.set(Segment::UNUSABLE));
+    vm.drop_portal(exit::EPT_VIOLATION);
+    vm.prepare(code!(64, "nop; mov [0x123450], ebx"));
+    vm.release(Mtd::VCPU);
+    down(vm.exited).unwrap();
+}

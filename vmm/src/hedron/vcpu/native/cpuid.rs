@@ -1,0 +1,86 @@
+//! KVM answers CPUID itself, from a table that is fixed before its guest first runs. So hedrun asks
+//! the VMM for each leaf beforehand.
+
+use crate::kvm::CpuidLeaf;
+
+/// The first leaf of each range, whose EAX names the last, and the most leaves that are asked for.
+const RANGES: [(u32, u32); 3] = [(0, 0x25), (0x4000_0000, 0x11), (0x8000_0000, 0x29)];
+
+fn subleaves(leaf: u32) -> u32 {
+    match leaf {
+        0xd => 10,
+        4 | 0x1f | 0x8000_001d => 6,
+        7 | 0xb | 0xf | 0x10 | 0x12 | 0x14 | 0x17 | 0x18 => 4,
+        _ => 1,
+    }
+}
+
+#[derive(Default)]
+pub struct Survey {
+    answers: Vec<CpuidLeaf>,
+    /// Without a portal for CPUID, a question would kill the vCPU.
+    has_no_one_to_ask: bool,
+}
+
+impl Survey {
+    /// The next leaf and subleaf. None once all are known.
+    pub fn question(&self) -> Option<(u32, u32)> {
+        let Some(last) = self.answers.last() else {
+            return (!self.has_no_one_to_ask).then_some((0, 0));
+        };
+        let next_subleaf = last.subleaf.map_or(1, |subleaf| subleaf + 1);
+        let range = RANGES.iter().rposition(|(first, _)| *first <= last.leaf)?;
+        let (first, most) = RANGES[range];
+        let highest = self.answers.iter().find(|answer| answer.leaf == first)?.registers[0];
+        if self.has_no_one_to_ask {
+            None
+        } else if next_subleaf < subleaves(last.leaf) {
+            Some((last.leaf, next_subleaf))
+        } else if last.leaf < highest.min(first + most - 1) {
+            Some((last.leaf + 1, 0))
+        } else {
+            RANGES.get(range + 1).map(|(first, _)| (*first, 0))
+        }
+    }
+
+    pub fn resume(&mut self, answer: Option<[u32; 4]>, vmm_takes_cpuid: bool) {
+        if let (Some((leaf, subleaf)), Some(registers)) = (self.question(), answer) {
+            let subleaf = (subleaves(leaf) > 1).then_some(subleaf);
+            self.answers.push(CpuidLeaf { leaf, subleaf, registers });
+        }
+        self.has_no_one_to_ask = !vmm_takes_cpuid;
+    }
+
+    /// Empty if the VMM has given none.
+    pub fn answers(&self) -> &[CpuidLeaf] {
+        &self.answers
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn asked(highest: impl Fn(u32) -> u32) -> Vec<(u32, u32)> {
+        let mut survey = Survey::default();
+        let next = || {
+            let question = survey.question()?;
+            survey.resume(Some([highest(question.0), 0, 0, 0]), true);
+            Some(question)
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    #[test]
+    fn each_range_is_asked_for_up_to_its_highest_leaf() {
+        let questions = asked(|leaf| if leaf == 0 { 4 } else { 0 });
+        let leaves: Vec<_> = questions.iter().map(|(leaf, _)| *leaf).collect();
+        assert_eq!(leaves, [0, 1, 2, 3, 4, 4, 4, 4, 4, 4, 0x4000_0000, 0x8000_0000]);
+        assert_eq!(questions[9], (4, 5));
+    }
+
+    #[test]
+    fn no_vmm_can_overfill_the_table_of_kvm() {
+        assert_eq!(asked(|_| u32::MAX).len(), 143);
+    }
+}

@@ -1,0 +1,192 @@
+//! `--vcpu-exits native`: a guest that runs for a while without an exit moves to a KVM VM.
+//!
+//! KVM only ever runs plain stretches. Whatever stops it is wound back to the start of its
+//! instruction, which the interpreter then carries out, so both modes share every exit's rules.
+
+mod cpuid;
+mod quota;
+mod rewind;
+mod view;
+mod vm;
+
+use std::sync::Arc;
+
+use hypercall_engine::hedron::{Vcpu, VcpuStop};
+use hypercall_engine::x86::vmx::{Primary, Secondary, Vmcs};
+use hypercall_engine::x86::{dr7, rflags, vector};
+use parking_lot::RwLock;
+pub use view::View;
+
+use super::bus::Fpu;
+use super::space::GuestSpace;
+use crate::error::Error;
+use crate::hedron::machine::Machine;
+use crate::kvm::Host;
+use cpuid::Survey;
+use quota::Quota;
+use vm::{GuestVm, Ran};
+
+/// The instructions that are interpreted before each entry into KVM. They cost about as much as the
+/// entry, which a guest that exits again at once is spared.
+const WARM_UP: u32 = 32;
+/// A VM takes milliseconds to make, so a guest first runs this many batches without an exit.
+const BATCHES_BEFORE_VM: u32 = 64;
+/// How long a state that KVM has refused is left to the interpreter.
+const BATCHES_AFTER_REFUSAL: u32 = 256;
+
+/// What all native guests together may take of the host.
+#[derive(Clone)]
+pub struct Quotas {
+    vms: Quota,
+    /// Gibibytes of guest-physical addresses in slots. Each can cost the host's kernel 2.5 MiB.
+    slots: Quota,
+    /// Runs of guest pages. Each can take two of a process's 65530 memory areas.
+    runs: Quota,
+}
+
+impl Default for Quotas {
+    fn default() -> Self {
+        Self {
+            vms: Quota::new(64, "more than 64 vCPUs need a KVM VM"),
+            slots: Quota::new(768, "the vCPUs' memory touches more than 768 GiB of addresses"),
+            runs: Quota::new(16384, "guest memory lies in more than 16384 pieces"),
+        }
+    }
+}
+
+/// A vCPU's way to KVM's speed.
+pub struct Native {
+    quotas: Quotas,
+    survey: Survey,
+    vm: Option<GuestVm>,
+    /// The batches that the interpreter runs before KVM is tried.
+    delay: u32,
+    /// Why KVM cannot run the guest for now, until someone takes it to warn of it.
+    pub setback: Option<String>,
+    /// A kick has ended this turn before KVM could run the guest.
+    pub came_too_late: bool,
+}
+
+impl Native {
+    pub fn new(quotas: Quotas) -> Self {
+        let (survey, delay) = (Survey::default(), BATCHES_BEFORE_VM);
+        Self { quotas, survey, vm: None, delay, setback: None, came_too_late: false }
+    }
+
+    /// To be told what became of the last turn.
+    pub fn resume(&mut self, vcpu: &Vcpu, vmm_takes_cpuid: bool) {
+        self.came_too_late = false;
+        self.survey.resume(vcpu.cpuid_answer, vmm_takes_cpuid);
+    }
+
+    /// A guest that keeps exiting has no use for a VM.
+    pub fn exited(&mut self) {
+        if self.vm.is_none() {
+            self.delay = self.delay.max(BATCHES_BEFORE_VM);
+        }
+    }
+
+    /// How many instructions the interpreter may run now.
+    pub fn budget(&self, vmcs: &Vmcs, host: &Host, batch: u32) -> u32 {
+        match (self.delay, &self.vm) {
+            (0, _) if !suits_kvm(vmcs, host) => batch,
+            (0, Some(_)) => WARM_UP,
+            (0, None) => 1,
+            _ => batch,
+        }
+    }
+
+    /// Lets KVM run a guest for which no event is due. None if the interpreter is to go on.
+    pub fn run(
+        &mut self,
+        machine: &Machine,
+        vmcs: &mut Vmcs,
+        space: &RwLock<GuestSpace>,
+        fpu: &mut Fpu<'_>,
+    ) -> Result<Option<VcpuStop>, Error> {
+        let host = &machine.vm.host;
+        self.delay = self.delay.saturating_sub(1);
+        if self.delay > 0 || !suits_kvm(vmcs, host) {
+            return Ok(None);
+        }
+        // Where only ring 3 runs on the processor, KVM never sees a CPUID.
+        if let Some((leaf, subleaf)) = self.survey.question().filter(|_| host.has_virtualization())
+        {
+            return Ok(Some(VcpuStop::AskCpuid { leaf, subleaf }));
+        }
+        let vm = match self.ready_vm(machine, space) {
+            Ok(vm) => vm,
+            Err(setback) => {
+                (self.setback, self.delay) = (Some(setback), 16 * BATCHES_AFTER_REFUSAL);
+                return Ok(None);
+            }
+        };
+        fpu.save()?;
+        match vm.run(vmcs, space, &machine.ram, fpu.saved)? {
+            Ran::Kicked => self.came_too_late = true,
+            Ran::Paused => {}
+            Ran::Refused => self.delay = BATCHES_AFTER_REFUSAL,
+            Ran::Stopped(stop) => return Ok(Some(stop)),
+        }
+        Ok(None)
+    }
+
+    /// Whatever the host lacks, the interpreter can go on, so an error is only a sentence.
+    fn ready_vm(
+        &mut self,
+        machine: &Machine,
+        space: &RwLock<GuestSpace>,
+    ) -> Result<&mut GuestVm, String> {
+        self.vm.take_if(|vm| vm.is_spoilt());
+        if !space.read().view.as_ref().is_some_and(View::is_complete) {
+            space.write().show_to_kvm(machine, &self.quotas)?;
+        }
+        let vm = match &mut self.vm {
+            Some(vm) => vm,
+            empty => {
+                let host = Arc::clone(&machine.vm.host);
+                empty.insert(GuestVm::new(host, self.survey.answers(), &self.quotas)?)
+            }
+        };
+        space.read().view.iter().try_for_each(|view| vm.add_slots(view))?;
+        Ok(vm)
+    }
+}
+
+fn suits_kvm(vmcs: &Vmcs, host: &Host) -> bool {
+    let cpu = &vmcs.cpu;
+    let needs_every_step =
+        vmcs.controls.primary.intersects(Primary::MONITOR_TRAP | Primary::NMI_WINDOW);
+    // kvm_pvm interprets all else, more slowly than hedrun, and lacks the rest of this.
+    let suits_pvm = cpu.is_64_bit()
+        && cpu.cpl() == 3
+        && cpu.rflags & (rflags::TF | rflags::AC) == 0
+        && cpu.debug.dr7 & dr7::ENABLES == 0
+        && vmcs.tsc_offset() == 0;
+    !needs_every_step
+        && vmcs.timer > 0
+        && vmcs.pending_debug == 0
+        && cpu.blocking & hypercall_engine::x86::blocking::SHADOW == 0
+        && (host.has_virtualization() || suits_pvm)
+}
+
+/// The exits that this vCPU's VMM has asked for, and that KVM does not report.
+pub fn missed_exits(vcpu: &Vcpu) -> Vec<&'static str> {
+    let controls = &vcpu.vmcs.controls;
+    let primary = Primary::INVLPG
+        | Primary::MWAIT
+        | Primary::RDPMC
+        | Primary::RDTSC
+        | Primary::CR3_LOAD
+        | Primary::CR3_STORE
+        | Primary::MOV_DR
+        | Primary::MONITOR
+        | Primary::PAUSE;
+    let secondary =
+        Secondary::DESCRIPTOR_TABLES | Secondary::WBINVD | Secondary::RDRAND | Secondary::RDSEED;
+    let primary = (controls.primary & primary).iter_names().map(|(name, _)| name);
+    let secondary = (controls.secondary & secondary).iter_names().map(|(name, _)| name);
+    let exceptions = (controls.exceptions != 1 << vector::AC).then_some("exceptions");
+    let watched = vcpu.watches_control_registers().then_some("watched bits of CR0 and CR4");
+    primary.chain(secondary).chain(exceptions).chain(watched).collect()
+}

@@ -1,0 +1,207 @@
+//! From where KVM stopped back to the start of the instruction that stopped it.
+
+use hypercall_engine::x86::gpr::{RCX, RDX, RSI};
+use hypercall_engine::x86::sreg::{CS, FS};
+use hypercall_engine::x86::{CpuState, Segment, blocking, rflags, vector};
+use iced_x86::{
+    FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, UsedRegister,
+};
+
+use crate::hedron::vcpu::space::GuestSpace;
+use crate::kvm::{GuestCpu, GuestExit, KvmError};
+use crate::memory::Ram;
+use crate::x86::{MAX_LENGTH, decode, general_register, mask, paging};
+
+const STI: u8 = 0xfb;
+
+pub struct Rewind<'a> {
+    pub kvm: &'a mut GuestCpu,
+    /// The state at the exit.
+    pub cpu: &'a mut CpuState,
+    pub space: &'a GuestSpace,
+    pub ram: &'a Ram,
+}
+
+impl Rewind<'_> {
+    /// Also leaves KVM with no access to finish. False if the instruction cannot be taken back.
+    pub fn back_from(mut self, exit: GuestExit) -> Result<bool, KvmError> {
+        match exit {
+            GuestExit::Halt => self.undo_halt(),
+            GuestExit::TripleFault => self.undo_trap(),
+            GuestExit::Msr => self.kvm.finish_access()?,
+            GuestExit::PortRead
+                if self
+                    .instruction_at(self.cpu.rip)
+                    .is_some_and(|i| i.mnemonic() == Mnemonic::In) =>
+            {
+                self.kvm.finish_access()?;
+            }
+            GuestExit::PortRead | GuestExit::MmioRead { .. } => {
+                self.kvm.load_mode(&unable_to_write(self.cpu, self.space.first_hole()));
+                self.kvm.finish_access()?;
+            }
+            GuestExit::PortWrite { port, size, value } => {
+                self.kvm.finish_access()?;
+                let mut finished = *self.cpu;
+                self.kvm.save_registers(&mut finished);
+                return Ok(finished.rip != self.cpu.rip || self.undo_port_write(port, size, value));
+            }
+            GuestExit::MmioWrite { address, size, value } => {
+                self.kvm.finish_access()?;
+                return Ok(self.undo_store(address, size, value));
+            }
+            GuestExit::BetweenInstructions
+            | GuestExit::MemoryFault
+            | GuestExit::EmulationFailed
+            | GuestExit::FailedEntry
+            | GuestExit::Refused => {}
+        }
+        Ok(true)
+    }
+
+    fn physical(&self, linear: u64) -> Option<u64> {
+        paging::translate(self.cpu, linear, |address, bytes| {
+            self.space.read(self.ram, address, bytes)
+        })
+    }
+
+    fn read(&self, linear: u64, bytes: &mut [u8]) -> usize {
+        paging::read_pages(linear, bytes, |linear, part| {
+            self.space.read(self.ram, self.physical(linear)?, part)
+        })
+    }
+
+    fn code(&self, rip: u64, bytes: &mut [u8]) -> usize {
+        self.read(CpuState { rip, ..*self.cpu }.linear_rip(), bytes)
+    }
+
+    fn instruction_at(&self, rip: u64) -> Option<Instruction> {
+        let mut bytes = [0; MAX_LENGTH];
+        let length = self.code(rip, &mut bytes);
+        decode(self.cpu.code_bits(), rip, &bytes[..length]).ok()
+    }
+
+    /// Each way to read the bytes before RIP as one instruction, shortest first. Those that fit an
+    /// access differ only in prefixes that change nothing.
+    fn instructions_before(&self) -> impl Iterator<Item = Instruction> {
+        let ending_here = |length: usize| {
+            self.instruction_at(self.cpu.rip.checked_sub(length as u64)?)
+                .filter(|i| i.len() == length)
+        };
+        (1..=MAX_LENGTH).filter_map(ending_here)
+    }
+
+    /// For kvm_pvm, where each exception is a triple fault. RIP is past an `int n` of any kind.
+    fn undo_trap(&mut self) {
+        if matches!(self.kvm.last_exception(), vector::DB | vector::BP | vector::OF) {
+            let is_trap =
+                |instruction: &Instruction| instruction.flow_control() == FlowControl::Interrupt;
+            let trap = self.instructions_before().find(is_trap);
+            self.cpu.rip = trap.map_or(self.cpu.rip, |trap| trap.ip());
+        }
+    }
+
+    fn undo_halt(&mut self) {
+        self.cpu.rip = self.cpu.rip.wrapping_sub(1);
+        // Without the shadow of `sti; hlt`, an interrupt could come between the two.
+        let mut before = [0];
+        self.code(self.cpu.rip.wrapping_sub(1), &mut before);
+        if before == [STI] && self.cpu.rflags & rflags::IF != 0 {
+            self.cpu.blocking |= blocking::STI;
+        }
+    }
+
+    fn undo_port_write(&mut self, port: u16, size: usize, value: u64) -> bool {
+        // Between the rounds of a repeated instruction, RIP stays at it.
+        let repeated =
+            self.instruction_at(self.cpu.rip).filter(|_| self.cpu.rflags & rflags::RF != 0);
+        let before = |instruction: Instruction| {
+            let is_repeated = instruction.has_rep_prefix() || instruction.has_repne_prefix();
+            let is_current = instruction.ip() == self.cpu.rip;
+            let mut cpu = CpuState { rip: instruction.ip(), ..*self.cpu };
+            let (wrote, sent) = match instruction.mnemonic() {
+                Mnemonic::Out if !is_current => (
+                    instruction.op1_register().size(),
+                    general_register(&cpu, instruction.op1_register()),
+                ),
+                Mnemonic::Outsb | Mnemonic::Outsw | Mnemonic::Outsd
+                    if is_repeated == is_current =>
+                {
+                    undo_string_round(&mut cpu, &instruction, size, is_repeated);
+                    let mut bytes = [0; 8];
+                    self.read(linear(&cpu, &instruction, 1)?, &mut bytes[..size]);
+                    (instruction.memory_size().size(), u64::from_le_bytes(bytes))
+                }
+                _ => return None,
+            };
+            let to = instruction.try_immediate(0).unwrap_or(cpu.gpr[RDX]) as u16;
+            ((to, wrote, sent) == (port, size, value)).then_some(cpu)
+        };
+        let found = repeated.into_iter().chain(self.instructions_before()).find_map(before);
+        found.map(|cpu| *self.cpu = cpu).is_some()
+    }
+
+    /// Only an instruction that does nothing but store can be taken back.
+    fn undo_store(&mut self, address: u64, size: usize, value: u64) -> bool {
+        let mut factory = InstructionInfoFactory::new();
+        let fits = |instruction: &Instruction| {
+            let info = factory.info(instruction);
+            let is_read = |used: &UsedRegister| used.access() == OpAccess::Read;
+            let source = instruction.op1_register();
+            let stored = source
+                .is_gpr()
+                .then(|| general_register(self.cpu, source))
+                .or(instruction.try_immediate(1).ok());
+            instruction.op0_kind() == OpKind::Memory
+                && info.op0_access() == OpAccess::Write
+                && info.used_registers().iter().all(is_read)
+                && instruction.memory_size().size().min(8) == size
+                && linear(self.cpu, instruction, 0).and_then(|at| self.physical(at))
+                    == Some(address)
+                && stored.is_none_or(|stored| stored & mask(size) == value)
+        };
+        let found = self.instructions_before().find(fits);
+        found.map(|instruction| self.cpu.rip = instruction.ip()).is_some()
+    }
+}
+
+/// A state in which what remains of an instruction faults before it stores.
+fn unable_to_write(cpu: &CpuState, hole: u64) -> CpuState {
+    let mut cpu = *cpu;
+    if cpu.is_64_bit() {
+        cpu.cr3 = hole;
+    } else {
+        for (_, segment) in cpu.segments.iter_mut().enumerate().filter(|(index, _)| *index != CS) {
+            segment.attributes &= !Segment::READ_WRITE;
+        }
+    }
+    cpu
+}
+
+fn undo_string_round(
+    cpu: &mut CpuState,
+    instruction: &Instruction,
+    size: usize,
+    is_repeated: bool,
+) {
+    let used = mask(match instruction.op1_kind() {
+        OpKind::MemorySegSI => 2,
+        OpKind::MemorySegESI => 4,
+        _ => 8,
+    });
+    let back = if cpu.rflags & rflags::DF != 0 { size as i64 } else { -(size as i64) };
+    for (index, change) in [(RSI, back), (RCX, is_repeated.into())] {
+        cpu.gpr[index] = cpu.gpr[index] & !used | cpu.gpr[index].wrapping_add_signed(change) & used;
+    }
+}
+
+fn linear(cpu: &CpuState, instruction: &Instruction, operand: u32) -> Option<u64> {
+    let linear = instruction.virtual_address(operand, 0, |name, _, _| {
+        Some(match name.is_segment_register() {
+            true if cpu.is_64_bit() && name.number() < FS => 0,
+            true => cpu.segments[name.number()].base,
+            false => name.is_gpr().then(|| general_register(cpu, name))?,
+        })
+    })?;
+    Some(linear & mask(if cpu.is_64_bit() { 8 } else { 4 }))
+}
