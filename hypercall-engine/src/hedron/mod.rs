@@ -19,6 +19,7 @@ mod effect;
 mod explain;
 mod heap;
 mod hypercall;
+mod ids;
 mod inspect;
 mod kernel;
 mod lifetime;
@@ -36,11 +37,9 @@ pub use dispatch::{Next, Run, Stop};
 pub use effect::{Effect, Pin, PinMode, Vector};
 pub use explain::{Argument, Completion, Death, Quirk, Record, Refusal, Remark};
 pub use hypercall::{Hypercall, Output};
+pub use ids::{CpuId, EcId, KpId, Object, ObjectKind, PdId, PtId, ScId, SmId, VcpuId};
 pub use inspect::{Capability, CpuView};
 pub use kernel::Kernel;
-pub use objects::{
-    Activity, CpuId, Ec, EcId, EcKind, Event, KpId, Object, ObjectKind, PdId, PtId, Request, Sc,
-    ScId, Sm, SmId, VcpuId,
-};
+pub use objects::{Activity, Ec, EcKind, Event, Request, Sc, Sm};
 pub use space::{AddressSpace, Mapping, Table};
 pub use vcpu::{OPEN_MSRS, Vcpu, VcpuRun, VcpuStop};

@@ -3,7 +3,8 @@
 use super::Caller;
 use crate::hedron::abi::{Block, Rights, SELECTORS, Selector, Space};
 use crate::hedron::explain::BadSelector;
-use crate::hedron::objects::{ObjectId, Pd};
+use crate::hedron::ids::ObjectId;
+use crate::hedron::objects::Pd;
 use crate::hedron::space::{CapabilitySpace, Entry, Grant};
 use crate::hedron::{Effect, Kernel, Object, PdId, Quirk, Refusal};
 

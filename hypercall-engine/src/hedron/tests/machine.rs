@@ -274,7 +274,7 @@ impl Machine {
     }
 
     #[track_caller]
-    pub fn create<I: crate::hedron::objects::ObjectId>(
+    pub fn create<I: crate::hedron::ids::ObjectId>(
         &mut self,
         call: impl FnOnce(Selector) -> Call,
     ) -> Made<I> {
