@@ -10,9 +10,11 @@ const HLT: u64 = 12;
 const STARTUP: u64 = 254;
 
 const RIP: u64 = 1 << 3;
+const RFLAGS: u64 = 1 << 4;
 const CONTROLS: u64 = 1 << 16;
 const EVENTS: u64 = 1 << 17;
 const TSC: u64 = 1 << 19;
+const TIMEOUT: u64 = 1 << 24;
 /// The registers up to the control registers, the qualification and the controls.
 const BASIC_STATE: u64 = 0x1fff | 1 << 15 | CONTROLS;
 
@@ -140,7 +142,7 @@ fn as_an_object() {
     state.field(0x48).set(0x8000_0030);
     state.field(0x38).set(0x202);
     sys(VCPU_CTRL, 1, vcpu, &[]);
-    run("exit after a poke and an injection", EVENTS | 1 << 4);
+    run("exit after a poke and an injection", EVENTS | RFLAGS);
 
     if version() < 12000 {
         // A thread of the same priority gets the CPU when the guest has used up the time slice.
@@ -159,9 +161,16 @@ fn as_an_object() {
         say("a second thread's run", SECOND_RUN.get());
     }
 
+    // RIP at the `hlt`, interrupts off, no event, no controls, and a timeout.
+    let fields = [(Utcb::RIP, ENTRY + 11), (0x38, 2), (0x48, 0), (0xe8, 0), (0x290, 10_000_000)];
+    for (offset, value) in fields {
+        state.field(offset).set(value);
+    }
+    run("exit from a hlt that is not asked for", RIP | RFLAGS | EVENTS | CONTROLS | TIMEOUT);
+
     at::<u32>(xsave + 24).set(!0);
     run("exit with a bad xsave page", 0);
     at::<u32>(xsave + 24).set(0x1f80);
     state.field(0x38).set(0);
-    run("exit with bad flags", 1 << 4);
+    run("exit with bad flags", RFLAGS);
 }

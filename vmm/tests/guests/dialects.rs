@@ -55,6 +55,6 @@ fn a_roottask_of_another_dialect_gets_a_hint() {
 }
 
 fn a_mere_bug_gets_no_hint() {
-    let outcome = run(BUGS, &[], &["wrong_type"]).exits(123);
+    let outcome = run(BUGS, &[], &["wrong_type"]).exits(101);
     assert!(!outcome.stderr.contains("--api"), "{}", outcome.stderr);
 }

@@ -99,9 +99,9 @@ impl Kernel {
             _ => {}
         }
 
-        let pages = user_pages(target);
+        let mut pages = user_pages(target);
         let rights = transfer.rights & Rights::READ_WRITE_EXECUTE;
-        let image = if rights.is_empty() { Vec::new() } else { self.image_of(transfer) };
+        let mut image = if rights.is_empty() { Vec::new() } else { self.image_of(transfer) };
         let holes =
             length(&pages) - image.iter().map(|mapping| length(&mapping.pages)).sum::<u64>();
         if tables.is_empty() {
@@ -117,11 +117,31 @@ impl Kernel {
             self.quirk(sender, Quirk::ReadableWithoutRight);
         }
 
+        let refusal = self.cut_to_physical_addresses(&mut pages, &mut image);
         self.reserve_for_remap(parties.to, &tables, &pages, image.len())?;
         for table in tables {
             self.remap(parties.to, table, pages.clone(), &image);
         }
-        Ok(())
+        refusal.map_or(Ok(()), Err)
+    }
+
+    /// Where the dialect checks, a delegation stops at the first frame that cannot exist.
+    fn cut_to_physical_addresses(
+        &self,
+        pages: &mut Range<u64>,
+        image: &mut Vec<Mapping>,
+    ) -> Option<Refusal> {
+        let bits = self
+            .rules
+            .checks_physical_addresses
+            .then(|| self.host.features().physical_address_bits)?;
+        let room =
+            |mapping: &Mapping| ((1 << bits) / PAGE_SIZE).saturating_sub(mapping.first_frame);
+        let index = image.iter().position(|mapping| length(&mapping.pages) > room(mapping))?;
+        pages.end = image[index].pages.start + room(&image[index]);
+        image[index].pages.end = pages.end;
+        image.retain(|mapping| mapping.pages.start < pages.end);
+        Some(Refusal::BeyondPhysicalAddresses { bits })
     }
 
     /// Whether a hole in `image` falls on a mapping. Other holes come from rounding a range up.

@@ -32,6 +32,8 @@ pub struct Rules {
     pub signals: bool,
     /// Memory in the reply to an EPT violation goes to a window around its address, not at 0.
     pub window_follows_guest_fault: bool,
+    /// Memory beyond the processor's physical addresses cannot be delegated.
+    pub checks_physical_addresses: bool,
     pub time_slices: bool,
     /// `suspend` returns the waking vector.
     pub waking_vector: bool,
@@ -165,6 +167,7 @@ pub const V7_0: Rules = Rules {
     creation_right_per_kind: false,
     signals: false,
     window_follows_guest_fault: false,
+    checks_physical_addresses: false,
     time_slices: true,
     waking_vector: true,
     reports_msr_faults: true,
@@ -255,6 +258,7 @@ pub const V13_2: Rules = Rules {
     }),
     assigns_devices: false,
     deadlines: Deadlines::Refused,
+    checks_physical_addresses: true,
     time_slices: false,
     // The TSC, the APIC base, the TSC's adjustment and its deadline.
     msr_exceptions: &[

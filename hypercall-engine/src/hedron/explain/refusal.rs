@@ -94,6 +94,8 @@ pub enum Refusal {
     UnknownLvtEntry { entry: u8 },
     #[error("the update's size, {size:#x}, is above 2 MiB")]
     MicrocodeTooLarge { size: u64 },
+    #[error("the range goes beyond the {bits} bits of a physical address")]
+    BeyondPhysicalAddresses { bits: u32 },
     #[error("priority {priority} is not between 1 and 127")]
     BadPriority { priority: u8 },
     #[error("the quantum is 0")]
@@ -175,6 +177,7 @@ impl Refusal {
             | NoTriggerMode { .. }
             | UnknownLvtEntry { .. }
             | MicrocodeTooLarge { .. }
+            | BeyondPhysicalAddresses { .. }
             | BadPriority { .. }
             | ZeroQuantum
             | NotUserAddress { .. }

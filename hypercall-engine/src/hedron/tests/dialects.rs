@@ -1,6 +1,7 @@
 //! What no guest can show of the dialects. The rest is in `guest-tests/guests/dialects`.
 
 use super::prelude::*;
+use crate::x86::vmx::{Reason, VmExit};
 
 fn speaking(api: Api) -> Machine {
     Machine::with(|config| config.api = api)
@@ -114,4 +115,46 @@ fn nre_ends_a_thread_by_a_jump_to_the_end_of_user_space() {
     let fault = Event::Exception { vector: Event::PAGE_FAULT, error_code: 0x14, address: USER_END };
     machine.kernel.stopped(CPU0, &registers, Stop::Exception(fault));
     assert_eq!(machine.death_of(EcId::ROOT), Some(Death::Ended));
+}
+
+#[test]
+fn a_delegation_in_13_2_stops_at_the_end_of_physical_addresses() {
+    let last_frame = (1 << 28) - 1;
+    let everything = take(pages(0, 29, Rights::READ), pages(1 << 29, 29, Rights::READ));
+    speaking(Api::V8_4).must(everything);
+    let mut machine = speaking(Api::V13_2);
+    let refusal = machine.refusal(everything);
+    assert_eq!(refusal, "BAD_PAR: the range goes beyond the 40 bits of a physical address");
+    let frame_at = |frame: u64| machine.page(PdId::ROOT, 1 << 29 | frame).map(|(frame, _)| frame);
+    assert_eq!((frame_at(last_frame), frame_at(last_frame + 1)), (Some(last_frame), None));
+}
+
+#[test]
+fn the_device_flag_does_nothing_in_13_2() {
+    let (mut machine, page) = (speaking(Api::V13_2), pages(IMAGE_PAGE, 0, Rights::READ));
+    let flags = ItemFlags::DELEGATE | ItemFlags::DEVICE;
+    machine.must(transfer(ROOT_PD, ROOT_PD, page, flags, page));
+    assert_eq!(machine.remarks(), [Remark::DeviceFlagIgnored]);
+    assert_eq!(machine.kernel.mapping(PdId::ROOT, Table::Device, IMAGE_PAGE), None);
+}
+
+#[test]
+fn up_to_4_3_the_reply_to_an_ept_violation_maps_near_the_guests_address() {
+    const FAR_PAGE: u64 = 1 << 32;
+    for (api, landing) in [(Api::V4_3, FAR_PAGE), (Api::V5_6, 0)] {
+        let (mut machine, [handler, vcpu, sc]) = (speaking(api), [0x40, 0x41, 0x42].map(Selector));
+        let encoded = |call| if api == Api::V4_3 { narrow(call) } else { call };
+        machine.must(encoded(create_ec(handler, 0, 0x100, 0)));
+        let portal = Selector(0x100 + Reason::EptViolation as u64);
+        machine.must(encoded(create_pt(portal, handler, Mtd::empty(), ENTRY)));
+        machine.must(encoded(create_ec(vcpu, 0, 0, 0x100).with_flags(GLOBAL | VCPU)));
+        let exit = VmExit { address: FAR_PAGE * PAGE_SIZE, ..VmExit::new(Reason::EptViolation, 0) };
+        machine.kernel.raise(EcId(3), Event::VmExit(exit));
+        machine.begin(encoded(create_sc(sc, vcpu, 2, 1000)));
+
+        let item = (pages(IMAGE_PAGE, 0, Rights::READ), ItemFlags::DELEGATE | ItemFlags::GUEST);
+        machine.set_message(EcId(2), &[], &[item]);
+        machine.begin(reply());
+        assert!(machine.kernel.mapping(PdId::ROOT, Table::Guest, landing).is_some(), "{api}");
+    }
 }
