@@ -86,8 +86,8 @@ fn race() {
         }
         up(finished).unwrap();
     };
-    spawn(1, count_to_ten);
-    spawn(1, count_to_ten);
+    // The higher priority lets both threads start together.
+    spawn(3, move || (0..2).for_each(|_| _ = spawn(2, count_to_ten)));
     down(finished).and_then(|()| down(finished)).unwrap();
     assert_eq!(counter.get(), 20, "an update was lost"); // The race shows here.
 }

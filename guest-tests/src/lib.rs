@@ -47,6 +47,9 @@ pub static EXAMPLE_VMM: &[u8] = guest!("vmm");
 /// Tests or times vCPUs, as its arguments say.
 pub static VCPUS: &[u8] = guest!("vcpus");
 
+/// Attacks the exitless mailbox for as many rounds as its argument says, and prints what it gained.
+pub static INTRUDER: &[u8] = guest!("intruder");
+
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");
 

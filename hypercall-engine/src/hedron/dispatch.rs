@@ -129,8 +129,7 @@ impl Kernel {
     /// For a debugger. The EC must not be in user mode.
     pub fn set_user_registers(&mut self, id: EcId, registers: &Registers) -> Option<()> {
         let ec = self.ecs.get_mut(id)?;
-        let valid = is_canonical(registers.fs_base) && is_canonical(registers.gs_base);
-        valid.then(|| {
+        registers.has_valid_bases().then(|| {
             ec.registers = Registers { cs: ec.user_registers().cs, ..*registers };
             ec.sysret = false;
         })

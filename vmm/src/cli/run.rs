@@ -19,7 +19,7 @@ use crate::console::RawTerminal;
 use crate::debug::{Symbols, gdb};
 use crate::ending::Finish;
 use crate::error::{Context, Error};
-use crate::hedron::{self, Device, MAX_MEMORY, MIN_MEMORY, Module, Options};
+use crate::hedron::{self, Device, Exitless, MAX_MEMORY, MIN_MEMORY, Module, Options};
 use crate::image::Image;
 use crate::message::Printable;
 use crate::signals::Termination;
@@ -64,6 +64,9 @@ struct MachineOptions {
     /// How the guests of vCPUs are run
     #[arg(long, value_name = "MODE", default_value = "exact")]
     vcpu_exits: hedron::VcpuExits,
+    /// When to serve hypercalls from a second thread, without leaving the guest
+    #[arg(long, value_name = "WHEN", value_enum, default_value_t)]
+    exitless: Exitless,
     /// Add an IOMMU with interrupt remapping
     #[arg(long)]
     iommu: bool,
@@ -201,6 +204,7 @@ impl MachineOptions {
             modules,
             cpus: self.cpus,
             memory: self.memory,
+            exitless: self.exitless,
             vcpu_exits: self.vcpu_exits,
             iommu,
             devices: self.devices,

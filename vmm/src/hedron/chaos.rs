@@ -6,14 +6,16 @@ use hypercall_engine::hedron::CpuId;
 const ODDS: u32 = 4;
 
 /// Each CPU draws its own numbers, so that its choices do not depend on the others' timing.
-pub struct Chaos(fastrand::Rng);
+pub struct Chaos(Vec<fastrand::Rng>);
 
 impl Chaos {
-    pub fn new(seed: u64, cpu: CpuId) -> Self {
-        Self(fastrand::Rng::with_seed(seed ^ u64::from(cpu.0) << 48))
+    /// Without a seed it never preempts.
+    pub fn new(seed: Option<u64>, cpus: u8) -> Self {
+        let generator = |cpu: u8| Some(fastrand::Rng::with_seed(seed? ^ u64::from(cpu) << 48));
+        Self((0..cpus).map_while(generator).collect())
     }
 
-    pub fn preempts(&mut self) -> bool {
-        self.0.u32(..ODDS) == 0
+    pub fn preempts(&mut self, cpu: CpuId) -> bool {
+        self.0.get_mut(cpu.index()).is_some_and(|generator| generator.u32(..ODDS) == 0)
     }
 }

@@ -1,22 +1,22 @@
 //! The thread of one CPU: asks the kernel what to run, runs it, and tells the kernel why it stopped.
 
+mod user_code;
+
 use std::thread;
 use std::time::Duration;
 
-use hypercall_engine::hedron::abi::Registers;
-use hypercall_engine::hedron::{CpuId, EcId, Next, Run, Stop};
+use hypercall_engine::hedron::{CpuId, EcId, Next, Run};
 use parking_lot::MutexGuard;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::chaos::Chaos;
 use super::debugger::{Entry, SingleStep};
+use super::exitless::{Line, Poller};
 use super::machine::Machine;
 use super::state::{OwnCpu, State, Whereabouts};
-use super::trace;
-use super::user_mode::{DOORBELL, LiveFpu, Stubs, Trap, View};
+use super::user_mode::{LiveFpu, Stubs, Trap};
 use super::vcpu::Turn;
 use crate::error::{Context, Error};
-use crate::kvm::{Alarm, Exit, Kicker, KvmError, UserModeCpu, Vcpu, take_kick};
+use crate::kvm::{Alarm, Kicker, UserModeCpu, Vcpu, take_kick};
 use crate::tsc::Tsc;
 use crate::x86::Sandbox;
 
@@ -25,8 +25,8 @@ const SHORTEST_TURN: Duration = Duration::from_micros(50);
 /// While an EC gets nowhere, its shortest turn doubles up to this, for the sake of slow hosts.
 const SHORTEST_TURN_LIMIT: Duration = Duration::from_millis(4);
 
-struct Cpu<'a> {
-    machine: &'a Machine,
+struct Cpu<'scope, 'env> {
+    machine: &'env Machine,
     id: CpuId,
     processor: UserModeCpu,
     fpu: LiveFpu,
@@ -35,9 +35,7 @@ struct Cpu<'a> {
     /// The TSC value that the alarm is set for.
     alarm_at: Option<u64>,
     shortest_turn: Duration,
-    chaos: Option<Chaos>,
-    /// The EC that the trace shows on this CPU.
-    shown: Option<EcId>,
+    poller: Poller<'scope, 'env>,
     /// The EC whose last run ended at a debugger's guard.
     at_guard: Option<EcId>,
     sandbox: Option<Sandbox>,
@@ -51,31 +49,33 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         None => return Ok(()),
     };
     if !machine.vm.host.virtualizes_tsc_aux() {
-        move_to_own_core(id, machine.state.lock().cpus.len()).cannot("choose a CPU's core")?;
+        move_to_own_core(machine, id).cannot("choose a CPU's core")?;
     }
     let kicker = Kicker::for_this_thread().cannot("set up a CPU's signal")?;
-    let mut cpu = Cpu {
-        machine,
-        id,
-        processor: UserModeCpu::new(vcpu, id.0, &Stubs::layout(id))?,
-        fpu: LiveFpu::default(),
-        kicker,
-        alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
-        alarm_at: None,
-        shortest_turn: SHORTEST_TURN,
-        chaos: machine.chaos_seed.map(|seed| Chaos::new(seed, id)),
-        shown: None,
-        at_guard: None,
-        sandbox: None,
-    };
-    cpu.run()
+    let line = Line::default();
+    thread::scope(|scope| {
+        let mut cpu = Cpu {
+            machine,
+            id,
+            processor: UserModeCpu::new(vcpu, id.0, &Stubs::layout(id))?,
+            fpu: LiveFpu::default(),
+            kicker,
+            alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
+            alarm_at: None,
+            shortest_turn: SHORTEST_TURN,
+            poller: Poller::new(machine, id, &line, scope),
+            at_guard: None,
+            sandbox: None,
+        };
+        cpu.run()
+    })
 }
 
 /// Guests with several CPUs tell them apart by `rdtscp`. Where that shows the host's core, CPU n
 /// has to run on core n. A lone CPU stays free to move, so that parallel runs spread out.
-fn move_to_own_core(id: CpuId, cpus: usize) -> rustix::io::Result<()> {
-    let allowed = sched_getaffinity(None)?;
-    if cpus == 1 || !(0..cpus).all(|core| allowed.is_set(core)) {
+fn move_to_own_core(machine: &Machine, id: CpuId) -> rustix::io::Result<()> {
+    let cpus = machine.state.lock().cpus.len();
+    if cpus == 1 || !(0..cpus).all(|core| machine.affinity.is_set(core)) {
         return Ok(());
     }
     let mut own = CpuSet::new();
@@ -102,7 +102,7 @@ fn sleep_until_kicked(machine: &Machine, mut state: MutexGuard<'_, State>, id: C
     thread::park();
 }
 
-impl Cpu<'_> {
+impl Cpu<'_, '_> {
     fn run(&mut self) -> Result<(), Error> {
         let mut stopped: Option<(Run, Option<SingleStep>, Trap)> = None;
         let mut stopped_vcpu: Option<Box<Turn>> = None;
@@ -114,7 +114,7 @@ impl Cpu<'_> {
             let mut state = self.machine.state.lock();
             state.cpus[self.id.index()] = Whereabouts::InKernel;
             if let Some((run, step, trap)) = stopped.take() {
-                self.hand_back(&mut state, &run, step.as_ref(), trap)?;
+                self.hand_back(&mut state, run, step.as_ref(), trap)?;
             }
             if let Some(turn) = stopped_vcpu.take() {
                 self.pace(turn.was_too_short());
@@ -137,9 +137,7 @@ impl Cpu<'_> {
             };
             self.settle(&mut state)?;
             let ec = next.ec();
-            if std::mem::replace(&mut self.shown, ec) != ec {
-                trace::run(&state, self.id, ec);
-            }
+            state.show_running(self.id, ec);
             state.release_cpus_unless_running(ec);
             match next {
                 Next::Run(run) => {
@@ -181,40 +179,6 @@ impl Cpu<'_> {
         state.settle(self.machine, Some(OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu }))
     }
 
-    fn prepare(
-        &mut self,
-        state: &mut State,
-        run: &Run,
-        step: Option<&SingleStep>,
-    ) -> Result<(), Error> {
-        let (view, registers) = match step {
-            None => (View::Normal, run.registers),
-            Some(step) => (View::Unguarded, step.registers(run)),
-        };
-        let page_table = state.page_tables.enter(&state.kernel, self.id, run.pd, view)?;
-        self.fpu.switch_to(run.ec, &self.processor.vcpu, &mut state.fpus)?;
-        self.processor.load(&registers, page_table);
-        Ok(())
-    }
-
-    fn hand_back(
-        &mut self,
-        state: &mut State,
-        run: &Run,
-        step: Option<&SingleStep>,
-        mut trap: Trap,
-    ) -> Result<(), Error> {
-        state.hide_debugger(run, step, &mut trap);
-        self.pace(trap.stop == Stop::Interrupted && trap.registers == run.registers);
-        trap.settle(self.id, run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
-        self.at_guard = trap.hit_guard.then_some(run.ec);
-        state.kernel.stopped(self.id, &trap.registers, trap.stop);
-        if trap.stop == Stop::Hypercall && self.chaos.as_mut().is_some_and(Chaos::preempts) {
-            state.kernel.preempt(self.id);
-        }
-        self.settle(state)
-    }
-
     fn pace(&mut self, got_nowhere: bool) {
         self.shortest_turn = if got_nowhere {
             (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT)
@@ -234,69 +198,4 @@ impl Cpu<'_> {
         }
         Ok(())
     }
-
-    /// Runs the EC, and serves its device accesses, until the kernel has to look at it. None if the
-    /// run has ended.
-    fn execute(&mut self) -> Result<Option<Trap>, Error> {
-        let machine = self.machine;
-        let mut owes_trap = false;
-        while !machine.finish.is_reached() {
-            let exit = self.processor.vcpu.run()?;
-            let is_write = matches!(exit, Exit::PortWrite { .. } | Exit::MmioWrite { .. });
-            match exit {
-                Exit::MmioWrite { address: DOORBELL, .. } => {
-                    if let Some(trap) = Trap::at_doorbell(&mut self.processor) {
-                        return Ok(Some(trap));
-                    }
-                }
-                Exit::Halt => {
-                    let trap = Trap::at_halt(&mut self.processor, self.id, &machine.stubs);
-                    return Ok(Some(trap.ok_or(unexpected("a halt outside the stubs"))?));
-                }
-                Exit::Kicked { interruptible: true } if owes_trap => {
-                    return Ok(Some(Trap::stepped(&mut self.processor)));
-                }
-                Exit::Kicked { interruptible: true } => {
-                    return Ok(Some(Trap::kicked(&mut self.processor)));
-                }
-                Exit::Kicked { interruptible: false } => {
-                    // Let it reach a stub or the next instruction, and then kick it again.
-                    take_kick();
-                    self.alarm_at = None;
-                    self.shortest_turn = (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT);
-                    self.set_alarm(0)?;
-                }
-                Exit::EmulationFailed => {
-                    return Ok(Some(Trap::emulation_failed(&mut self.processor)));
-                }
-                Exit::TripleFault => return Err(unexpected("a triple fault").into()),
-                Exit::PortRead { port, width, data } => machine.with_devices(|pc, now| {
-                    data.chunks_mut(width).for_each(|access| pc.read_port(port, access, now));
-                })?,
-                Exit::PortWrite { port, width, data } => machine.with_devices(|pc, now| {
-                    data.chunks(width).for_each(|access| pc.write_port(port, access, now));
-                })?,
-                Exit::MmioRead { address, data } => {
-                    machine.with_devices(|pc, now| pc.read_mmio(address, data, now))?;
-                }
-                Exit::MmioWrite { address, data } => {
-                    machine.with_devices(|pc, now| pc.write_mmio(address, data, now))?;
-                }
-            }
-            // KVM forgets the trap flag after a write that it emulates. A kick lets it finish the
-            // instruction, and shows whether it has an exception to deliver.
-            owes_trap = is_write && self.processor.registers().rflags & Registers::TRAP_FLAG != 0;
-            if owes_trap {
-                self.kicker.kick();
-            }
-        }
-        let in_user_mode = self.processor.registers().cs & 3 == 3;
-        Ok(in_user_mode
-            .then(|| Trap::kicked(&mut self.processor))
-            .filter(|t| t.stop == Stop::Interrupted))
-    }
-}
-
-fn unexpected(what: &str) -> KvmError {
-    KvmError::UnexpectedExit(what.into())
 }

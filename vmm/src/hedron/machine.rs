@@ -8,16 +8,18 @@ use std::{iter, thread};
 use hedrun_devices::{Pc, memory_map};
 use hypercall_engine::hedron::CpuId;
 use parking_lot::{Condvar, Mutex};
+use rustix::thread::{CpuSet, sched_getaffinity};
 use vmm_sys_util::eventfd::EventFd;
 use vmm_sys_util::timerfd::TimerFd;
 
+use super::chaos::Chaos;
 use super::hold::{Hold, Holder};
 use super::observer::Observer;
 use super::passthrough::HostDevices;
 use super::state::{State, Whereabouts};
 use super::user_mode::{PageTables, SavedFpus, Stubs};
 use super::vcpu::Vcpus;
-use super::{BootError, Options, boot, control, cpu, devices, event_loop, report};
+use super::{BootError, Options, boot, control, cpu, devices, event_loop, exitless, report};
 use crate::console::{Input, Output};
 use crate::debug::control::Server;
 use crate::debug::{Symbols, gdb};
@@ -46,7 +48,10 @@ pub struct Machine {
     pub ram: Ram,
     pub stubs: Stubs,
     pub tsc: Tsc,
-    pub chaos_seed: Option<u64>,
+    pub exitless: exitless::Mode,
+    /// The host cores that hedrun may use, and how many of them at one time.
+    pub affinity: CpuSet,
+    pub cores: usize,
     console: Output,
     debugcon: Option<Output>,
 }
@@ -130,6 +135,9 @@ impl Machine {
             fpus: SavedFpus::default(),
             vcpus: Vcpus::new(options.vcpu_exits),
             cpus: vec![Whereabouts::default(); options.cpus.into()],
+            lanes: (0..options.cpus).map(|_| None).collect(),
+            deferred: Vec::new(),
+            chaos: Chaos::new(options.chaos_seed, options.cpus),
             hold: Hold::new(tsc),
             observer: Observer::new(symbols, options.strict),
             debugger: None,
@@ -144,7 +152,9 @@ impl Machine {
             state: Mutex::new(state),
             finish,
             device_timer: Mutex::new(TimerFd::new().cannot("create a timer")?),
-            chaos_seed: options.chaos_seed,
+            exitless: options.exitless,
+            affinity: sched_getaffinity(None).cannot("tell the usable cores")?,
+            cores: thread::available_parallelism().map_or(1, usize::from),
             attention: new_event()?,
             debugger_news: new_event()?,
             cpu_held: Condvar::new(),
@@ -180,22 +190,31 @@ impl Machine {
         Ok(())
     }
 
-    /// A failure of the thread ends the run. It keeps `running` open while it lives.
+    /// Makes the body of a thread that traces as the calling one does. Its failure ends the run.
+    pub fn guarded(work: impl FnOnce() -> Result<(), Error>) -> impl FnOnce(&Finish) {
+        let tracer = tracing::dispatcher::get_default(Clone::clone);
+        move |finish| {
+            let _tracing = tracing::dispatcher::set_default(&tracer);
+            if let Err(error) = catch_unwind(AssertUnwindSafe(work)).unwrap_or(Err(Error::Panicked))
+            {
+                finish.end(Err(error));
+            }
+        }
+    }
+
+    /// The thread keeps `running` open while it lives.
     fn spawn(
         self: &Arc<Self>,
         name: String,
         running: &mpsc::Sender<()>,
         work: impl FnOnce(&Self) -> Result<(), Error> + Send + 'static,
     ) -> Result<(), Error> {
-        let (machine, running) = (Arc::clone(self), running.clone());
-        let tracer = tracing::dispatcher::get_default(Clone::clone);
+        let (machine, finish, running) =
+            (Arc::clone(self), Arc::clone(&self.finish), running.clone());
+        let guarded = Self::guarded(move || work(&machine));
         let main = move || {
-            let _tracing = tracing::dispatcher::set_default(&tracer);
-            let result = catch_unwind(AssertUnwindSafe(|| work(&machine)));
-            if let Err(error) = result.unwrap_or(Err(Error::Panicked)) {
-                machine.finish.end(Err(error));
-            }
-            drop((machine, running));
+            guarded(&finish);
+            drop(running);
         };
         thread::Builder::new().name(name).spawn(main).cannot("start a thread")?;
         Ok(())

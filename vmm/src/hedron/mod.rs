@@ -11,6 +11,7 @@ mod cpu;
 mod debugger;
 mod devices;
 mod event_loop;
+mod exitless;
 mod history;
 mod hold;
 mod listing;
@@ -32,6 +33,7 @@ use std::time::Duration;
 pub use boot::{BootError, MAX_MEMORY, MIN_MEMORY, Module};
 pub use control::Request;
 pub use devices::Device;
+pub use exitless::Mode as Exitless;
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::Api;
 pub use machine::run;
@@ -48,6 +50,7 @@ pub struct Options {
     pub cpus: u8,
     pub memory: u64,
     pub vcpu_exits: VcpuExits,
+    pub exitless: Exitless,
     pub iommu: bool,
     pub devices: Vec<Device>,
     /// These reach no memory unless `iommu` is set.
@@ -81,6 +84,7 @@ impl Options {
             cpus: 1,
             memory: 1 << 30,
             vcpu_exits: VcpuExits::default(),
+            exitless: Exitless::default(),
             iommu: false,
             devices: Vec::new(),
             host_devices: Vec::new(),

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::fmt;
 use std::mem::{Discriminant, discriminant};
 
-use hypercall_engine::hedron::{Death, EcId, PdId, Quirk, Record};
+use hypercall_engine::hedron::abi::MAX_CPUS;
+use hypercall_engine::hedron::{CpuId, Death, EcId, PdId, Quirk, Record};
 
 use super::address_space::AddressSpace;
 use super::history::{History, SYSCALL_SIZE};
@@ -21,6 +22,8 @@ pub struct Observer {
     pub history: History,
     /// With `--strict`, each quirk and call site that has had its warning.
     quirks_seen: Option<HashSet<(Discriminant<Quirk>, String)>>,
+    /// By CPU number, the EC that the trace shows as running.
+    shown: [Option<EcId>; MAX_CPUS],
     kill_reports: Allowance,
     warnings: Allowance,
 }
@@ -31,6 +34,7 @@ impl Observer {
             symbols,
             history: History::default(),
             quirks_seen: strict.then(HashSet::new),
+            shown: [None; MAX_CPUS],
             kill_reports: Allowance::new(KILL_REPORTS, "killed ECs"),
             warnings: Allowance::new(WARNINGS, "warnings"),
         }
@@ -40,6 +44,12 @@ impl Observer {
 impl State {
     pub fn address_space(&self, pd: PdId) -> AddressSpace<'_> {
         AddressSpace { kernel: &self.kernel, ram: &self.ram, pd }
+    }
+
+    pub fn show_running(&mut self, cpu: CpuId, ec: Option<EcId>) {
+        if std::mem::replace(&mut self.observer.shown[cpu.index()], ec) != ec {
+            trace::run(self, cpu, ec);
+        }
     }
 
     pub(super) fn observe(&mut self, record: Record) {

@@ -5,9 +5,12 @@ use std::thread::Thread;
 use std::time::Duration;
 
 use hedrun_devices::Pc;
-use hypercall_engine::hedron::{CpuId, Effect, Kernel, Table};
+use hypercall_engine::hedron::abi::Registers;
+use hypercall_engine::hedron::{CpuId, Effect, Kernel, Stop, Table};
 
+use super::chaos::Chaos;
 use super::debugger::Debugger;
+use super::exitless::Lane;
 use super::hold::Hold;
 use super::machine::Machine;
 use super::observer::Observer;
@@ -27,6 +30,11 @@ pub struct State {
     pub vcpus: Vcpus,
     /// By CPU number.
     pub cpus: Vec<Whereabouts>,
+    /// By CPU number.
+    pub lanes: Vec<Option<Lane>>,
+    /// Effects that a poller has to leave to the CPU's own thread.
+    pub deferred: Vec<Effect>,
+    pub chaos: Chaos,
     pub hold: Hold,
     pub observer: Observer,
     pub debugger: Option<Debugger>,
@@ -74,6 +82,14 @@ impl State {
         (0..self.cpus.len() as u16).for_each(|cpu| self.kick(CpuId(cpu)));
     }
 
+    /// Tells the kernel why the EC of this CPU has left user mode.
+    pub fn take_back(&mut self, cpu: CpuId, registers: &Registers, stop: Stop) {
+        self.kernel.stopped(cpu, registers, stop);
+        if stop == Stop::Hypercall && self.chaos.preempts(cpu) {
+            self.kernel.preempt(cpu);
+        }
+    }
+
     /// Carries out all that the kernel and the devices have asked for. To be called after each call
     /// into either, before the lock is released.
     pub fn settle(&mut self, machine: &Machine, mut own: Option<OwnCpu<'_>>) -> Result<(), Error> {
@@ -94,7 +110,7 @@ impl State {
         }
     }
 
-    fn apply(&mut self, effect: Effect, own: Option<&mut OwnCpu<'_>>) -> Result<(), Error> {
+    pub fn apply(&mut self, effect: Effect, own: Option<&mut OwnCpu<'_>>) -> Result<(), Error> {
         match effect {
             Effect::Kick(cpu) => self.kick(cpu),
             Effect::MappingsChanged { pd, table: Table::Host, pages } => {
@@ -112,7 +128,7 @@ impl State {
                 self.page_tables.update_ports(&self.kernel, pd, ports);
             }
             Effect::PdFreed(pd) => {
-                self.page_tables.forget(pd);
+                self.page_tables.forget(&self.kernel, pd)?;
                 self.vcpus.forget_pd(pd);
             }
             Effect::EcFreed(ec) => {
@@ -121,9 +137,15 @@ impl State {
                 self.observer.history.forget(ec);
             }
             Effect::LendFpu { from, to } | Effect::PassFpu { from, to } => {
-                let own = own.expect("only a CPU's own thread passes messages on it");
                 let lend = matches!(effect, Effect::LendFpu { .. });
-                own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?;
+                match own {
+                    Some(own) => own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?,
+                    None => self.deferred.push(effect),
+                }
+                // Either may have been freed while this was deferred.
+                for ec in [from, to].into_iter().filter(|ec| self.kernel.ec(*ec).is_none()) {
+                    self.fpus.forget(ec);
+                }
             }
             Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => {
                 let own = own.expect("only a CPU's own thread chooses what it runs");

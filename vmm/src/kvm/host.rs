@@ -10,6 +10,7 @@ use kvm_bindings::{
 };
 use kvm_ioctls::Kvm;
 
+use super::XSAVE_COMPONENTS;
 use super::error::{KvmError, cannot};
 
 pub const DEVICE: &str = "/dev/kvm";
@@ -25,6 +26,7 @@ const REQUIRED: [(u32, &str); 5] = [
 pub struct Host {
     pub(super) kvm: Kvm,
     pub(super) cpuid: CpuId,
+    xsave_components: u64,
 }
 
 impl Host {
@@ -41,7 +43,13 @@ impl Host {
         let features = [(__cpuid(1).ecx & 1 << 26, "XSAVE"), (__cpuid(7).ebx & 1, "FSGSBASE")];
         match features.into_iter().find(|(bit, _)| *bit == 0) {
             Some((_, feature)) => Err(KvmError::CpuLacks { feature }),
-            None => Ok(Self { kvm, cpuid }),
+            None => {
+                let host = Self { kvm, cpuid, xsave_components: 0 };
+                Ok(Self {
+                    xsave_components: (host.leaf(0xd).eax & XSAVE_COMPONENTS).into(),
+                    ..host
+                })
+            }
         }
     }
 
@@ -93,7 +101,12 @@ impl Host {
 
     /// The state components of a guest's XCR0: x87, SSE, AVX and AVX-512, as far as they exist.
     pub fn xcr0(&self) -> u64 {
-        u64::from(self.leaf(0xd).eax) & 0xe7
+        self.xsave_components & 0xe7
+    }
+
+    /// Those that KVM accepts in a vCPU's state.
+    pub fn xsave_components(&self) -> u64 {
+        self.xsave_components
     }
 
     pub fn physical_address_bits(&self) -> u32 {

@@ -15,7 +15,7 @@ mod vm;
 
 pub use error::KvmError;
 pub use exit::Exit;
-pub use fpu::FpuState;
+pub use fpu::{FpuState, XSAVE_COMPONENTS};
 pub use guest_cpu::{CpuidLeaf, GuestCpu, GuestExit};
 pub use host::{DEVICE, Host};
 pub use kick::{Alarm, Kicker, is_kicked, take_kick, wait_for_kick};

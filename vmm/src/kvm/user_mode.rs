@@ -21,8 +21,8 @@ const MSR_STAR: u32 = 0xc000_0081;
 const MSR_LSTAR: u32 = 0xc000_0082;
 const MSR_SFMASK: u32 = 0xc000_0084;
 const MSR_TSC_AUX: u32 = 0xc000_0103;
-/// TF, IF, DF, NT and AC.
-const SYSCALL_CLEARS: u64 = 0x4_4700;
+/// TF, DF, NT and AC. Not IF: no interrupt ever comes, and on kvm_pvm no stub could set it again.
+const SYSCALL_CLEARS: u64 = 0x4_4500;
 
 /// Where the processor finds its tables. Each is a linear address and a limit.
 pub struct UserModeLayout {
@@ -37,6 +37,7 @@ pub struct UserModeLayout {
 pub struct UserModeCpu {
     pub vcpu: Vcpu,
     tss_type: u8,
+    syscall_entry: u64,
 }
 
 /// Copies the registers that `kvm_regs` and [`Registers`] share.
@@ -96,7 +97,10 @@ impl UserModeCpu {
         };
         vcpu.fd.set_sregs(&sregs).map_err(cannot("enter long mode"))?;
         vcpu.set_msrs(&[
-            (MSR_STAR, u64::from(layout.kernel_cs) << 32),
+            (
+                MSR_STAR,
+                u64::from(Registers::NEW_THREAD_CS) << 48 | u64::from(layout.kernel_cs) << 32,
+            ),
             (MSR_LSTAR, layout.syscall_entry),
             (MSR_SFMASK, SYSCALL_CLEARS),
         ])?;
@@ -108,7 +112,19 @@ impl UserModeCpu {
         vcpu.fd.sync_regs_mut().sregs = sregs;
         vcpu.fd.set_sync_valid_reg(SyncReg::Register);
         vcpu.fd.set_sync_valid_reg(SyncReg::SystemRegister);
-        Ok(Self { vcpu, tss_type })
+        Ok(Self { vcpu, tss_type, syscall_entry: layout.syscall_entry })
+    }
+
+    pub fn set_syscall_entry(&mut self, address: u64) -> Result<(), KvmError> {
+        if std::mem::replace(&mut self.syscall_entry, address) == address {
+            return Ok(());
+        }
+        self.vcpu.set_msrs(&[(MSR_LSTAR, address)])
+    }
+
+    /// CR3 at the last exit.
+    pub fn page_table(&mut self) -> u64 {
+        self.vcpu.fd.sync_regs_mut().sregs.cr3
     }
 
     /// Sets what the next run starts with.

@@ -75,6 +75,11 @@ impl Ram {
         self.atomic(address, |word: &AtomicU64| word.load(Ordering::SeqCst))
     }
 
+    /// Earlier writes are seen first.
+    pub fn store_u64(&self, address: u64, value: u64) {
+        self.atomic(address, |word: &AtomicU64| word.store(value, Ordering::Release));
+    }
+
     pub fn swap_u64(&self, address: u64, value: u64) -> u64 {
         self.atomic(address, |word: &AtomicU64| word.swap(value, Ordering::SeqCst))
     }

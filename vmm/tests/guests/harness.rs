@@ -12,7 +12,7 @@ use libtest_mimic::Trial;
 use tempfile::TempDir;
 
 /// Ends a test that hangs. No test should come near it, even in the rig.
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(120);
 pub const HEDRUN: &str = env!("CARGO_BIN_EXE_hedrun");
 
 pub fn trial(module: &str, name: &str, test: impl FnOnce() + Send + 'static) -> Trial {

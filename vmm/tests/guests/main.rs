@@ -6,6 +6,7 @@ mod console;
 mod control;
 mod dialects;
 mod endings;
+mod exitless;
 mod gdb;
 mod harness;
 mod instruction_samples;
@@ -33,6 +34,7 @@ fn main() {
         control::trials(),
         dialects::trials(),
         endings::trials(),
+        exitless::trials(),
         gdb::trials(),
         pci::trials(),
         reports::trials(),

@@ -9,7 +9,7 @@ use crate::traces::assert_refusals_have_reasons;
 pub fn trials() -> Vec<Trial> {
     let test = |case: &'static Case| {
         trial(module_path!(), case.name, || {
-            let (folder, _) = run_case(case, &["--trace-json", "trace"]);
+            let (folder, _) = run_case(case, &["--exitless", "off", "--trace-json", "trace"]);
             assert_refusals_have_reasons(&folder.read("trace"));
         })
     };

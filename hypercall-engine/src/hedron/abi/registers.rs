@@ -2,6 +2,8 @@
 
 use bitflags::bitflags;
 
+use crate::x86::is_canonical;
+
 /// All of a thread's processor state apart from the FPU and vector registers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Registers {
@@ -41,6 +43,11 @@ impl Registers {
     pub const NEW_THREAD_CS: u16 = 0x1b;
     pub const SYSRET_CS: u16 = 0x2b;
     pub const USER_SS: u16 = 0x23;
+
+    /// A processor can hold no others.
+    pub fn has_valid_bases(&self) -> bool {
+        is_canonical(self.fs_base) && is_canonical(self.gs_base)
+    }
 }
 
 bitflags! {

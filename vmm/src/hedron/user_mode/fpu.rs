@@ -1,6 +1,6 @@
 //! Each EC's FPU and vector registers. They stay in the vCPU until another EC needs it.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use hypercall_engine::hedron::EcId;
 
@@ -8,7 +8,7 @@ use crate::kvm::{FpuState, KvmError, Vcpu};
 
 /// The state of every EC as it was last taken out of a vCPU. An EC that is missing is new.
 #[derive(Default)]
-pub struct SavedFpus(HashMap<EcId, FpuState>);
+pub struct SavedFpus(BTreeMap<EcId, FpuState>);
 
 impl SavedFpus {
     pub fn forget(&mut self, ec: EcId) {
@@ -22,6 +22,10 @@ impl SavedFpus {
 
     pub fn put(&mut self, ec: EcId, state: FpuState) {
         self.0.insert(ec, state);
+    }
+
+    pub fn existing(&mut self, ec: EcId) -> Option<&mut FpuState> {
+        self.0.get_mut(&ec)
     }
 
     pub fn of(&mut self, ec: EcId) -> &mut FpuState {
@@ -55,6 +59,11 @@ impl LiveFpu {
             *state = live;
         }
         Ok(())
+    }
+
+    /// For when the guest has exchanged the state itself.
+    pub fn set_owner(&mut self, owner: Option<EcId>) {
+        self.owner = owner;
     }
 
     pub fn holds(&self, ec: EcId) -> bool {

@@ -7,5 +7,5 @@ mod traps;
 
 pub use fpu::{LiveFpu, SavedFpus};
 pub use page_tables::{Guards, PageTables, View};
-pub use stubs::{DOORBELL, SHARED_FRAMES, Stubs};
+pub use stubs::{DOORBELL, DOORBELL_ADDRESS, LANES, SHARED_FRAMES, SYSCALL_ENTRY, Stubs};
 pub use traps::Trap;

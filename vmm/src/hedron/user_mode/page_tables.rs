@@ -13,11 +13,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use hypercall_engine::hedron::abi::{Block, PAGE_SIZE, Rights};
+use hypercall_engine::hedron::abi::{Block, MAX_CPUS, PAGE_SIZE, Rights, USER_PAGES};
 use hypercall_engine::hedron::{CpuId, Kernel, PdId, Table};
 
 use super::stubs::{self, Stubs};
 use crate::error::{Context, Error};
+use crate::hedron::exitless::{MAILBOX_PAGES, Mailbox, stub};
 use crate::kvm::Vm;
 use crate::memory::Ram;
 
@@ -66,6 +67,7 @@ struct Space {
     fixed: Vec<u64>,
     /// The frame of each last-level table, by its first page.
     leaves: BTreeMap<u64, u64>,
+    mailboxes: BTreeMap<CpuId, Mailbox>,
 }
 
 pub struct PageTables {
@@ -78,6 +80,11 @@ pub struct PageTables {
     spaces: BTreeMap<SpaceId, Space>,
     /// What each CPU last entered, and may be running in.
     entered: BTreeMap<CpuId, SpaceId>,
+    /// What each CPU has left without leaving the guest. A PD may not have gone along with that.
+    lingering: BTreeSet<(CpuId, SpaceId)>,
+    /// The spaces of freed PDs that a CPU may still be in.
+    dead: Vec<SpaceId>,
+    mailbox_count: u64,
     guards: Guards,
     /// For a guarded page, the frame to run in its place.
     substitutes: BTreeMap<(PdId, u64), u64>,
@@ -93,6 +100,9 @@ impl PageTables {
             frames,
             spaces: BTreeMap::new(),
             entered: BTreeMap::new(),
+            lingering: BTreeSet::new(),
+            dead: Vec::new(),
+            mailbox_count: 0,
             guards: Guards::default(),
             substitutes: BTreeMap::new(),
         }
@@ -107,17 +117,73 @@ impl PageTables {
         view: View,
     ) -> Result<u64, Error> {
         self.entered.insert(cpu, (pd, view));
+        self.lingering.retain(|(other, _)| *other != cpu);
+        self.drop_dead();
         if !self.spaces.contains_key(&(pd, view)) {
             self.reserve(FRAMES_PER_PD)?;
             self.add_space((pd, view));
             self.update_ports(kernel, pd, Block::around(0, 16));
         }
-        Ok(self.spaces[&(pd, view)].root * PAGE_SIZE)
+        let page_table = self.spaces[&(pd, view)].root * PAGE_SIZE;
+        self.stubs.set_next_page_table(cpu, page_table);
+        Ok(page_table)
     }
 
-    pub fn forget(&mut self, pd: PdId) {
-        for view in [View::Normal, View::Unguarded] {
-            self.spaces.remove(&(pd, view));
+    /// The mailbox of what this CPU has entered. None if there is no room for another.
+    pub fn mailbox(&mut self, cpu: CpuId) -> Result<Option<Mailbox>, Error> {
+        let id = self.entered[&cpu];
+        // Starting afresh keeps the spaces that CPUs may be in, and that must leave frames free.
+        let spare = (self.frames.end - self.frames.start)
+            .saturating_sub((MAX_CPUS as u64 + 8) * FRAMES_PER_PD);
+        let has_room = self.mailbox_count < spare / (FRAMES_PER_PD + MAILBOX_PAGES as u64);
+        if has_room && !self.spaces[&id].mailboxes.contains_key(&cpu) {
+            self.reserve(MAILBOX_PAGES as u64)?;
+            let frames = std::array::from_fn(|_| self.take_frame());
+            let first_page = stub::addresses(cpu).start / PAGE_SIZE;
+            let leaf = self.leaf_table(self.spaces[&id].root, first_page, &mut Vec::new());
+            let data = frames.map(|frame| user_entry(frame, Rights::READ_WRITE));
+            for (page, entry) in
+                (first_page..).zip([self.stubs.exitless_entry()].into_iter().chain(data))
+            {
+                self.ram.swap_u64(slot(leaf, page, 0), entry);
+            }
+            if let Some(space) = self.spaces.get_mut(&id) {
+                space.fixed.extend(frames);
+                space.mailboxes.insert(cpu, Mailbox(frames));
+            }
+            self.mailbox_count += 1;
+        }
+        Ok(self.spaces[&id].mailboxes.get(&cpu).copied())
+    }
+
+    /// Like [`Self::enter`], for a CPU that stays in the guest. None unless the PD has a mailbox.
+    pub fn switch(&mut self, cpu: CpuId, pd: PdId) -> Option<(u64, Mailbox)> {
+        let id = (pd, View::Normal);
+        let space = self.spaces.get(&id)?;
+        let place = (space.root * PAGE_SIZE, *space.mailboxes.get(&cpu)?);
+        self.lingering
+            .extend(self.entered.insert(cpu, id).filter(|old| *old != id).map(|old| (cpu, old)));
+        Some(place)
+    }
+
+    fn occupied(&self) -> impl Iterator<Item = &SpaceId> {
+        self.entered.values().chain(self.lingering.iter().map(|(_, id)| id))
+    }
+
+    pub fn forget(&mut self, kernel: &Kernel, pd: PdId) -> Result<(), Error> {
+        self.dead.extend([(pd, View::Normal), (pd, View::Unguarded)]);
+        self.drop_dead();
+        self.update_ports(kernel, pd, Block::around(0, 16));
+        self.update(kernel, pd, 0..USER_PAGES)
+    }
+
+    fn drop_dead(&mut self) {
+        for id in std::mem::take(&mut self.dead) {
+            if self.occupied().any(|occupied| *occupied == id) {
+                self.dead.push(id);
+            } else if let Some(space) = self.spaces.remove(&id) {
+                self.mailbox_count -= space.mailboxes.len() as u64;
+            }
         }
     }
 
@@ -261,7 +327,10 @@ impl PageTables {
         for (page, entry) in (first_page..).zip(self.stubs.entries(port_bitmap)) {
             self.ram.swap_u64(slot(leaf, page, 0), entry);
         }
-        self.spaces.insert(id, Space { root, port_bitmap, fixed, leaves: BTreeMap::new() });
+        self.spaces.insert(
+            id,
+            Space { root, port_bitmap, fixed, leaves: BTreeMap::new(), mailboxes: BTreeMap::new() },
+        );
     }
 
     /// Walks down to the last level. Tables that are missing are made, and noted in `made`.
@@ -293,8 +362,9 @@ impl PageTables {
         if self.free.len() as u64 >= frames {
             return Ok(());
         }
-        let entered: BTreeSet<_> = self.entered.values().collect();
+        let entered: BTreeSet<_> = self.occupied().copied().collect();
         self.spaces.retain(|id, _| entered.contains(id));
+        self.mailbox_count = self.spaces.values().map(|space| space.mailboxes.len() as u64).sum();
         self.substitutes.clear();
         for space in self.spaces.values_mut() {
             space.leaves.clear();

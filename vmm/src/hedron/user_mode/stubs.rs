@@ -9,13 +9,15 @@
 //! | 7 to 10 | a TSS for each CPU | ring 0 |
 //! | 11, 12 | the PD's port bitmap | ring 0 |
 //! | 13 | the byte that must follow a port bitmap | ring 0 |
+//! | from 64 on | for each CPU, the [exitless](crate::hedron::exitless) stub and the PD's mailbox | everyone |
 //!
 //! User code that jumps to the syscall stub has made a hypercall and no more.
 
 use hypercall_engine::hedron::CpuId;
-use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
+use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};
 
 use super::page_tables::{NO_EXECUTE, USER, WRITABLE, leaf_entry};
+use crate::hedron::exitless::stub;
 use crate::kvm::UserModeLayout;
 use crate::memory::Ram;
 
@@ -23,8 +25,11 @@ use crate::memory::Ram;
 pub const BASE: u64 = 0xffff_ffff_c000_0000;
 /// The physical address of the doorbell. No device answers there.
 pub const DOORBELL: u64 = 0xfffb_a000;
-/// The frames that [`Stubs`] needs: one for each page of the table above.
+/// The frames that [`Stubs`] needs: one for each of the first 14 pages above. The doorbell needs
+/// none, so its frame holds the exitless stub.
 pub const SHARED_FRAMES: u64 = 14;
+pub const DOORBELL_ADDRESS: u64 = BASE + DOORBELL_PAGE;
+pub const LANES: u64 = BASE + 64 * PAGE_SIZE;
 
 // Offsets from `BASE`.
 const SYSCALL: u64 = 0;
@@ -32,6 +37,7 @@ const DOORBELL_PAGE: u64 = PAGE_SIZE;
 const GDT: u64 = 2 * PAGE_SIZE;
 const IDT: u64 = GDT + 0x100;
 const HALTS: u64 = IDT + EXCEPTIONS * 16;
+const SWITCH: u64 = HALTS + EXCEPTIONS;
 const STACKS: u64 = 3 * PAGE_SIZE;
 const TSS: u64 = 7 * PAGE_SIZE;
 const PORT_BITMAP: u64 = 11 * PAGE_SIZE;
@@ -42,9 +48,25 @@ const EXCEPTIONS: u64 = 32;
 const PER_CPU: u64 = 128;
 const _: () = assert!(MAX_CPUS as u64 * PER_CPU == 4 * PAGE_SIZE);
 
+/// How far below the top of the stack an exception leaves its rip.
+const PUSHED_RIP: u64 = 40;
+
 const HLT: u8 = 0xf4;
 /// `mov [rip + 0xffa], al`: a store to the doorbell that changes no register.
 const RING_DOORBELL: [u8; 6] = [0x88, 0x05, 0xfa, 0x0f, 0, 0];
+const OVERFLOW: u64 = 4;
+/// The handler of `int 4`. If the exitless stub raised it, this loads the page tables that hedrun
+/// has put above the stack, and returns through the frame that lies there too.
+#[rustfmt::skip]
+const SWITCH_PD: [u8; 21] = [
+    0x83, 0x7c, 0x24, 0x04, 0xff, // cmp dword [rsp + 4], -1
+    0x0f, 0x85, TO_HALT[0], TO_HALT[1], TO_HALT[2], TO_HALT[3], // jne to this vector's hlt
+    0x48, 0x83, 0xc4, 0x28, // add rsp, 40
+    0x58, // pop rax
+    0x0f, 0x22, 0xd8, // mov cr3, rax
+    0x48, 0xcf, // iretq
+];
+const TO_HALT: [u8; 4] = ((HALTS + OVERFLOW).wrapping_sub(SWITCH + 11) as u32).to_le_bytes();
 pub const SYSCALL_ENTRY: u64 = BASE + SYSCALL;
 pub const AFTER_DOORBELL: u64 = SYSCALL_ENTRY + RING_DOORBELL.len() as u64;
 
@@ -84,6 +106,8 @@ impl Stubs {
         stubs.write(SYSCALL, &RING_DOORBELL);
         stubs.write(GDT, DESCRIPTORS.map(u64::to_le_bytes).as_flattened());
         stubs.write(HALTS, &[HLT; EXCEPTIONS as usize]);
+        stubs.write(SWITCH, &SWITCH_PD);
+        stubs.write(DOORBELL_PAGE, &stub::CODE);
         for vector in 0..EXCEPTIONS {
             stubs.write(IDT + vector * 16, &gate(vector).to_le_bytes());
         }
@@ -92,6 +116,9 @@ impl Stubs {
             const BITMAP_OFFSET: u64 = 0x66;
             stubs.write(tss(cpu) + FIRST_INTERRUPT_STACK, &(BASE + stack_top(cpu)).to_le_bytes());
             stubs.write(tss(cpu) + BITMAP_OFFSET, &((PORT_BITMAP - tss(cpu)) as u16).to_le_bytes());
+            let (cs, ss) = (Registers::SYSRET_CS.into(), Registers::USER_SS.into());
+            let frame = [after_switch(cpu), cs, Registers::BASE_FLAGS, 0, ss];
+            stubs.write(stack_top(cpu) + 8, frame.map(u64::to_le_bytes).as_flattened());
         }
         stubs.write(BITMAP_END, &[0xff]);
         stubs
@@ -99,6 +126,22 @@ impl Stubs {
 
     fn write(&self, offset: u64, bytes: &[u8]) {
         self.ram.write(self.physical + offset, bytes);
+    }
+
+    /// Where the exitless stub's switch leads. User code can make that switch at any time, so this
+    /// must always be the PD that the kernel has chosen.
+    pub fn set_next_page_table(&self, cpu: CpuId, page_table: u64) {
+        self.ram.store_u64(self.physical + stack_top(cpu) - PUSHED_RIP, 0);
+        self.ram.store_u64(self.physical + stack_top(cpu), page_table);
+    }
+
+    /// Whether the stub has begun that switch. The processor tells, in memory that no PD can write.
+    pub fn has_switched(&self, cpu: CpuId) -> bool {
+        self.ram.read_u64(self.physical + stack_top(cpu) - PUSHED_RIP) == after_switch(cpu)
+    }
+
+    pub(super) fn exitless_entry(&self) -> u64 {
+        leaf_entry((self.physical + DOORBELL_PAGE) / PAGE_SIZE, USER)
     }
 
     pub fn layout(cpu: CpuId) -> UserModeLayout {
@@ -155,13 +198,18 @@ fn tss(cpu: CpuId) -> u64 {
     TSS + u64::from(cpu.0) * PER_CPU
 }
 
+/// The stack has the lower half of the CPU's room, and the switch of the PD the upper half.
 fn stack_top(cpu: CpuId) -> u64 {
-    STACKS + (u64::from(cpu.0) + 1) * PER_CPU
+    STACKS + u64::from(cpu.0) * PER_CPU + PER_CPU / 2
+}
+
+fn after_switch(cpu: CpuId) -> u64 {
+    stub::addresses(cpu).start + stub::MARKS.switched
 }
 
 /// An interrupt gate that always switches stacks, because the syscall stub runs on the user's.
 fn gate(vector: u64) -> u128 {
-    let target = u128::from(BASE + HALTS + vector);
+    let target = u128::from(BASE + if vector == OVERFLOW { SWITCH } else { HALTS + vector });
     // User code may raise the breakpoint and overflow exceptions with `int`.
     let attributes: u128 = if matches!(vector, 3 | 4) { 0xee01 } else { 0x8e01 };
     target & 0xffff | u128::from(KERNEL_CS) << 16 | attributes << 32 | target >> 16 << 48

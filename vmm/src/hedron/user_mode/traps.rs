@@ -8,6 +8,7 @@ use super::stubs::{AFTER_DOORBELL, SYSCALL_ENTRY, Stubs};
 use crate::debug::Memory;
 use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
+use crate::hedron::exitless::stub;
 use crate::kvm::UserModeCpu;
 use crate::memory::Ram;
 
@@ -39,16 +40,18 @@ impl Trap {
         }
     }
 
-    fn hypercall(registers: Registers) -> Self {
+    pub fn hypercall(registers: Registers) -> Self {
         let registers = Registers { rip: registers.rcx, ..registers };
         Self { registers, stop: Stop::Hypercall, hit_guard: false }
     }
 
     /// None if user code stored to the doorbell itself.
-    pub fn at_doorbell(cpu: &mut UserModeCpu) -> Option<Self> {
-        Some(cpu.registers())
-            .filter(|registers| registers.rip == AFTER_DOORBELL)
-            .map(Self::hypercall)
+    pub fn at_doorbell(cpu: &mut UserModeCpu, id: CpuId) -> Option<Self> {
+        match cpu.registers() {
+            registers @ Registers { rip: AFTER_DOORBELL, .. } => Some(Self::hypercall(registers)),
+            registers => (registers.rip == stub::addresses(id).start + stub::MARKS.rung)
+                .then(|| Self::new(registers, Stop::Interrupted)),
+        }
     }
 
     pub fn kicked(cpu: &mut UserModeCpu) -> Self {

@@ -1,0 +1,140 @@
+//! One turn of an EC in ring 3: the way in, its device accesses, and the way out.
+
+use hypercall_engine::hedron::abi::Registers;
+use hypercall_engine::hedron::{Run, Stop};
+
+use super::Cpu;
+use crate::error::Error;
+use crate::hedron::debugger::SingleStep;
+use crate::hedron::exitless::{Lane, stub};
+use crate::hedron::state::{OwnCpu, State};
+use crate::hedron::user_mode::{DOORBELL, SYSCALL_ENTRY, Trap, View};
+use crate::kvm::{Exit, KvmError, take_kick};
+
+impl Cpu<'_, '_> {
+    pub(super) fn prepare(
+        &mut self,
+        state: &mut State,
+        run: &Run,
+        step: Option<&SingleStep>,
+    ) -> Result<(), Error> {
+        let (view, registers) = match step {
+            None => (View::Normal, run.registers),
+            Some(step) => (View::Unguarded, step.registers(run)),
+        };
+        let page_table = state.page_tables.enter(&state.kernel, self.id, run.pd, view)?;
+        self.fpu.switch_to(run.ec, &self.processor.vcpu, &mut state.fpus)?;
+        self.processor.load(&registers, page_table);
+
+        let is_polled = self.poller.is_polling() && state.debugger.is_none();
+        let mailbox = if is_polled { state.page_tables.mailbox(self.id)? } else { None };
+        let lane = mailbox.map(|mailbox| Lane::new(state, *run, page_table, mailbox));
+        self.poller.line.watch(lane.as_ref());
+        let entry = if lane.is_some() { stub::addresses(self.id).start } else { SYSCALL_ENTRY };
+        state.lanes[self.id.index()] = lane;
+        Ok(self.processor.set_syscall_entry(entry)?)
+    }
+
+    pub(super) fn hand_back(
+        &mut self,
+        state: &mut State,
+        run: Run,
+        step: Option<&SingleStep>,
+        trap: Trap,
+    ) -> Result<(), Error> {
+        let Some((run, mut trap)) = self.close_lane(state, run, trap)? else { return Ok(()) };
+        state.hide_debugger(&run, step, &mut trap);
+        self.pace(trap.stop == Stop::Interrupted && trap.registers == run.registers);
+        trap.settle(self.id, run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
+        self.at_guard = trap.hit_guard.then_some(run.ec);
+        if trap.stop == Stop::Hypercall && state.debugger.is_none() {
+            self.poller.hypercall(state)?;
+        }
+        state.take_back(self.id, &trap.registers, trap.stop);
+        self.settle(state)
+    }
+
+    /// Which EC has really stopped, and why. None if the poller has told the kernel already.
+    fn close_lane(
+        &mut self,
+        state: &mut State,
+        run: Run,
+        trap: Trap,
+    ) -> Result<Option<(Run, Trap)>, Error> {
+        let Some(lane) = state.lanes[self.id.index()].take() else { return Ok(Some((run, trap))) };
+        self.poller.line.watch(None);
+        let exit = (trap, self.processor.page_table());
+        let back = lane.close(state, self.machine, (self.id, &mut self.fpu), exit);
+        if back.was_missed {
+            self.poller.missed();
+        }
+        let mut own = OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu };
+        back.deferred.into_iter().try_for_each(|effect| state.apply(effect, Some(&mut own)))?;
+        Ok(back.stopped)
+    }
+
+    /// Runs the EC, and serves its device accesses, until the kernel has to look at it. None if the
+    /// run has ended.
+    pub(super) fn execute(&mut self) -> Result<Option<Trap>, Error> {
+        let machine = self.machine;
+        let mut owes_trap = false;
+        while !machine.finish.is_reached() {
+            let exit = self.processor.vcpu.run()?;
+            let is_write = matches!(exit, Exit::PortWrite { .. } | Exit::MmioWrite { .. });
+            match exit {
+                Exit::MmioWrite { address: DOORBELL, .. } => {
+                    if let Some(trap) = Trap::at_doorbell(&mut self.processor, self.id) {
+                        return Ok(Some(trap));
+                    }
+                }
+                Exit::Halt => {
+                    let trap = Trap::at_halt(&mut self.processor, self.id, &machine.stubs);
+                    return Ok(Some(trap.ok_or(unexpected("a halt outside the stubs"))?));
+                }
+                Exit::Kicked { interruptible: true } if owes_trap => {
+                    return Ok(Some(Trap::stepped(&mut self.processor)));
+                }
+                Exit::Kicked { interruptible: true } => {
+                    return Ok(Some(Trap::kicked(&mut self.processor)));
+                }
+                Exit::Kicked { interruptible: false } => {
+                    // Let it reach a stub or the next instruction, and then kick it again.
+                    take_kick();
+                    self.alarm_at = None;
+                    self.pace(true);
+                    self.set_alarm(0)?;
+                }
+                Exit::EmulationFailed => {
+                    return Ok(Some(Trap::emulation_failed(&mut self.processor)));
+                }
+                Exit::TripleFault => return Err(unexpected("a triple fault").into()),
+                Exit::PortRead { port, width, data } => machine.with_devices(|pc, now| {
+                    data.chunks_mut(width).for_each(|access| pc.read_port(port, access, now));
+                })?,
+                Exit::PortWrite { port, width, data } => machine.with_devices(|pc, now| {
+                    data.chunks(width).for_each(|access| pc.write_port(port, access, now));
+                })?,
+                Exit::MmioRead { address, data } => {
+                    machine.with_devices(|pc, now| pc.read_mmio(address, data, now))?;
+                }
+                Exit::MmioWrite { address, data } => {
+                    machine.with_devices(|pc, now| pc.write_mmio(address, data, now))?;
+                }
+            }
+            // KVM forgets the trap flag after a write that it emulates. A kick lets it finish the
+            // instruction, and shows whether it has an exception to deliver.
+            owes_trap = is_write && self.processor.registers().rflags & Registers::TRAP_FLAG != 0;
+            if owes_trap {
+                self.kicker.kick();
+            }
+        }
+        let in_user_mode = self.processor.registers().cs & 3 == 3;
+        Ok(in_user_mode
+            .then(|| Trap::kicked(&mut self.processor))
+            .filter(|t| t.stop == Stop::Interrupted))
+    }
+}
+
+fn unexpected(what: &str) -> KvmError {
+    KvmError::UnexpectedExit(what.into())
+}

@@ -1,0 +1,179 @@
+//! What the poller has done with a vCPU since its own thread last saw it.
+
+use std::ops::Range;
+
+use hypercall_engine::hedron::abi::Registers;
+use hypercall_engine::hedron::{CpuId, EcId, Effect, Next, Run, Stop};
+
+use super::mailbox::{Answer, Mailbox};
+use super::stub::{self, MARKS};
+use crate::error::Error;
+use crate::hedron::machine::Machine;
+use crate::hedron::state::{State, Whereabouts};
+use crate::hedron::user_mode::{LiveFpu, Trap};
+
+/// An EC, and where the vCPU must be to run it.
+#[derive(Clone, Copy)]
+struct Seat {
+    ec: EcId,
+    page_table: u64,
+    mailbox: Mailbox,
+}
+
+/// Exists while a vCPU runs with the exitless stub.
+pub struct Lane {
+    /// None once the kernel has the EC back, and the stub has been told to leave.
+    run: Option<Run>,
+    seat: Seat,
+    /// The EC before the last switch, until its FPU state has been collected.
+    previous: Option<Seat>,
+    /// What only the vCPU's own thread can do.
+    pub deferred: Vec<Effect>,
+}
+
+/// What a vCPU brings back from a lane.
+pub struct Return {
+    /// None if the kernel knows all there is to know.
+    pub stopped: Option<(Run, Trap)>,
+    /// The stub gave up waiting for the poller.
+    pub was_missed: bool,
+    pub deferred: Vec<Effect>,
+}
+
+impl Lane {
+    pub fn new(state: &State, run: Run, page_table: u64, mailbox: Mailbox) -> Self {
+        // It may hold a request from before.
+        mailbox.answer(&state.ram, Answer::Leave);
+        let seat = Seat { ec: run.ec, page_table, mailbox };
+        Self { run: Some(run), seat, previous: None, deferred: Vec::new() }
+    }
+
+    /// The address to poll, and when the EC's time ends.
+    pub fn to_watch(&self) -> Option<(u64, u64)> {
+        self.run.map(|run| (self.seat.mailbox.state_address(), run.until))
+    }
+
+    fn collect_fpu(&mut self, state: &mut State, machine: &Machine) {
+        if let Some(Seat { ec, mailbox, .. }) = self.previous.take()
+            && let Some(saved) = state.fpus.existing(ec)
+        {
+            mailbox.take_fpu(&state.ram, saved, machine.vm.host.xsave_components());
+        }
+    }
+
+    /// Serves the request in the mailbox. None if there is none, or the vCPU is coming out anyway.
+    pub fn serve(
+        state: &mut State,
+        machine: &Machine,
+        cpu: CpuId,
+    ) -> Result<Option<Answer>, Error> {
+        let Whereabouts::InGuest(kicker) = state.cpus[cpu.index()] else { return Ok(None) };
+        let is_ready = |lane: &mut Lane| {
+            // The next PD could forge a request while the last one has yet to hand in its FPU state.
+            let has_switched = lane.previous.is_none_or(|previous| {
+                previous.page_table == lane.seat.page_table || machine.stubs.has_switched(cpu)
+            });
+            has_switched
+                && lane.to_watch().is_some_and(|(at, _)| Mailbox::is_posted(&state.ram, at))
+        };
+        let Some(mut lane) = state.lanes[cpu.index()].take_if(is_ready) else { return Ok(None) };
+        // The kernel kicks this very CPU whenever it should choose again, which it is about to.
+        state.cpus[cpu.index()] = Whereabouts::InKernel;
+        let mailbox = lane.seat.mailbox;
+        let answer = lane.step(state, machine, cpu)?;
+        mailbox.answer(&state.ram, answer);
+        state.cpus[cpu.index()] = Whereabouts::InGuest(kicker);
+        state.lanes[cpu.index()] = Some(lane);
+        Ok(Some(answer))
+    }
+
+    fn step(&mut self, state: &mut State, machine: &Machine, cpu: CpuId) -> Result<Answer, Error> {
+        self.run = None;
+        self.collect_fpu(state, machine);
+        let Some(registers) = self.seat.mailbox.request(&state.ram) else {
+            return Ok(Answer::Leave);
+        };
+        state.take_back(cpu, &registers, Stop::Hypercall);
+        if !self.settle(state, machine, cpu)? {
+            return Ok(Answer::Leave);
+        }
+        let next = state.kernel.next(cpu);
+        let (true, Next::Run(run)) = (self.settle(state, machine, cpu)?, next) else {
+            return Ok(Answer::Leave);
+        };
+        // The stub cannot change the code segment.
+        let is_new = run.registers.cs == Registers::NEW_THREAD_CS;
+        let place = if is_new { None } else { state.page_tables.switch(cpu, run.pd) };
+        let Some((page_table, mailbox)) = place else { return Ok(Answer::Leave) };
+
+        state.show_running(cpu, Some(run.ec));
+        mailbox.set_registers(&state.ram, run.registers);
+        self.run = Some(run);
+        if run.ec == self.seat.ec {
+            return Ok(Answer::Resume);
+        }
+        mailbox.set_fpu(&state.ram, state.fpus.of(run.ec));
+        let previous = std::mem::replace(&mut self.seat, Seat { ec: run.ec, page_table, mailbox });
+        self.previous = Some(previous);
+        if page_table == previous.page_table {
+            return Ok(Answer::SwitchEc);
+        }
+        mailbox.answer(&state.ram, Answer::Resume);
+        machine.stubs.set_next_page_table(cpu, page_table);
+        Ok(Answer::SwitchPd)
+    }
+
+    /// Whether the vCPU may stay in the guest.
+    fn settle(&mut self, state: &mut State, machine: &Machine, cpu: CpuId) -> Result<bool, Error> {
+        state.settle(machine, None)?;
+        self.deferred.append(&mut state.deferred);
+        Ok(self.deferred.is_empty() && !state.hold.stops(cpu) && !machine.finish.is_reached())
+    }
+
+    /// Works out whose registers a vCPU has that came out with this trap and this CR3.
+    pub fn close(
+        mut self,
+        state: &mut State,
+        machine: &Machine,
+        (cpu, fpu): (CpuId, &mut LiveFpu),
+        (trap, page_table): (Trap, u64),
+    ) -> Return {
+        let code = stub::addresses(cpu);
+        let offset = code.contains(&trap.registers.rip).then(|| trap.registers.rip - code.start);
+        let is_seated = page_table == self.seat.page_table;
+        let is_posted = Mailbox::is_posted(&state.ram, self.seat.mailbox.state_address());
+
+        // Live FPU registers belong to an EC only in that EC's own address space, and not between
+        // the stub's saving one state and restoring the next.
+        let is_within = |range: Range<u64>| offset.is_some_and(|at| range.contains(&at));
+        let is_junk = is_within(MARKS.fpu_saved..MARKS.fpu_restored);
+        let has_yet_to_switch =
+            !is_seated || is_within(MARKS.posted..MARKS.fpu_saved) && !is_posted;
+        fpu.set_owner(match self.previous {
+            Some(previous)
+                if has_yet_to_switch && page_table == previous.page_table && !is_junk =>
+            {
+                Some(previous.ec)
+            }
+            _ => {
+                self.collect_fpu(state, machine);
+                (is_seated && !is_junk).then_some(self.seat.ec)
+            }
+        });
+
+        let trap = match offset {
+            _ if !is_seated => None,
+            None => Some(trap),
+            Some(at) if at < MARKS.saved => Some(Trap::hypercall(trap.registers)),
+            Some(at) if at < MARKS.posted || is_posted => {
+                self.seat.mailbox.request(&state.ram).map(Trap::hypercall)
+            }
+            Some(_) => None,
+        };
+        Return {
+            stopped: self.run.zip(trap),
+            was_missed: is_posted && offset == Some(MARKS.rung),
+            deferred: self.deferred,
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The two pages through which one PD's ECs on one CPU talk to the poller. The guest may change
+//! them at any moment, so each value is copied once and any value must do.
+
+use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers};
+use zerocopy::IntoBytes;
+
+use crate::kvm::FpuState;
+use crate::memory::Ram;
+
+pub const PAGES: usize = 2;
+
+// Offsets in bytes.
+pub const STATE: u64 = 0;
+pub const WORDS: u64 = 0x40;
+pub const FPU_OUT: u64 = 0x100;
+pub const FPU_IN: u64 = PAGE_SIZE;
+
+// Indices of words, after 15 general registers. The last five are a frame for `iretq`.
+pub const FS_BASE: usize = 15;
+pub const GS_BASE: usize = 16;
+pub const RIP: usize = 17;
+pub const CS: usize = 18;
+pub const RSP: usize = 20;
+pub const SS: usize = 21;
+
+/// The state while a request waits.
+pub const POSTED: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// Load the registers.
+    Resume = 2,
+    /// Exchange the FPU state first.
+    SwitchEc,
+    /// Hand in the FPU state, and go on with the next PD's mailbox.
+    SwitchPd,
+    /// Leave KVM.
+    Leave,
+}
+
+/// Its frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mailbox(pub [u64; PAGES]);
+
+fn words(r: &mut Registers) -> [Option<&mut u64>; SS] {
+    let Registers {
+        rax,
+        rcx,
+        rdx,
+        rbx,
+        rsp,
+        rbp,
+        rsi,
+        rdi,
+        r8,
+        r9,
+        r10,
+        r11,
+        r12,
+        r13,
+        r14,
+        r15,
+        rip,
+        rflags,
+        fs_base,
+        gs_base,
+        cs: _,
+    } = r;
+    let mut saved = [
+        rax, rcx, rdx, rbx, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15, fs_base, gs_base,
+        rip, rflags, rsp,
+    ]
+    .into_iter();
+    // The stub fills in the selector itself.
+    std::array::from_fn(|index| if index == CS { None } else { saved.next() })
+}
+
+impl Mailbox {
+    fn address(self, offset: u64) -> u64 {
+        self.0[(offset / PAGE_SIZE) as usize] * PAGE_SIZE + offset % PAGE_SIZE
+    }
+
+    pub fn state_address(self) -> u64 {
+        self.address(STATE)
+    }
+
+    pub fn is_posted(ram: &Ram, state_address: u64) -> bool {
+        ram.read_u64(state_address) as u32 == POSTED
+    }
+
+    /// None unless the processor would accept its segment bases.
+    pub fn request(self, ram: &Ram) -> Option<Registers> {
+        let (mut registers, mut values) = (Registers::default(), [0u64; SS]);
+        ram.read(self.address(WORDS), values.as_mut_bytes());
+        for (word, value) in words(&mut registers).into_iter().zip(values) {
+            word.into_iter().for_each(|word| *word = value);
+        }
+        let registers = Registers { rip: registers.rcx, cs: Registers::SYSRET_CS, ..registers };
+        registers.has_valid_bases().then_some(registers)
+    }
+
+    pub fn set_registers(self, ram: &Ram, mut registers: Registers) {
+        ram.write(
+            self.address(WORDS),
+            words(&mut registers).map(|word| word.map_or(0, |word| *word)).as_bytes(),
+        );
+    }
+
+    pub fn answer(self, ram: &Ram, answer: Answer) {
+        ram.store_u64(self.state_address(), answer as u64);
+    }
+
+    pub fn take_fpu(self, ram: &Ram, state: &mut FpuState, components: u64) {
+        state.take_from_guest(components, |offset, bytes| {
+            ram.read(self.address(FPU_OUT) + offset, bytes)
+        });
+    }
+
+    pub fn set_fpu(self, ram: &Ram, state: &FpuState) {
+        state.give_to_guest(|offset, bytes| ram.write(self.address(FPU_IN) + offset, bytes));
+    }
+}

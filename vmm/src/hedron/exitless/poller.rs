@@ -1,0 +1,184 @@
+//! The thread that watches a CPU's mailbox, and how that CPU's own thread wakes it.
+
+use std::hint::spin_loop;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread::{self, Scope, Thread};
+
+use hypercall_engine::hedron::CpuId;
+use rustix::thread::sched_setaffinity;
+
+use super::Lane;
+use super::mailbox::{Answer, Mailbox};
+use super::pace::{Mode, Pace};
+use crate::error::{Context, Error};
+use crate::hedron::machine::Machine;
+use crate::hedron::state::{State, Whereabouts};
+use crate::tsc::Tsc;
+
+/// A spell ends once this many more requests have had to leave the guest than were answered in it.
+const MOST_LEFT: u64 = 64;
+
+/// What the two threads of a CPU share without the machine's lock.
+#[derive(Default)]
+pub struct Line {
+    /// Set by the CPU's thread. Either thread clears it to end the spell.
+    is_wanted: AtomicBool,
+    is_polling: AtomicBool,
+    is_closed: AtomicBool,
+    /// The address of the mailbox's state, or 0.
+    mailbox: AtomicU64,
+    /// The TSC at which the EC's time ends.
+    until: AtomicU64,
+    /// How many requests the spell has answered within the guest.
+    answered: AtomicU64,
+}
+
+impl Line {
+    /// To be called under the machine's lock.
+    pub fn watch(&self, lane: Option<&Lane>) {
+        let (mailbox, until) = lane.and_then(Lane::to_watch).unwrap_or((0, u64::MAX));
+        self.until.store(until, Relaxed);
+        self.mailbox.store(mailbox, Relaxed);
+    }
+}
+
+/// The side of the CPU's own thread.
+pub struct Poller<'scope, 'env> {
+    machine: &'env Machine,
+    cpu: CpuId,
+    pub line: &'env Line,
+    scope: &'scope Scope<'scope, 'env>,
+    /// Started when it is first needed.
+    thread: Option<Thread>,
+    pace: Pace,
+    is_in_spell: bool,
+}
+
+impl<'scope, 'env> Poller<'scope, 'env> {
+    pub fn new(
+        machine: &'env Machine,
+        cpu: CpuId,
+        line: &'env Line,
+        scope: &'scope Scope<'scope, 'env>,
+    ) -> Self {
+        Self {
+            machine,
+            cpu,
+            line,
+            scope,
+            thread: None,
+            pace: Pace::new(machine.tsc),
+            is_in_spell: false,
+        }
+    }
+
+    pub fn is_polling(&self) -> bool {
+        self.line.is_wanted.load(SeqCst) && self.line.is_polling.load(SeqCst)
+    }
+
+    /// The poller has no core.
+    pub fn missed(&self) {
+        self.line.is_wanted.store(false, SeqCst);
+    }
+
+    /// Notes a hypercall that came as an exit, and starts a spell of polling if that is due.
+    pub fn hypercall(&mut self, state: &State) -> Result<(), Error> {
+        let Self { machine, line, .. } = *self;
+        if machine.exitless == Mode::Off
+            || line.is_wanted.load(SeqCst)
+            || line.is_polling.load(SeqCst)
+        {
+            return Ok(());
+        }
+        if std::mem::take(&mut self.is_in_spell) {
+            self.pace.spell_ended(line.answered.swap(0, Relaxed), Tsc::now());
+        }
+        if machine.exitless == Mode::Auto
+            && !(self.pace.hypercall(Tsc::now()) && self.has_free_core(state))
+        {
+            return Ok(());
+        }
+        self.is_in_spell = true;
+        line.is_wanted.store(true, SeqCst);
+        match &self.thread {
+            Some(thread) => thread.unpark(),
+            None => self.thread = Some(self.spawn()?),
+        }
+        Ok(())
+    }
+
+    fn has_free_core(&self, state: &State) -> bool {
+        let is_busy =
+            |cpu: &&Whereabouts| matches!(cpu, Whereabouts::InKernel | Whereabouts::InGuest(_));
+        state.cpus.iter().filter(is_busy).count() + state.lanes.iter().flatten().count()
+            < self.machine.cores
+    }
+
+    fn spawn(&self) -> Result<Thread, Error> {
+        let Self { machine, cpu, line, .. } = *self;
+        let main = move || {
+            // The CPU's thread may be bound to one core, and this one has inherited that.
+            sched_setaffinity(None, &machine.affinity).cannot("choose a poller's cores")?;
+            while !line.is_closed.load(SeqCst) {
+                if line.is_wanted.load(SeqCst) {
+                    spell(machine, cpu, line)?;
+                } else {
+                    thread::park();
+                }
+            }
+            Ok(())
+        };
+        let guarded = Machine::guarded(main);
+        let builder = thread::Builder::new().name(format!("poll{}", cpu.0));
+        let thread = builder.spawn_scoped(self.scope, move || guarded(&machine.finish));
+        Ok(thread.cannot("start a thread")?.thread().clone())
+    }
+}
+
+impl Drop for Poller<'_, '_> {
+    fn drop(&mut self) {
+        self.line.is_closed.store(true, SeqCst);
+        self.line.is_wanted.store(false, SeqCst);
+        self.thread.iter().for_each(Thread::unpark);
+    }
+}
+
+fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
+    let patience = machine.tsc.ticks(machine.exitless.patience());
+    let (mut last_request, mut answered, mut left) = (Tsc::now(), 0, 0);
+    line.is_polling.store(true, SeqCst);
+    while line.is_wanted.load(Relaxed) && left < answered + MOST_LEFT {
+        let mailbox = line.mailbox.load(Relaxed);
+        if mailbox != 0 && Mailbox::is_posted(&machine.ram, mailbox) {
+            let mut state = machine.state.lock();
+            let answer = Lane::serve(&mut state, machine, cpu)?;
+            line.watch(answer.and(state.lanes[cpu.index()].as_ref()));
+            match answer {
+                Some(Answer::Leave) | None => left += 1,
+                Some(_) => answered += 1,
+            }
+            last_request = Tsc::now();
+            continue;
+        }
+        let now = Tsc::now();
+        if now.saturating_sub(last_request) > patience {
+            break;
+        }
+        if now >= line.until.load(Relaxed) {
+            let mut state = machine.state.lock();
+            line.until.store(u64::MAX, Relaxed);
+            state.kick(cpu);
+        }
+        spin_loop();
+    }
+    // Under the lock, so that no lane opens between these steps.
+    let mut state = machine.state.lock();
+    line.answered.store(answered, Relaxed);
+    line.is_wanted.store(false, SeqCst);
+    line.is_polling.store(false, SeqCst);
+    if state.lanes[cpu.index()].is_some() {
+        state.kick(cpu);
+    }
+    Ok(())
+}
