@@ -24,7 +24,6 @@ impl Child {
         let pd = new_selector();
         create(pd, SELF, Crd::objects(events(0), 5, Rights::ALL)).unwrap();
         for range in [
-            Crd::objects(OTHER_CPUS_EVENTS, 8, Rights::ALL),
             Crd::object(PARK),
             Crd::memory(IMAGE, ORDER_4_MIB, Rights::RWX),
             Crd::memory(ARENA, ORDER_4_MIB, Rights::RW),
@@ -33,6 +32,10 @@ impl Child {
             Crd::ports(start::EXIT_PORT, 0),
         ] {
             pass(SELF, pd, range, range).unwrap();
+        }
+        for base in (1..8).filter_map(existing_events) {
+            let portals = Crd::objects(base, 5, Rights::ALL);
+            pass(SELF, pd, portals, portals).unwrap();
         }
         give(pd, pd, Rights::ALL, SELF).unwrap();
         let local = Local::new(pd, 0, events(0));

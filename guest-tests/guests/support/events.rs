@@ -8,7 +8,7 @@ use core::{
 use super::*;
 
 /// CPUs 1 to 7 have their event portals in the 256 selectors from here.
-pub(super) const OTHER_CPUS_EVENTS: Sel = Sel(0xf00);
+const OTHER_CPUS_EVENTS: Sel = Sel(0xf00);
 /// In r14, this tells the event handler to report a fault and resume at r15.
 pub const ATTEMPTING: u64 = 0x600d << 32;
 /// The code `jmp r15`, for pages that [`jump_to`] enters.
@@ -27,9 +27,14 @@ pub fn remove_event_hook() {
     HOOK.store(0, SeqCst);
 }
 
+static MADE: [AtomicBool; 8] = [const { AtomicBool::new(false) }; 8];
+
+pub(super) fn existing_events(cpu: u16) -> Option<Sel> {
+    MADE[usize::from(cpu)].load(SeqCst).then(|| events(cpu))
+}
+
 /// The event base for ECs on this CPU. The portals are made on first use.
 pub fn events(cpu: u16) -> Sel {
-    static MADE: [AtomicBool; 8] = [const { AtomicBool::new(false) }; 8];
     let base = if cpu == 0 { Sel(0) } else { OTHER_CPUS_EVENTS + event::COUNT * u64::from(cpu) };
     if !MADE[usize::from(cpu)].swap(true, SeqCst) {
         let handler = Local::new(SELF, cpu, new_selectors(5));

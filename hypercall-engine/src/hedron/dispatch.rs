@@ -130,6 +130,11 @@ impl Kernel {
     pub fn set_user_registers(&mut self, id: EcId, registers: &Registers) -> Option<()> {
         let ec = self.ecs.get_mut(id)?;
         registers.has_valid_bases().then(|| {
+            if let Some(cpu) = ec.vcpu.as_mut().map(|vcpu| &mut vcpu.vmcs.cpu) {
+                (cpu.gpr, cpu.rip, cpu.rflags) =
+                    (registers.general(), registers.rip, registers.rflags);
+                return;
+            }
             ec.registers = Registers { cs: ec.user_registers().cs, ..*registers };
             ec.sysret = false;
         })

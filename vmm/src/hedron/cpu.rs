@@ -9,7 +9,7 @@ use hypercall_engine::hedron::{CpuId, EcId, Next, Run};
 use parking_lot::MutexGuard;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::debugger::{Entry, SingleStep};
+use super::debugger::{Entry, GuestEntry, SingleStep};
 use super::exitless::{Line, Poller};
 use super::machine::Machine;
 use super::state::{OwnCpu, State, Whereabouts};
@@ -155,10 +155,19 @@ impl Cpu<'_, '_> {
                     stopped = self.execute()?.map(|trap| (run, step, trap));
                 }
                 Next::RunVcpu(run) => {
+                    let entry = state.plan_guest_entry(run.ec);
+                    if entry == GuestEntry::Stopped {
+                        self.settle(&mut state)?;
+                        continue;
+                    }
                     if self.fpu.holds(run.ec) {
                         self.fpu.put_away(&self.processor.vcpu, &mut state.fpus)?;
                     }
-                    let turn = stopped_vcpu.insert(Turn::begin(&mut state, run));
+                    let turn = stopped_vcpu.insert(Turn::begin(
+                        &mut state,
+                        run,
+                        entry == GuestEntry::OneInstruction,
+                    ));
                     drop(state);
                     self.set_alarm(turn.until())?;
                     turn.run(self.machine, &mut self.sandbox)?;

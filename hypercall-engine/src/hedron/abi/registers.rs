@@ -44,6 +44,15 @@ impl Registers {
     pub const SYSRET_CS: u16 = 0x2b;
     pub const USER_SS: u16 = 0x23;
 
+    /// In the order in which instructions number them.
+    pub fn general(&self) -> [u64; 16] {
+        let r = self;
+        [
+            r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11,
+            r.r12, r.r13, r.r14, r.r15,
+        ]
+    }
+
     /// A processor can hold no others.
     pub fn has_valid_bases(&self) -> bool {
         is_canonical(self.fs_base) && is_canonical(self.gs_base)

@@ -4,7 +4,7 @@ use hypercall_engine::hedron::abi::Registers as General;
 use hypercall_engine::hedron::{Activity, EcId};
 use vmm_sys_util::eventfd::EventFd;
 
-use super::{Step, monitor};
+use super::{Step, guest, monitor};
 use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, SEGMENTS, Signal, Thread};
 use crate::ending::Finish;
@@ -12,6 +12,7 @@ use crate::error::Error;
 use crate::hedron::hold::Holder;
 use crate::hedron::machine::Machine;
 use crate::hedron::report;
+use crate::hedron::vcpu::GuestLinear;
 
 /// gdb is told of at most this many ECs.
 const MOST_THREADS: usize = 4096;
@@ -86,9 +87,12 @@ impl Debuggee for Machine {
 
     fn registers(&self, thread: Thread) -> Option<Registers> {
         let (state, id) = (&mut *self.state.lock(), EcId(thread));
-        let general = state.kernel.ec(id)?.user_registers();
-        let segments =
-            SEGMENTS.map(|name| if name == "cs" { general.cs } else { General::USER_SS });
+        let ec = state.kernel.ec(id)?;
+        let general = ec.user_registers();
+        let segments = match &ec.vcpu {
+            Some(vcpu) => guest::selectors(&vcpu.vmcs.cpu),
+            None => SEGMENTS.map(|name| if name == "cs" { general.cs } else { General::USER_SS }),
+        };
         Some(Registers { general, segments, fpu: state.fpus.of(id).clone() })
     }
 
@@ -101,16 +105,22 @@ impl Debuggee for Machine {
 
     fn read(&self, thread: Thread, address: u64, bytes: &mut [u8]) -> usize {
         let state = self.state.lock();
-        state
-            .kernel
-            .ec(EcId(thread))
-            .map_or(0, |ec| state.address_space(ec.pd).read(address, bytes))
+        let Some(ec) = state.kernel.ec(EcId(thread)) else { return 0 };
+        match GuestLinear::of(&state, ec) {
+            Some(guest) => guest.read(address, bytes),
+            None => state.address_space(ec.pd).read(address, bytes),
+        }
     }
 
     fn write(&self, thread: Thread, address: u64, bytes: &[u8]) -> Option<()> {
         let state = self.state.lock();
-        let pd = state.kernel.ec(EcId(thread))?.pd;
-        (state.address_space(pd).write(address, bytes) == bytes.len()).then_some(())
+        let ec = state.kernel.ec(EcId(thread))?;
+        match GuestLinear::of(&state, ec) {
+            Some(guest) => bytes.iter().enumerate().try_for_each(|(index, byte)| {
+                state.ram.try_write(guest.translate(address.checked_add(index as u64)?)?, &[*byte])
+            }),
+            None => (state.address_space(ec.pd).write(address, bytes) == bytes.len()).then_some(()),
+        }
     }
 
     fn monitor(&self, command: &str) -> String {

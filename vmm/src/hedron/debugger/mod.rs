@@ -6,9 +6,11 @@
 
 mod debuggee;
 mod guards;
+mod guest;
 mod monitor;
 mod step;
 
+pub use guest::GuestEntry;
 use hypercall_engine::hedron::{CpuId, Death, EcId, Event, PdId, Record, Request};
 pub use step::{Entry, SingleStep};
 
@@ -30,6 +32,8 @@ pub struct Debugger {
     stop: Option<(EcId, Cause)>,
     catches: Catches,
     steps_into_portals: bool,
+    /// Guests of vCPUs have addresses of their own, so breakpoints apply there only on request.
+    breaks_in_guests: bool,
     /// gdb has had its look at a machine that can never run again.
     has_seen_deadlock: bool,
 }

@@ -24,6 +24,11 @@ enum Command {
         #[arg(value_name = "on|off", action = ArgAction::Set, value_parser = BoolishValueParser::new())]
         on: bool,
     },
+    /// Let breakpoints hit at linear addresses of vCPUs' guests too, which slows those down
+    Guests {
+        #[arg(value_name = "on|off", action = ArgAction::Set, value_parser = BoolishValueParser::new())]
+        on: bool,
+    },
 }
 
 pub fn execute(machine: &Machine, line: &str) -> String {
@@ -44,6 +49,7 @@ pub fn execute(machine: &Machine, line: &str) -> String {
             }),
             _ => format!("no hypercall has that name. They are: {}\n", Hypercall::NAMES.join(", ")),
         },
+        Ok(Command::Guests { on }) => change(&|debugger| debugger.breaks_in_guests = on),
         Ok(Command::OnlyPd { pd }) => change(&|debugger| debugger.only_pd = pd.map(PdId)),
         Ok(Command::StepInto { on }) => change(&|debugger| debugger.steps_into_portals = on),
     }

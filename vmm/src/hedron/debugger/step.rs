@@ -147,16 +147,12 @@ fn watched(
 
 /// For a segment register, its base.
 fn value_of(register: Register, r: &Registers) -> Option<u64> {
-    let general = [
-        r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11, r.r12,
-        r.r13, r.r14, r.r15,
-    ];
     match register {
         Register::FS => Some(r.fs_base),
         Register::GS => Some(r.gs_base),
         _ if register.is_segment_register() => Some(0),
         _ if register.is_gpr() => Some(
-            general[register.full_register().number()] & u64::MAX >> (64 - 8 * register.size()),
+            r.general()[register.full_register().number()] & u64::MAX >> (64 - 8 * register.size()),
         ),
         _ => None,
     }

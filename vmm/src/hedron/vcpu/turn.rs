@@ -29,12 +29,14 @@ pub struct Turn {
     /// None in exact mode.
     native: Option<Box<Native>>,
     stop: VcpuStop,
+    /// A debugger wants to see each instruction.
+    is_single_step: bool,
 }
 
 impl Turn {
     /// The vCPU's FPU state must be among the saved ones.
-    pub fn begin(state: &mut State, run: VcpuRun) -> Box<Self> {
-        let native = take_native(state, run.ec);
+    pub fn begin(state: &mut State, run: VcpuRun, is_single_step: bool) -> Box<Self> {
+        let native = if is_single_step { None } else { take_native(state, run.ec) };
         let vcpu = state.kernel.vcpu_state(run.ec).expect("the kernel has just chosen this vCPU");
         Box::new(Self {
             run,
@@ -43,6 +45,7 @@ impl Turn {
             fpu: state.fpus.take(run.ec),
             native,
             stop: VcpuStop::Interrupted,
+            is_single_step,
         })
     }
 
@@ -60,6 +63,7 @@ impl Turn {
         self.stop = loop {
             let host = &machine.vm.host;
             let budget = self.native.as_ref().map_or(BATCH, |n| n.budget(&self.vmcs, host, BATCH));
+            let budget = if self.is_single_step { 1 } else { budget };
             let mut bus = GuestBus::new(machine, self.run.pd, self.space.read(), &mut fpu);
             let ran = interpreter::run(&mut self.vmcs, &mut bus, budget);
             bus.failure.take().map_or(Ok(()), Err)?;
@@ -79,7 +83,9 @@ impl Turn {
             self.vmcs.timer = timeout.saturating_sub(Tsc::now());
             match stop {
                 Some(stop) => break stop,
-                None if is_kicked() || machine.finish.is_reached() => break VcpuStop::Interrupted,
+                None if self.is_single_step || is_kicked() || machine.finish.is_reached() => {
+                    break VcpuStop::Interrupted;
+                }
                 None => {}
             }
         };
