@@ -17,7 +17,8 @@ const TIMED_OUT: u8 = 124;
 const STREAMS: [&str; 2] = ["stdout", "stderr"];
 const CONTROL: &str = "control";
 const LOG_LINES_SHOWN: usize = 60;
-/// `tsc=reliable no_timer_check`: with a TSC that it distrusts, KVM lets a guest's TSC drift from the host's.
+/// `no_timer_check`: on a loaded host the check of the timer fails, and the kernel panics.
+/// `tsc=reliable`: with a TSC that it distrusts, KVM lets a guest's TSC drift from the host's.
 const KERNEL_COMMAND_LINE: &str =
     "console=ttyS0 quiet panic=-1 intel_iommu=on tsc=reliable no_timer_check";
 

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
-use hedrun_guests::{ANTICS, BUGS, DEBUGGEE, DEMO};
+use hedrun_guests::{ANTICS, BUGS, DEBUGGEE, DEMO, EXAMPLE_VMM};
 use libtest_mimic::Trial;
 use rustix::process::Signal;
 
@@ -22,6 +22,7 @@ pub fn trials() -> Vec<Trial> {
         ctrl_c_stops_a_spinning_guest,
         a_garbled_client_harms_nothing,
         a_bare_port_is_on_loopback,
+        a_vcpu_is_a_thread,
     ]
 }
 
@@ -31,7 +32,10 @@ struct Debugged {
 }
 
 fn start(image: &[u8], options: &[&str], scene: &str) -> Debugged {
-    let folder = Folder::with_guest(image);
+    start_in(Folder::with_guest(image), options, scene)
+}
+
+fn start_in(folder: Folder, options: &[&str], scene: &str) -> Debugged {
     let mut hedrun = folder.guest(&[&["--gdb", "./gdb"], options].concat(), &[scene]).start();
     hedrun.await_stderr("target remote ./gdb\n");
     Debugged { folder, hedrun }
@@ -207,4 +211,13 @@ fn a_bare_port_is_on_loopback() {
     hedrun.await_stderr("target remote 127.0.0.1:");
     hedrun.signal(Signal::INT);
     hedrun.finish().exits(130);
+}
+
+fn a_vcpu_is_a_thread() {
+    let folder = Folder::with_guest(EXAMPLE_VMM);
+    folder.write("kernel", &crate::vcpu::multiboot_kernel());
+    let script = "monitor guests on; break *0x100022; continue; info threads; x/wx 0x100000; \
+         print/x $rdi; set $rdi = 7; stepi; print/x $rcx; delete; continue";
+    let pieces = ["hit Breakpoint 1", "(vCPU, ", "0x1badb002", "0x2badb002", "100027", "0x8000"];
+    start_in(folder, &["--module", "kernel"], "").run(script, &pieces).exits(7);
 }

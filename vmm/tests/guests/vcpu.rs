@@ -155,7 +155,7 @@ fn exits_are_explained_in_traces_and_reports() {
 
 /// A flat kernel at 1 MiB. It counts down for a while, prints its command line, and exits with the
 /// low byte of the loader's magic number.
-fn multiboot_kernel() -> Vec<u8> {
+pub fn multiboot_kernel() -> Vec<u8> {
     let (magic, flags, base) = (0x1bad_b002_u32, 1 << 16, 0x10_0000);
     let header = [magic, flags, (magic + flags).wrapping_neg(), base, base, 0, 0, base + 32];
     let code: [&[u8]; 10] = [
