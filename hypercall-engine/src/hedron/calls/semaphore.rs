@@ -31,7 +31,9 @@ impl Kernel {
         if to_zero {
             self.quirk(caller.ec, Quirk::DownToZero);
         }
-        if let Some(gsi) = self.sms[id].gsi {
+        if !self.gsis.is_empty()
+            && let Some(gsi) = self.sms[id].gsi
+        {
             self.unmask_gsi(gsi);
             if self.forwarding_target(id).is_some() {
                 return Ok(Progress::Done(Output::Nothing));

@@ -27,6 +27,9 @@ impl Kernel {
 
     /// An up by a hypercall or an interrupt, which also reaches what the semaphore is bound to.
     pub(super) fn submit(&mut self, id: SmId) {
+        if !self.rules.signals {
+            return self.up(id);
+        }
         let id = self.forwarding_target(id).unwrap_or(id);
         self.up(id);
         let Some(Signal { target, ticket, .. }) = self.sms[id].signal else { return };
@@ -44,6 +47,9 @@ impl Kernel {
 
     /// What a down that found a count returns: the signal that was raised first, if any.
     pub(super) fn take_raised_signal(&mut self, id: SmId) -> Output {
+        if !self.rules.signals {
+            return Output::Nothing;
+        }
         let Some((_, signal)) = self.sms[id].raised.pop_first() else { return Output::Nothing };
         self.set_ticket(signal, None);
         self.collect_signal(signal)
