@@ -147,10 +147,12 @@ impl State {
                     self.fpus.forget(ec);
                 }
             }
-            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => {
-                let own = own.expect("only a CPU's own thread chooses what it runs");
-                self.exchange_xsave_page(ec, matches!(effect, Effect::StoreFpu(_)), own)?;
-            }
+            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => match own {
+                Some(own) => {
+                    self.exchange_xsave_page(ec, matches!(effect, Effect::StoreFpu(_)), own)?;
+                }
+                None => self.deferred.push(effect),
+            },
             Effect::RoutePin { pin, mode, vector } => self.route_pin(pin, mode, vector),
             Effect::MaskPin { pin, masked } => {
                 let (pc, now) = self.devices();

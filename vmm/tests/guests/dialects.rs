@@ -7,8 +7,10 @@ use crate::harness::{Folder, Launch, run, trial};
 use crate::traces::assert_refusals_have_reasons;
 
 pub fn trials() -> Vec<Trial> {
-    let cases = DIALECT_CASES.iter().map(|case| trial(module_path!(), case.name, || check(case)));
+    let cases =
+        DIALECT_CASES.iter().map(|case| trial(module_path!(), case.name, || check(case, "off")));
     let others = crate::trials![
+        xsave_pages_work_without_exits_too,
         the_list_has_the_dialects_that_are_tested,
         a_machine_that_the_kernel_could_not_use_is_refused,
         a_roottask_of_another_dialect_gets_a_hint,
@@ -17,9 +19,9 @@ pub fn trials() -> Vec<Trial> {
     cases.chain(others).collect()
 }
 
-fn check(case: &Case) {
+fn check(case: &Case, exitless: &str) {
     let folder = Folder::with_guest(DIALECTS);
-    let options = [case.options, &["--trace-json", "trace"]].concat();
+    let options = [case.options, &["--exitless", exitless, "--trace-json", "trace"]].concat();
     let outcome = folder.guest(&options, case.args).finish();
     let seen: Vec<_> = outcome.stdout.lines().collect();
     let expected: Vec<_> = case.expected.lines().filter(|line| !line.starts_with('#')).collect();
@@ -27,6 +29,12 @@ fn check(case: &Case) {
     assert!(seen == expected, "(seen, expected): {differing:#?}\n{}", outcome.stderr);
     outcome.exits(0);
     assert_refusals_have_reasons(&folder.read("trace"));
+}
+
+fn xsave_pages_work_without_exits_too() {
+    for name in ["hedron-proposal/calls", "13.2/vcpu"] {
+        check(DIALECT_CASES.iter().find(|case| case.name == name).unwrap(), "always");
+    }
 }
 
 fn the_list_has_the_dialects_that_are_tested() {
