@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -14,6 +15,7 @@ use crate::{packages, rig};
 const GUEST_TESTS: &str = "guests";
 /// Guests that share a CPU with other guests would miss their deadlines.
 const ONE_AT_A_TIME: &str = "--test-threads=1";
+const MOST_RIGS: usize = 4;
 
 pub fn run() -> Result<()> {
     packages::install(&[packages::FOR_THE_RIG, packages::FOR_THE_TESTS].concat())?;
@@ -75,9 +77,20 @@ fn build_guest_tests() -> Result<std::path::PathBuf> {
     Ok(executable)
 }
 
+/// A rig uses one core of the host, so several share the tests out.
 fn run_in_rig(guests: &Path, directory: &Path) -> Result<()> {
-    let status =
-        rig::run(&rig::Options::default(), directory, &[guests.into(), ONE_AT_A_TIME.into()])?;
-    ensure!(status == 0, "exit status {status}");
-    Ok(())
+    let rigs = thread::available_parallelism().map_or(1, usize::from).min(MOST_RIGS);
+    rig::fetch_kernel()?;
+    let run_share = |index| {
+        let shard = format!("HEDRUN_TEST_SHARD={index}/{rigs}");
+        let command =
+            ["env".into(), shard.into(), guests.into(), ONE_AT_A_TIME.into(), "--quiet".into()];
+        let status = rig::run(&rig::Options::default(), directory, &command)?;
+        ensure!(status == 0, "exit status {status}");
+        Ok(())
+    };
+    thread::scope(|scope| {
+        let runs: Vec<_> = (0..rigs).map(|index| scope.spawn(move || run_share(index))).collect();
+        runs.into_iter().try_for_each(|run| run.join().expect("a rig's thread panicked"))
+    })
 }

@@ -29,7 +29,7 @@ pub struct Options {
     #[arg(long)]
     no_npt: bool,
     /// Stop with status 124 after this long, booting included
-    #[arg(long, value_name = "SECONDS", default_value_t = 600)]
+    #[arg(long, value_name = "SECONDS", default_value_t = 900)]
     timeout: u32,
 }
 
@@ -37,6 +37,11 @@ impl Default for Options {
     fn default() -> Self {
         Self::parse_from(["rig"])
     }
+}
+
+/// Downloads it only the first time. Call this before starting several rigs at once.
+pub fn fetch_kernel() -> Result<kernel::Kernel> {
+    kernel::cached(&cargo::target_directory()?.join("rig")).context("cannot get the rig's kernel")
 }
 
 /// Runs `command` in `directory`, relays its output and returns its exit status.
@@ -47,8 +52,7 @@ pub fn run(options: &Options, directory: &Path, command: &[OsString]) -> Result<
         "the rig has its own /dev, /proc and /sys, so it cannot work in {}",
         directory.display()
     );
-    let kernel = kernel::cached(&cargo::target_directory()?.join("rig"))
-        .context("cannot get the rig's kernel")?;
+    let kernel = fetch_kernel()?;
     let scratch = tempfile::tempdir().context("cannot create a temporary directory")?;
     let initramfs = initramfs::build(scratch.path(), &kernel, options, directory, command)
         .context("cannot build the rig's initramfs")?;

@@ -24,6 +24,8 @@ use crate::x86::Sandbox;
 const SHORTEST_TURN: Duration = Duration::from_micros(50);
 /// While an EC gets nowhere, its shortest turn doubles up to this, for the sake of slow hosts.
 const SHORTEST_TURN_LIMIT: Duration = Duration::from_millis(4);
+/// Console output is queued until the next exit, so one comes at least this often.
+const LONGEST_OUTPUT_DELAY: Duration = Duration::from_millis(10);
 
 struct Cpu<'scope, 'env> {
     machine: &'env Machine,
@@ -151,8 +153,12 @@ impl Cpu<'_, '_> {
                     };
                     self.prepare(&mut state, &run, step.as_ref())?;
                     drop(state);
-                    self.set_alarm(run.until)?;
+                    let output_due = Tsc::now() + self.machine.tsc.ticks(LONGEST_OUTPUT_DELAY);
+                    self.set_alarm(run.until.min(output_due))?;
                     stopped = self.execute()?.map(|trap| (run, step, trap));
+                    if !self.machine.console_queue.is_empty() {
+                        self.machine.with_devices(|_, _| ())?;
+                    }
                 }
                 Next::RunVcpu(run) => {
                     let entry = state.plan_guest_entry(run.ec);

@@ -25,7 +25,7 @@ use crate::debug::control::Server;
 use crate::debug::{Symbols, gdb};
 use crate::ending::{Ending, Finish, new_event};
 use crate::error::{Context, Error};
-use crate::kvm::{Host, Vcpu, Vm};
+use crate::kvm::{Host, PortQueue, Vcpu, Vm};
 use crate::memory::Ram;
 use crate::message::say;
 use crate::size::Size;
@@ -33,6 +33,7 @@ use crate::tsc::Tsc;
 
 /// How long the end of a run waits for a thread that is stuck, say on output that no one reads.
 const PATIENCE: Duration = Duration::from_secs(2);
+const COM1_DATA: u16 = 0x3f8;
 
 pub struct Machine {
     pub state: Mutex<State>,
@@ -52,6 +53,8 @@ pub struct Machine {
     /// The host cores that hedrun may use, and how many of them at one time.
     pub affinity: CpuSet,
     pub cores: usize,
+    /// What guests have written to COM1 without leaving KVM.
+    pub console_queue: PortQueue,
     console: Output,
     debugcon: Option<Output>,
 }
@@ -163,6 +166,7 @@ impl Machine {
             ram,
             stubs,
             tsc,
+            console_queue: PortQueue::new(&boot_vcpu, COM1_DATA)?,
             console,
             debugcon,
         };
@@ -225,6 +229,9 @@ impl Machine {
         let mut state = self.state.lock();
         let written = state.pc.output_counts();
         let (pc, now) = state.devices();
+        while let Some(byte) = self.console_queue.pop() {
+            pc.write_port(COM1_DATA, &[byte], now);
+        }
         let result = access(pc, now);
         state.settle(self, None)?;
         let has_output = state.pc.output_counts() != written;

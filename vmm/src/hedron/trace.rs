@@ -15,12 +15,12 @@ fn is_on() -> bool {
 }
 
 macro_rules! emit {
-    ($state:expr, $kind:expr, $($fields:tt)*) => {
+    ($uptime:expr, $kind:expr, $($fields:tt)*) => {
         event!(
             target: GUEST,
             Level::INFO,
             kind = $kind,
-            time_ns = $state.hold.uptime().as_nanos() as u64,
+            time_ns = $uptime.as_nanos() as u64,
             $($fields)*
         )
     };
@@ -54,7 +54,7 @@ pub fn record(state: &State, record: &Record) {
                 let text = format_args!("gets the CPU on {sc}, priority {priority}");
                 about(kind::SCHEDULE, ec, None, text);
             }
-            None => emit!(state, kind::SCHEDULE, cpu = cpu.0, text = "goes idle"),
+            None => emit!(state.hold.uptime(), kind::SCHEDULE, cpu = cpu.0, text = "goes idle"),
         },
         Record::Interrupt { vector, configured, signalled } => {
             let outcome = match signalled {
@@ -63,7 +63,7 @@ pub fn record(state: &State, record: &Record) {
                 None => "is dropped: the vector is not configured".into(),
             };
             let text = format_args!("interrupt on vector {} {outcome}", vector.number);
-            emit!(state, kind::INTERRUPT, cpu = vector.cpu.0, text = %text);
+            emit!(state.hold.uptime(), kind::INTERRUPT, cpu = vector.cpu.0, text = %text);
         }
         Record::Quirk { .. } => {}
     }
@@ -72,7 +72,7 @@ pub fn record(state: &State, record: &Record) {
 fn about(state: &State, kind: &str, id: EcId, peer: Option<EcId>, text: fmt::Arguments<'_>) {
     let Some(ec) = state.kernel.ec(id) else { return };
     emit!(
-        state,
+        state.hold.uptime(),
         kind,
         cpu = ec.cpu.0,
         ec = id.0,
@@ -85,9 +85,11 @@ fn about(state: &State, kind: &str, id: EcId, peer: Option<EcId>, text: fmt::Arg
 
 fn hypercall(state: &State, completion: &Completion) {
     let Completion { ec, pd, cpu, ticks, call, result, remarks, .. } = completion;
+    // Finding the site may take a while, the first time.
+    let uptime = state.hold.uptime();
     let site = call_site(stack_top(completion), &state.observer.symbols, &state.address_space(*pd));
     emit!(
-        state,
+        uptime,
         kind::HYPERCALL,
         duration_ns = state.hold.duration(*ticks).as_nanos() as u64,
         cpu = cpu.0,
@@ -108,9 +110,9 @@ fn hypercall(state: &State, completion: &Completion) {
 
 /// A CPU turns to another EC, or goes idle.
 pub fn run(state: &State, cpu: CpuId, ec: Option<EcId>) {
-    emit!(state, kind::RUN, cpu = cpu.0, ec = ec.map(|ec| ec.0));
+    emit!(state.hold.uptime(), kind::RUN, cpu = cpu.0, ec = ec.map(|ec| ec.0));
 }
 
 pub fn warning(state: &State, text: fmt::Arguments<'_>) {
-    emit!(state, kind::WARNING, text = %text);
+    emit!(state.hold.uptime(), kind::WARNING, text = %text);
 }

@@ -21,7 +21,7 @@ const SCRATCH_ADDRESS: u64 = 0xfffb_b000;
 
 /// Has no in-kernel interrupt controller. Each of its vCPUs keeps it alive.
 pub struct Vm {
-    fd: VmFd,
+    pub(super) fd: VmFd,
     pub host: Arc<Host>,
     /// By slot number. Declared after `fd`, so the memory outlives the VM.
     slots: Mutex<Vec<Option<Region>>>,

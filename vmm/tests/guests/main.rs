@@ -42,5 +42,10 @@ fn main() {
         traces::trials(),
         vcpu::trials(),
     ];
-    libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit()
+    // `cargo xtask test` shares the tests out between several rigs, as `INDEX/COUNT`.
+    let shard = std::env::var("HEDRUN_TEST_SHARD").unwrap_or_else(|_| "0/1".into());
+    let (index, count) = shard.split_once('/').expect("the shard is INDEX/COUNT");
+    let own =
+        trials.into_iter().flatten().skip(index.parse().unwrap()).step_by(count.parse().unwrap());
+    libtest_mimic::run(&Arguments::from_args(), own.collect()).exit()
 }

@@ -127,7 +127,8 @@ impl Lane {
     fn settle(&mut self, state: &mut State, machine: &Machine, cpu: CpuId) -> Result<bool, Error> {
         state.settle(machine, None)?;
         self.deferred.append(&mut state.deferred);
-        Ok(self.deferred.is_empty() && !state.hold.stops(cpu) && !machine.finish.is_reached())
+        let has_chores = !self.deferred.is_empty() || !machine.console_queue.is_empty();
+        Ok(!has_chores && !state.hold.stops(cpu) && !machine.finish.is_reached())
     }
 
     /// Works out whose registers a vCPU has that came out with this trap and this CR3.
