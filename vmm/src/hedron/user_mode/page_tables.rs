@@ -9,16 +9,20 @@
 //! - No other entry changes and no table is reused, until the frames run out. Then all
 //!   translations are dropped and the cache starts afresh.
 
+mod guards;
+mod mailboxes;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use hypercall_engine::hedron::abi::{Block, MAX_CPUS, PAGE_SIZE, Rights, USER_PAGES};
+pub use guards::Guards;
+use hypercall_engine::hedron::abi::{Block, PAGE_SIZE, Rights, USER_PAGES};
 use hypercall_engine::hedron::{CpuId, Kernel, PdId, Table};
 
 use super::stubs::{self, Stubs};
 use crate::error::{Context, Error};
-use crate::hedron::exitless::{MAILBOX_PAGES, Mailbox, stub};
+use crate::hedron::exitless::Mailbox;
 use crate::kvm::Vm;
 use crate::memory::Ram;
 
@@ -41,13 +45,6 @@ const PORTS_PER_FRAME: u64 = PAGE_SIZE * 8;
 /// entry which no CPU has used can be told apart.
 pub fn leaf_entry(frame: u64, flags: u64) -> u64 {
     frame.wrapping_mul(PAGE_SIZE) & ADDRESS | flags | DIRTY | PRESENT
-}
-
-/// The rights that a debugger takes from some pages, so as to see their use.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Guards {
-    pub pages: BTreeMap<u64, Rights>,
-    pub only_pd: Option<PdId>,
 }
 
 /// A PD has a set of tables for each view that a CPU has entered.
@@ -127,43 +124,6 @@ impl PageTables {
         let page_table = self.spaces[&(pd, view)].root * PAGE_SIZE;
         self.stubs.set_next_page_table(cpu, page_table);
         Ok(page_table)
-    }
-
-    /// The mailbox of what this CPU has entered. None if there is no room for another.
-    pub fn mailbox(&mut self, cpu: CpuId) -> Result<Option<Mailbox>, Error> {
-        let id = self.entered[&cpu];
-        // Starting afresh keeps the spaces that CPUs may be in, and that must leave frames free.
-        let spare = (self.frames.end - self.frames.start)
-            .saturating_sub((MAX_CPUS as u64 + 8) * FRAMES_PER_PD);
-        let has_room = self.mailbox_count < spare / (FRAMES_PER_PD + MAILBOX_PAGES as u64);
-        if has_room && !self.spaces[&id].mailboxes.contains_key(&cpu) {
-            self.reserve(MAILBOX_PAGES as u64)?;
-            let frames = std::array::from_fn(|_| self.take_frame());
-            let first_page = stub::addresses(cpu).start / PAGE_SIZE;
-            let leaf = self.leaf_table(self.spaces[&id].root, first_page, &mut Vec::new());
-            let data = frames.map(|frame| user_entry(frame, Rights::READ_WRITE));
-            for (page, entry) in
-                (first_page..).zip([self.stubs.exitless_entry()].into_iter().chain(data))
-            {
-                self.ram.swap_u64(slot(leaf, page, 0), entry);
-            }
-            if let Some(space) = self.spaces.get_mut(&id) {
-                space.fixed.extend(frames);
-                space.mailboxes.insert(cpu, Mailbox(frames));
-            }
-            self.mailbox_count += 1;
-        }
-        Ok(self.spaces[&id].mailboxes.get(&cpu).copied())
-    }
-
-    /// Like [`Self::enter`], for a CPU that stays in the guest. None unless the PD has a mailbox.
-    pub fn switch(&mut self, cpu: CpuId, pd: PdId) -> Option<(u64, Mailbox)> {
-        let id = (pd, View::Normal);
-        let space = self.spaces.get(&id)?;
-        let place = (space.root * PAGE_SIZE, *space.mailboxes.get(&cpu)?);
-        self.lingering
-            .extend(self.entered.insert(cpu, id).filter(|old| *old != id).map(|old| (cpu, old)));
-        Some(place)
     }
 
     fn occupied(&self) -> impl Iterator<Item = &SpaceId> {
@@ -247,42 +207,6 @@ impl PageTables {
             }
         }
         entries
-    }
-
-    /// Also ends all substitutions.
-    pub fn set_guards(&mut self, kernel: &Kernel, guards: Guards) -> Result<(), Error> {
-        let old = std::mem::replace(&mut self.guards, guards);
-        self.substitutes.clear();
-        for &(pd, _) in self.spaces.keys().filter(|(_, view)| *view == View::Normal) {
-            for &page in old.pages.keys().chain(self.guards.pages.keys()) {
-                self.rewrite(kernel, pd, page..page + 1)?;
-            }
-        }
-        Ok(())
-    }
-
-    pub fn lost_rights(&self, pd: PdId, page: u64) -> Rights {
-        let applies = self.guards.only_pd.is_none_or(|only| only == pd);
-        self.guards.pages.get(&page).copied().filter(|_| applies).unwrap_or(Rights::NONE)
-    }
-
-    /// Maps this content in place of a guarded, read-only page, until its mapping changes.
-    pub fn substitute(
-        &mut self,
-        kernel: &Kernel,
-        pd: PdId,
-        page: u64,
-        content: &[u8],
-    ) -> Result<(), Error> {
-        self.reserve(1)?;
-        let frame = self.take_frame();
-        self.ram.write(frame * PAGE_SIZE, content);
-        self.substitutes.insert((pd, page), frame);
-        self.rewrite(kernel, pd, page..page + 1)
-    }
-
-    pub fn has_substitute(&self, pd: PdId, page: u64) -> bool {
-        self.substitutes.contains_key(&(pd, page))
     }
 
     fn drop_translations(&self, mut addresses: Vec<u64>) -> Result<(), Error> {
