@@ -291,9 +291,11 @@ pub fn vcpu_paging_and_debugging() {
             code!(32, "fninit; push 0x37b; fldcw [esp]; fld1; fldz; fdivp; wait"),
             fresh,
         ),
-        ("SIMD exception", code!(32, "fninit; push 0; ldmxcsr [esp]; divps xmm0, xmm0"), |vm| {
-            vm.cr4.set(0x600)
-        }),
+        (
+            "an invalid SSE division",
+            code!(32, "fninit; push 0x1f80; ldmxcsr [esp]; divps xmm0, xmm0"),
+            |vm| vm.cr4.set(0x600),
+        ),
         (
             "xsave",
             code!(64, "mov eax, -1; xsave [0x5000]; xrstor [0x5000]; mov eax, [0x5018]"),

@@ -146,7 +146,8 @@ fn leaving_ring_3(vm: &Vm) {
         });
         vm.show_vector(name);
         let [error, from] = read::<[u64; 2]>(STACK - 0x830);
-        show!(name, error = error, from = from, rcx = vm.rcx, r11 = vm.r11, cr2 = vm.cr2);
+        // QEMU gets the index in the error code of a gate wrong.
+        show!(name, error = error & 7, from = from, rcx = vm.rcx, r11 = vm.r11, cr2 = vm.cr2);
     }
 }
 

@@ -10,6 +10,8 @@ use kvm_ioctls::{Kvm, SyncReg, VcpuExit, VcpuFd};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 const MEMORY: usize = 1 << 20;
+/// Where a new vCPU has it. All zeroes, so it opens every port.
+const TSS: u64 = 0;
 const PAGE_TABLES: u64 = 0x1000;
 const CODE: u64 = 0x8000;
 const STUB: u64 = 0x9000;
@@ -68,7 +70,7 @@ pub fn time_code(
     for table in (PAGE_TABLES..).step_by(0x1000).take(3) {
         memory.write_obj((table + 0x1000) | PRESENT_WRITABLE_USER, GuestAddress(table))?;
     }
-    for page in [CODE, STUB, DOORBELL] {
+    for page in [TSS, CODE, STUB, DOORBELL] {
         let slot = GuestAddress(PAGE_TABLES + 0x3000 + page / 0x1000 * 8);
         memory.write_obj(page | PRESENT_WRITABLE_USER, slot)?;
     }

@@ -193,12 +193,17 @@ impl GuestCpu {
         guest_state::from_regs(&self.vcpu.fd.sync_regs_mut().regs, cpu);
     }
 
+    /// Reads what comes with each exit for free.
+    pub fn save_mode(&mut self, cpu: &mut CpuState) {
+        self.save_registers(cpu);
+        guest_state::from_sregs(&self.vcpu.fd.sync_regs_mut().sregs, cpu);
+    }
+
     /// Reads what a guest can change while all its MSR accesses exit, but for the FPU and the
     /// PDPTEs. Returns the event that KVM was about to deliver.
     pub fn save(&mut self, cpu: &mut CpuState) -> Result<Interruption, KvmError> {
-        self.save_registers(cpu);
+        self.save_mode(cpu);
         let shared = self.vcpu.fd.sync_regs_mut();
-        guest_state::from_sregs(&shared.sregs, cpu);
         let kvm_vcpu_events { exception, interrupt, nmi, .. } = shared.events;
         cpu.blocking = match u32::from(interrupt.shadow) {
             0 => 0,

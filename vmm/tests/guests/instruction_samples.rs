@@ -26,6 +26,12 @@ fn sample(bytes: &[u8], only_integer: bool) -> Option<Vec<u8>> {
     {
         return None;
     }
+    // QEMU heeds a REX prefix that another prefix follows.
+    let is_prefix = |byte: &&u8| matches!(byte, 0x26 | 0x2e | 0x36 | 0x3e | 0x40..0x50 | 0x64..=0x67 | 0xf0..=0xf3);
+    let prefixes = &bytes[..bytes.iter().take_while(is_prefix).count()];
+    if only_integer && prefixes.iter().rev().skip(1).any(|prefix| prefix >> 4 == 4) {
+        return None;
+    }
     let bit = |register: Register| 1_u16 << register.full_register().number();
     let mut factory = InstructionInfoFactory::new();
     let (mut pointers, mut counts) = (0, 0);

@@ -102,21 +102,24 @@ impl GuestVm {
             return Ok(Ran::Refused);
         }
         let mut left = entered;
-        let event = self.cpu.save(&mut left)?;
         *fpu = self.cpu.save_fpu()?;
 
-        let was_reset = (left.linear_rip(), left.is_real_mode()) == (0xffff_fff0, true);
-        if !in_hardware {
+        if in_hardware {
+            let event = self.cpu.save(&mut left)?;
+            let was_reset = (left.linear_rip(), left.is_real_mode()) == (0xffff_fff0, true);
+            if !(exit == GuestExit::TripleFault && was_reset) {
+                from_hardware(vmcs, &entered, &left);
+            }
+            // Any other event comes again when its instruction is retried.
+            if event.is_valid() && event.vector() == vector::DB {
+                vmcs.pending_debug = left.debug.dr6 & (dr6::BREAKPOINTS | dr6::BS);
+            }
+        } else {
+            self.cpu.save_mode(&mut left);
             from_pvm(vmcs, &left);
-        } else if !(exit == GuestExit::TripleFault && was_reset) {
-            from_hardware(vmcs, &entered, &left);
         }
         if vmcs.cpu.uses_pdptes() {
             vmcs.cpu.pdptes = space.read().pdptes(ram, &vmcs.cpu).unwrap_or(vmcs.cpu.pdptes);
-        }
-        // Any other event comes again when its instruction is retried.
-        if event.is_valid() && event.vector() == vector::DB {
-            vmcs.pending_debug = left.debug.dr6 & (dr6::BREAKPOINTS | dr6::BS);
         }
         let new_priority = *self.cpu.cr8();
         if let Some(tpr) = virtual_tpr(vmcs).filter(|_| new_priority != priority) {
