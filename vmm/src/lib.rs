@@ -6,7 +6,9 @@ mod console;
 mod debug;
 mod ending;
 mod error;
+mod event_loop;
 mod hedron;
+mod hold;
 mod image;
 mod kvm;
 mod memory;
@@ -14,6 +16,7 @@ mod message;
 mod pef;
 mod signals;
 mod size;
+mod threads;
 mod tsc;
 mod x86;
 

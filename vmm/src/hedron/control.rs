@@ -6,12 +6,12 @@ use hypercall_engine::hedron::{CpuId, PdId, Vector};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::hold::Holder;
 use super::machine::Machine;
 use super::state::State;
 use super::{listing, report};
 use crate::debug::control::Answer;
 use crate::ending::Ending;
+use crate::hold::Holder;
 
 #[derive(Clone, Copy, Subcommand, Serialize, Deserialize)]
 #[serde(untagged)]

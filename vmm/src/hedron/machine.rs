@@ -1,8 +1,7 @@
 //! Putting a machine together, running it and taking it down.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 use std::{iter, thread};
 
 use hedrun_devices::{Pc, memory_map};
@@ -13,26 +12,26 @@ use vmm_sys_util::eventfd::EventFd;
 use vmm_sys_util::timerfd::TimerFd;
 
 use super::chaos::Chaos;
-use super::hold::{Hold, Holder};
 use super::observer::Observer;
 use super::passthrough::HostDevices;
 use super::state::{State, Whereabouts};
 use super::user_mode::{PageTables, SavedFpus, Stubs};
 use super::vcpu::Vcpus;
-use super::{BootError, Options, boot, control, cpu, devices, event_loop, exitless, report};
+use super::{BootError, Options, boot, control, cpu, devices, exitless, report};
 use crate::console::{Input, Output};
 use crate::debug::control::Server;
 use crate::debug::{Symbols, gdb};
 use crate::ending::{Ending, Finish, new_event};
 use crate::error::{Context, Error};
+use crate::event_loop;
+use crate::hold::{Hold, Holder};
 use crate::kvm::{Host, PortQueue, Vcpu, Vm};
 use crate::memory::Ram;
 use crate::message::say;
 use crate::size::Size;
+use crate::threads::Threads;
 use crate::tsc::Tsc;
 
-/// How long the end of a run waits for a thread that is stuck, say on output that no one reads.
-const PATIENCE: Duration = Duration::from_secs(2);
 const COM1_DATA: u16 = 0x3f8;
 
 pub struct Machine {
@@ -68,27 +67,25 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let (machine, boot_vcpu) = Machine::new(options, finish)?;
     let machine = Arc::new(machine);
 
-    // No message is ever sent: the channel closes when the last thread has ended.
-    let (running, all_ended) = mpsc::channel::<()>();
+    let threads = Threads::new(&machine.finish);
     let mut boot_vcpu = Some(boot_vcpu);
     let start_cpu = |id| {
         let vcpu = boot_vcpu.take();
-        machine.spawn(format!("cpu{id}"), &running, move |m| cpu::run(m, CpuId(id), vcpu))
+        threads.spawn(format!("cpu{id}"), &machine, move |m| cpu::run(m, CpuId(id), vcpu))
     };
     let served = machine
-        .start_servers(gdb, control, &running)
+        .start_servers(gdb, control, &threads)
         .and_then(|()| (0..cpus.into()).try_for_each(start_cpu))
-        .and_then(|()| event_loop::run(&machine, input, timeout, termination));
-    drop(running);
+        .and_then(|()| event_loop::run(&*machine, input, timeout, termination));
     if let Err(error) = served {
         machine.finish.end(Err(error));
     }
 
-    let deadline = Instant::now() + PATIENCE;
-    if let Some(mut state) = machine.state.try_lock_until(deadline) {
-        state.kick_all();
-    }
-    let _ = all_ended.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+    threads.join(|deadline| {
+        if let Some(mut state) = machine.state.try_lock_until(deadline) {
+            state.kick_all();
+        }
+    });
     let ending = machine.finish.take().expect("the event loop runs until the end")?;
     if let Some(state) = machine.state.try_lock() {
         report::ending(&state, ending, machine.debugcon.is_some())
@@ -177,50 +174,20 @@ impl Machine {
         self: &Arc<Self>,
         gdb: Option<gdb::Listener>,
         control: Option<Server>,
-        running: &mpsc::Sender<()>,
+        threads: &Threads,
     ) -> Result<(), Error> {
         if let Some(server) = control {
             let machine = Arc::clone(self);
             let answer = move |request| control::answer_json(&machine, request);
-            self.spawn("control".into(), running, |machine| {
+            threads.spawn("control", self, |machine| {
                 server.serve(Arc::clone(&machine.finish), answer)
             })?;
         }
         if let Some(listener) = gdb {
             self.state.lock().begin_hold(Holder::Debugger);
             say!("waiting for gdb: target remote {listener}");
-            self.spawn("gdb".into(), running, move |machine| gdb::serve(&listener, machine))?;
+            threads.spawn("gdb", self, move |machine| gdb::serve(&listener, machine))?;
         }
-        Ok(())
-    }
-
-    /// Makes the body of a thread that traces as the calling one does. Its failure ends the run.
-    pub fn guarded(work: impl FnOnce() -> Result<(), Error>) -> impl FnOnce(&Finish) {
-        let tracer = tracing::dispatcher::get_default(Clone::clone);
-        move |finish| {
-            let _tracing = tracing::dispatcher::set_default(&tracer);
-            if let Err(error) = catch_unwind(AssertUnwindSafe(work)).unwrap_or(Err(Error::Panicked))
-            {
-                finish.end(Err(error));
-            }
-        }
-    }
-
-    /// The thread keeps `running` open while it lives.
-    fn spawn(
-        self: &Arc<Self>,
-        name: String,
-        running: &mpsc::Sender<()>,
-        work: impl FnOnce(&Self) -> Result<(), Error> + Send + 'static,
-    ) -> Result<(), Error> {
-        let (machine, finish, running) =
-            (Arc::clone(self), Arc::clone(&self.finish), running.clone());
-        let guarded = Self::guarded(move || work(&machine));
-        let main = move || {
-            guarded(&finish);
-            drop(running);
-        };
-        thread::Builder::new().name(name).spawn(main).cannot("start a thread")?;
         Ok(())
     }
 

@@ -11,7 +11,6 @@ use hypercall_engine::hedron::{CpuId, Effect, Kernel, Stop, Table};
 use super::chaos::Chaos;
 use super::debugger::Debugger;
 use super::exitless::Lane;
-use super::hold::Hold;
 use super::machine::Machine;
 use super::observer::Observer;
 use super::passthrough::{ALL_PAGES, HostDevices};
@@ -19,6 +18,7 @@ use super::user_mode::{LiveFpu, PageTables, SavedFpus};
 use super::vcpu::Vcpus;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
+use crate::hold::Hold;
 use crate::kvm::{Kicker, Vcpu};
 use crate::memory::Ram;
 
@@ -35,7 +35,7 @@ pub struct State {
     /// Effects that a poller has to leave to the CPU's own thread.
     pub deferred: Vec<Effect>,
     pub chaos: Chaos,
-    pub hold: Hold,
+    pub hold: Hold<CpuId>,
     pub observer: Observer,
     pub debugger: Option<Debugger>,
     /// The thread that serves gdb has yet to be told of a stop.

@@ -9,10 +9,10 @@ use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, SEGMENTS, Signal, Thread};
 use crate::ending::Finish;
 use crate::error::Error;
-use crate::hedron::hold::Holder;
 use crate::hedron::machine::Machine;
 use crate::hedron::report;
 use crate::hedron::vcpu::GuestLinear;
+use crate::hold::Holder;
 
 /// gdb is told of at most this many ECs.
 const MOST_THREADS: usize = 4096;

@@ -14,10 +14,10 @@ pub use guest::GuestEntry;
 use hypercall_engine::hedron::{CpuId, Death, EcId, Event, PdId, Record, Request};
 pub use step::{Entry, SingleStep};
 
-use super::hold::Holder;
 use super::state::State;
 use crate::debug::gdb::{Cause, Points, Signal};
 use crate::debug::trace::names;
+use crate::hold::Holder;
 use crate::message::say;
 
 /// Exists while gdb is attached, or awaited.

@@ -14,6 +14,7 @@ use super::pace::{Mode, Pace};
 use crate::error::{Context, Error};
 use crate::hedron::machine::Machine;
 use crate::hedron::state::{State, Whereabouts};
+use crate::threads;
 use crate::tsc::Tsc;
 
 /// A spell ends once this many more requests have had to leave the guest than were answered in it.
@@ -129,7 +130,7 @@ impl<'scope, 'env> Poller<'scope, 'env> {
             }
             Ok(())
         };
-        let guarded = Machine::guarded(main);
+        let guarded = threads::guarded(main);
         let builder = thread::Builder::new().name(format!("poll{}", cpu.0));
         let thread = builder.spawn_scoped(self.scope, move || guarded(&machine.finish));
         Ok(thread.cannot("start a thread")?.thread().clone())

@@ -1,15 +1,15 @@
 //! The thread that waits for the world outside: input, time, signals and the end of the run.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
 use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
+use vmm_sys_util::eventfd::EventFd;
 use vmm_sys_util::timerfd::TimerFd;
 
-use super::machine::Machine;
 use crate::console::Input;
-use crate::ending::Ending;
+use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 use crate::signals::Termination;
 
@@ -18,11 +18,26 @@ const TIMEOUT: u32 = 1;
 const SIGNAL: u32 = 2;
 const ATTENTION: u32 = 3;
 const INPUT: u32 = 4;
-const DEVICE_TIMER: u32 = 5;
-const HOST_DEVICE: u32 = 6;
+const FIRST_SOURCE: u32 = 5;
 
-struct Outside<'a> {
-    machine: &'a Machine,
+/// Serves a file that has become readable.
+pub type Handler<M> = fn(&M) -> Result<(), Error>;
+
+/// What the loop needs of a machine.
+pub trait Attended {
+    fn finish(&self) -> &Finish;
+    /// Becomes readable when the console has room again.
+    fn attention(&self) -> &EventFd;
+    /// None if that cannot be told, as when the lock is with a thread that is stuck in a write.
+    fn uptime(&self) -> Option<Duration>;
+    fn feed_console(&self, input: Option<&mut Input>) -> Result<(), Error>;
+    /// Further files to wait for. They must stay open as long as the machine lives.
+    fn sources(&self) -> Vec<(RawFd, Handler<Self>)>;
+}
+
+struct Outside<'a, M> {
+    machine: &'a M,
+    sources: Vec<(RawFd, Handler<M>)>,
     timer: TimerFd,
     timeout: Option<Duration>,
     termination: Option<&'static Termination>,
@@ -32,7 +47,7 @@ struct Outside<'a> {
 
 /// Returns once the run has ended.
 pub fn run(
-    machine: &Machine,
+    machine: &impl Attended,
     input: Option<Input>,
     timeout: Option<Duration>,
     termination: Option<&'static Termination>,
@@ -44,13 +59,14 @@ pub fn run(
     let mut manager = EventManager::new().map_err(io::Error::other).cannot("wait for events")?;
     manager.add_subscriber(Outside {
         machine,
+        sources: machine.sources(),
         timer,
         timeout,
         termination,
         input,
         watching_input: false,
     });
-    while !machine.finish.is_reached() {
+    while !machine.finish().is_reached() {
         manager.run().map_err(io::Error::other).cannot("wait for events")?;
     }
     Ok(())
@@ -60,33 +76,23 @@ fn readable(source: &impl AsRawFd, token: u32) -> Events {
     Events::with_data(source, token, EventSet::IN)
 }
 
-impl Outside<'_> {
+impl<M: Attended> Outside<'_, M> {
     fn register(&mut self, ops: &mut EventOps) -> Result<(), Error> {
-        let sources = [
-            Some(readable(&self.machine.finish.event, FINISH)),
+        let common = [
+            Some(readable(&self.machine.finish().event, FINISH)),
             Some(readable(&self.timer, TIMEOUT)),
-            Some(readable(&self.machine.attention, ATTENTION)),
-            Some(readable(&*self.machine.device_timer.lock(), DEVICE_TIMER)),
+            Some(readable(self.machine.attention(), ATTENTION)),
             self.termination.map(|termination| readable(&termination.event, SIGNAL)),
         ];
-        let host_devices = self.machine.state.lock().host_devices.interrupts();
-        let host_devices = host_devices.iter().map(|device| readable(&**device, HOST_DEVICE));
-        for source in sources.into_iter().flatten().chain(host_devices) {
+        let own = self.sources.iter().zip(FIRST_SOURCE..).map(|((fd, _), n)| readable(fd, n));
+        for source in common.into_iter().flatten().chain(own) {
             ops.add(source).map_err(io::Error::other).cannot("wait for events")?;
         }
         self.feed_console(ops)
     }
 
     fn feed_console(&mut self, ops: &mut EventOps) -> Result<(), Error> {
-        let mut state = self.machine.state.lock();
-        if let Some(input) = &mut self.input {
-            input.pump(|bytes| state.devices().0.console_input(bytes));
-        }
-        state.input_is_open = self.input.as_ref().is_some_and(|input| !input.has_ended());
-        state.settle(self.machine, None)?;
-        state.end_if_stuck(self.machine)?;
-        drop(state);
-
+        self.machine.feed_console(self.input.as_mut())?;
         let Some(input) = &self.input else { return Ok(()) };
         // A plain file, which epoll refuses, never runs dry before its end.
         if input.wants_bytes() != self.watching_input {
@@ -101,25 +107,12 @@ impl Outside<'_> {
     /// Time in which the machine was held does not count.
     fn check_timeout(&mut self) -> Result<(), Error> {
         const SHORTEST_WAIT: Duration = Duration::from_millis(1);
-        // The lock may be with a thread that is stuck in a write.
-        let state = self.machine.state.try_lock_for(Duration::from_secs(1));
-        let left = state.and_then(|state| self.timeout?.checked_sub(state.hold.uptime()));
-        match left {
+        match self.machine.uptime().and_then(|uptime| self.timeout?.checked_sub(uptime)) {
             Some(left) => {
                 self.timer.reset(left.max(SHORTEST_WAIT), None).cannot("set the timeout")?
             }
-            None => self.machine.finish.end(Ok(Ending::Timeout)),
+            None => self.machine.finish().end(Ok(Ending::Timeout)),
         }
-        Ok(())
-    }
-
-    fn advance_devices(&self) -> Result<(), Error> {
-        let mut state = self.machine.state.lock();
-        // Unlike a read, this cannot block if a CPU has just set the timer anew.
-        self.machine.device_timer.lock().clear().cannot("clear the devices' timer")?;
-        state.advance_devices();
-        state.settle(self.machine, None)?;
-        state.end_if_stuck(self.machine)?;
         Ok(())
     }
 
@@ -127,35 +120,30 @@ impl Outside<'_> {
         match (token, self.termination) {
             (TIMEOUT, _) => self.check_timeout()?,
             (SIGNAL, Some(termination)) => {
-                self.machine.finish.end(Ok(Ending::Signal(termination.signal())));
+                self.machine.finish().end(Ok(Ending::Signal(termination.signal())));
             }
             (ATTENTION, _) => {
-                self.machine.attention.read().cannot("read an event")?;
+                self.machine.attention().read().cannot("read an event")?;
                 self.feed_console(ops)?;
             }
-            (DEVICE_TIMER, _) => self.advance_devices()?,
-            (HOST_DEVICE, _) => {
-                let mut state = self.machine.state.lock();
-                state.poll_devices();
-                state.settle(self.machine, None)?;
-            }
             (INPUT, _) => self.feed_console(ops)?,
+            (FIRST_SOURCE.., _) => self.sources[(token - FIRST_SOURCE) as usize].1(self.machine)?,
             _ => {}
         }
         Ok(())
     }
 }
 
-impl MutEventSubscriber for Outside<'_> {
+impl<M: Attended> MutEventSubscriber for Outside<'_, M> {
     fn init(&mut self, ops: &mut EventOps) {
         if let Err(error) = self.register(ops) {
-            self.machine.finish.end(Err(error));
+            self.machine.finish().end(Err(error));
         }
     }
 
     fn process(&mut self, events: Events, ops: &mut EventOps) {
         if let Err(error) = self.serve(events.data(), ops) {
-            self.machine.finish.end(Err(error));
+            self.machine.finish().end(Err(error));
         }
     }
 }
