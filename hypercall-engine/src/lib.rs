@@ -9,5 +9,6 @@
 #![forbid(unsafe_code)]
 
 pub mod hedron;
+pub mod jailhouse;
 pub mod pef;
 pub mod x86;
