@@ -23,7 +23,9 @@ pub mod vfio;
 
 pub use event::{Event, Output};
 pub use firmware::FirmwareBlob;
-pub use interrupt::{BlockReason, BlockedInterrupt, Interrupt, Message, PinRoute, Source};
+pub use interrupt::{
+    BlockReason, BlockedInterrupt, Interrupt, LocalApic, Message, PinRoute, Source,
+};
 pub use memory_map::{E820Entry, E820Kind, MemoryMap, memory_map};
 pub use pc::{Config, OutputCounts, Pc, Platform};
-pub use pci::{BlockedDma, DmaFault, DmaSpace, PlugError, Requester};
+pub use pci::{BlockedDma, DmaFault, DmaSpace, PlugError, Requester, ivshmem};

@@ -2,11 +2,13 @@
 //! or the IOAPIC does for a pin.
 
 mod ioapic;
+mod local_apic;
 mod router;
 
 use std::fmt;
 
 pub(crate) use ioapic::Ioapic;
+pub use local_apic::LocalApic;
 pub(crate) use router::Router;
 
 use crate::memory_map::LOCAL_APIC_BASE;

@@ -38,6 +38,11 @@ impl Pc {
         self.update_pins();
     }
 
+    /// For an owner with local APICs: an interrupt then ends only by the IOAPIC's EOI register.
+    pub fn leave_end_of_interrupt_to_cpus(&mut self) {
+        self.cpus_end_interrupts = true;
+    }
+
     /// Fills an entry of the IOMMU's remapping table. Without an IOMMU it does nothing.
     pub fn allow_interrupt(&mut self, remapping_index: u16, source: Source, target: Interrupt) {
         self.router.allow(remapping_index, source, target);
@@ -78,7 +83,7 @@ impl Pc {
         while let Some((pin, message)) = self.ioapic.next_message() {
             let event = self.router.deliver(Source::Ioapic, message);
             // No CPU ends an interrupt that it never got.
-            if matches!(event, Event::Interrupt(_)) {
+            if matches!(event, Event::Interrupt(_)) && !self.cpus_end_interrupts {
                 if self.pins_in_service == 0 {
                     self.service_ends = self.now + SERVICE_TIME;
                 }

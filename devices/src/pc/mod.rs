@@ -99,6 +99,7 @@ pub struct Pc {
     /// The pins whose interrupt a CPU has taken and not yet ended, a bit each.
     pins_in_service: u32,
     service_ends: Duration,
+    cpus_end_interrupts: bool,
     /// Set during S3.
     wakes_at: Option<Duration>,
 }
@@ -129,6 +130,7 @@ impl Pc {
             last_advance: Duration::ZERO,
             pins_in_service: 0,
             service_ends: Duration::ZERO,
+            cpus_end_interrupts: false,
             wakes_at: None,
         };
         pc.update_pins();

@@ -5,6 +5,7 @@ mod chipset;
 pub(crate) mod config_space;
 mod dma;
 mod edu;
+pub mod ivshmem;
 mod msi;
 mod msix;
 
