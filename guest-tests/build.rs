@@ -25,13 +25,29 @@ fn flags(guest: &str) -> &'static [&'static str] {
 
 const LINK_ARGUMENTS: &[&str] = &["-nostartfiles", "-nostdlib", "-static", "-Wl,--build-id=none"];
 
+/// The flat images for Jailhouse cells: name, source, and the width of their code.
+const CELLS: [(&str, &str, u32); 3] = [
+    ("linux_loader", "linux_loader.S", 32),
+    ("puppet32", "puppet.S", 32),
+    ("puppet64", "puppet.S", 64),
+];
+
 fn main() {
     let out = path_from_cargo("OUT_DIR");
     let runtime = path_from_cargo("DEP_HEDRON_RT_DIR");
-    for input in ["guests", "src/cases.rs", "src/compute.rs"] {
+    for input in ["cells", "guests", "src/cases.rs", "src/compute.rs"] {
         println!("cargo::rerun-if-changed={input}");
     }
     println!("cargo::rerun-if-changed={}", runtime.display());
+
+    for (name, source, bits) in CELLS {
+        // The C compiler is here anyway, as the linker's driver.
+        run(Command::new("cc")
+            .args(LINK_ARGUMENTS)
+            .args(["-Wl,--oformat=binary,-Ttext=0", &format!("-DBITS={bits}"), "-o"])
+            .arg(out.join(name).with_extension("bin"))
+            .arg(Path::new("cells").join(source)));
+    }
 
     let library = out.join("libhedron_rt.rlib");
     run(rustc(&runtime, &library)

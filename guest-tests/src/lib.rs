@@ -1,10 +1,11 @@
 //! The guests that hedrun carries: its demo and its test suite.
 //!
-//! Each is the image of a roottask for Hedron API 7.0, with debug information.
+//! Unless it says otherwise, each is the image of a roottask for Hedron API 7.0, with debug information.
 
 mod case;
 pub mod compute;
 mod dialects;
+pub mod puppet;
 
 pub use case::{Case, Module};
 pub use dialects::DIALECT_CASES;
@@ -52,6 +53,9 @@ pub static INTRUDER: &[u8] = guest!("intruder");
 
 /// Runs the one of [`CASES`] that its first argument names.
 pub static SUITE: &[u8] = guest!("suite");
+
+/// A flat image for address 0 of a Jailhouse cell. It enters Linux with the parameters at 0x1000.
+pub static LINUX_LOADER: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/linux_loader.bin"));
 
 const TEXT_MODULE: Module =
     Module { command_line: "module.txt second module", bytes: b"payload of a boot module" };

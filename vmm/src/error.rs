@@ -6,6 +6,7 @@ use thiserror::Error;
 
 use crate::hedron::BootError;
 use crate::image::ImageError;
+use crate::jailhouse::CellError;
 use crate::kvm::KvmError;
 use crate::pef::PefError;
 
@@ -15,6 +16,8 @@ pub enum Error {
     Image(#[from] ImageError),
     #[error(transparent)]
     Boot(#[from] BootError),
+    #[error(transparent)]
+    Cell(#[from] CellError),
     #[error(transparent)]
     Kvm(#[from] KvmError),
     #[error(transparent)]
@@ -26,6 +29,9 @@ pub enum Error {
     /// A mistake on the command line that its parser cannot see.
     #[error("{0}")]
     Usage(String),
+    /// What a machine behind a control socket could not do, in its own words.
+    #[error("{0}")]
+    Remote(String),
     #[error("a thread of hedrun panicked, which is a bug in hedrun: please report it")]
     Panicked,
 }

@@ -10,6 +10,7 @@ mod event_loop;
 mod hedron;
 mod hold;
 mod image;
+mod jailhouse;
 mod kvm;
 mod memory;
 mod message;

@@ -1,8 +1,10 @@
 //! The command line.
 
 mod api;
+mod cell;
 mod ctl;
 mod doctor;
+mod jailhouse;
 mod pef;
 mod run;
 mod watch;
@@ -44,6 +46,12 @@ enum Command {
     Run(run::Run),
     /// Run a built-in roottask in which two PDs talk through a portal
     Demo(run::Demo),
+    /// Run one Jailhouse cell, with its serial console on standard input and output
+    #[command(after_help = cell::EXAMPLES)]
+    Cell(cell::Cell),
+    /// Manage Jailhouse cells with the verbs of the `jailhouse` command
+    #[command(version, after_help = jailhouse::EXAMPLES)]
+    Jailhouse(jailhouse::Jailhouse),
     /// Look into a running machine, or steer it, through its control socket
     Ctl(ctl::Ctl),
     /// Run a POWER guest that becomes a secure VM under an ultravisor. Needs no KVM
@@ -57,6 +65,8 @@ pub fn main() -> ExitCode {
     let status = match Cli::parse().command {
         Command::Run(run) => run.execute(),
         Command::Demo(demo) => demo.execute(),
+        Command::Cell(cell) => cell.execute(),
+        Command::Jailhouse(jailhouse) => jailhouse.execute(),
         Command::Ctl(ctl) => ctl.execute(),
         Command::Pef(pef) => pef.execute(),
         Command::Doctor => doctor::execute(),

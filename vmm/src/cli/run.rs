@@ -127,7 +127,7 @@ fn parse_device(text: &str) -> Result<Device, &'static str> {
     }
 }
 
-fn open_symbols(text: &Path) -> Result<(Image, u64), Error> {
+pub(super) fn open_symbols(text: &Path) -> Result<(Image, u64), Error> {
     let with_offset = text.to_str().filter(|_| !text.exists()).and_then(|text| {
         let (path, offset) = text.rsplit_once('@')?;
         Some((Path::new(path), u64::from_str_radix(offset.trim_start_matches("0x"), 16).ok()?))

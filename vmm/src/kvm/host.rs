@@ -53,6 +53,19 @@ impl Host {
         }
     }
 
+    /// All that KVM can offer, for the CPU with this APIC id.
+    pub(super) fn cpuid_of(&self, apic_id: u16) -> CpuId {
+        let mut cpuid = self.cpuid.clone();
+        for entry in cpuid.as_mut_slice() {
+            match entry.function {
+                1 => entry.ebx = entry.ebx & 0x00ff_ffff | u32::from(apic_id) << 24,
+                0xb | 0x1f => entry.edx = apic_id.into(),
+                _ => {}
+            }
+        }
+        cpuid
+    }
+
     /// Sub-leaf 0 of what KVM can offer a guest.
     pub(super) fn leaf(&self, function: u32) -> kvm_cpuid_entry2 {
         let mut entries = self.cpuid.as_slice().iter();

@@ -22,15 +22,7 @@ pub struct Vcpu {
 
 impl Vcpu {
     pub(super) fn new(fd: VcpuFd, vm: Arc<Vm>, apic_id: u16) -> Result<Self, KvmError> {
-        let mut cpuid = vm.host.cpuid.clone();
-        for entry in cpuid.as_mut_slice() {
-            match entry.function {
-                1 => entry.ebx = entry.ebx & 0x00ff_ffff | u32::from(apic_id) << 24,
-                0xb | 0x1f => entry.edx = apic_id.into(),
-                _ => {}
-            }
-        }
-        fd.set_cpuid2(&cpuid).map_err(cannot("set CPU features"))?;
+        fd.set_cpuid2(&vm.host.cpuid_of(apic_id)).map_err(cannot("set CPU features"))?;
         Ok(Self { fd, vm })
     }
 

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use kvm_bindings::{
     KVM_CAP_DISABLE_QUIRKS2, KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_USER_SPACE_MSR,
-    KVM_MSR_EXIT_REASON_FILTER, KVM_MSR_EXIT_REASON_INVAL, KVM_MSR_EXIT_REASON_UNKNOWN,
-    KVM_X86_QUIRK_FIX_HYPERCALL_INSN, kvm_enable_cap, kvm_userspace_memory_region,
+    KVM_MEM_READONLY, KVM_MSR_EXIT_REASON_FILTER, KVM_MSR_EXIT_REASON_INVAL,
+    KVM_MSR_EXIT_REASON_UNKNOWN, KVM_X86_QUIRK_FIX_HYPERCALL_INSN, kvm_enable_cap,
+    kvm_userspace_memory_region,
 };
 use kvm_ioctls::{MsrFilterDefaultAction, MsrFilterRange, MsrFilterRangeFlags, VmFd};
 use parking_lot::Mutex;
@@ -69,11 +70,20 @@ impl Vm {
 
     /// Returns the number of the new slot.
     pub fn map(&self, region: Region) -> Result<u32, KvmError> {
+        self.add_slot(region, 0)
+    }
+
+    /// A write exits as if there were no memory.
+    pub fn map_read_only(&self, region: Region) -> Result<u32, KvmError> {
+        self.add_slot(region, KVM_MEM_READONLY)
+    }
+
+    fn add_slot(&self, region: Region, flags: u32) -> Result<u32, KvmError> {
         let mut slots = self.slots.lock();
         let index = slots.iter().position(Option::is_none).unwrap_or(slots.len());
         let slot = kvm_userspace_memory_region {
             slot: index as u32,
-            flags: 0,
+            flags,
             guest_phys_addr: region.address,
             memory_size: region.mapping.size() as u64,
             userspace_addr: region.mapping.as_ptr() as u64,

@@ -47,6 +47,14 @@ impl Ram {
         Ok(Self(Arc::new(GuestMemoryMmap::from_regions(regions).map_err(io::Error::other)?)))
     }
 
+    /// Over memory that is mapped already. None if there is none, or if regions overlap.
+    pub fn of(regions: impl IntoIterator<Item = Region>) -> Option<Self> {
+        let place = |r: Region| GuestRegionMmap::with_arc(r.mapping, GuestAddress(r.address));
+        let mut regions = regions.into_iter().map(place).collect::<Option<Vec<_>>>()?;
+        regions.sort_by_key(GuestMemoryRegion::start_addr);
+        Some(Self(Arc::new(GuestMemoryMmap::from_regions(regions).ok()?)))
+    }
+
     pub fn regions(&self) -> impl Iterator<Item = Region> {
         self.0.iter().map(|r| Region { address: r.start_addr().raw_value(), mapping: r.get_mmap() })
     }

@@ -8,7 +8,7 @@ mod sandbox;
 use std::arch::x86_64::{__cpuid, __cpuid_count};
 use std::sync::LazyLock;
 
-pub use decode::{MAX_LENGTH, decode, disassemble};
+pub use decode::{MAX_LENGTH, Undecodable, decode, disassemble};
 use hypercall_engine::x86::{CpuState, Features, xcr0};
 use iced_x86::Register;
 pub use sandbox::{Job, Sandbox};

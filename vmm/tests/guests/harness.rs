@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 pub const HEDRUN: &str = env!("CARGO_BIN_EXE_hedrun");
 
 pub fn trial(module: &str, name: &str, test: impl FnOnce() + Send + 'static) -> Trial {
-    let module = module.rsplit("::").next().unwrap_or(module);
+    let module = module.split_once("::").map_or(module, |(_, path)| path);
     Trial::test(format!("{module}::{name}"), || {
         test();
         Ok(())

@@ -1,6 +1,7 @@
 //! Tests that run the `hedrun` binary on real guests. They need `/dev/kvm`.
 
 mod bad_input;
+mod cells;
 mod chipset;
 mod console;
 mod control;
@@ -29,6 +30,7 @@ pub(crate) use trials;
 fn main() {
     let trials = [
         bad_input::trials(),
+        cells::trials(),
         chipset::trials(),
         console::trials(),
         control::trials(),

@@ -1,0 +1,180 @@
+//! The hardware under the hypervisor.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use hedrun_devices::{DmaFault, DmaSpace, LocalApic, Pc, Requester};
+use hypercall_engine::jailhouse::config::{Bdf, SystemConfig};
+use hypercall_engine::jailhouse::{Access, Cell, CpuId, Hardware, Violation};
+
+use super::console::Console;
+use super::ivshmem::Endpoint;
+use super::memory::Physical;
+use crate::hold::Hold;
+use crate::tsc::Tsc;
+
+/// The physical addresses of the IOAPIC and the HPET, which are no memory.
+pub const DEVICE_REGISTERS: Range<u64> = 0xfec0_0000..0xfee0_0000;
+pub const COM1: u64 = 0x3f8;
+const IOAPIC_END_OF_INTERRUPT: u64 = SystemConfig::IOAPIC + 0x40;
+const PM_TIMER: u64 = 0x608;
+const MMCONFIG: u64 = 0xb000_0000;
+
+pub struct Board {
+    pub memory: Physical,
+    pub pc: Pc,
+    pub apics: BTreeMap<CpuId, LocalApic>,
+    pub ivshmem: Vec<Endpoint>,
+    pub console: Console,
+    pub hold: Hold<CpuId>,
+    pub tsc: Tsc,
+    /// Where the system configuration has the PM timer. The PM1 registers lie just before it.
+    pub pm_timer_port: u64,
+    /// The UARTs that cells name as their consoles. Each is COM1 under another address.
+    pub uarts: Vec<u64>,
+
+    /// These three are news for the owner to take.
+    pub interrupted: Vec<CpuId>,
+    pub pc_touched: bool,
+    pub failure: Option<io::Error>,
+}
+
+/// Calls `transfer` with the bytes of an access and whether it writes. Returns what was read.
+pub fn with_bytes<T>(access: Access, transfer: impl FnOnce(&mut [u8], bool) -> T) -> (u64, T) {
+    let mut bytes = access.written.unwrap_or(0).to_le_bytes();
+    let result = transfer(&mut bytes[..access.size], access.written.is_some());
+    (u64::from_le_bytes(bytes), result)
+}
+
+impl Board {
+    /// With the time since boot.
+    pub fn pc(&mut self) -> (&mut Pc, Duration) {
+        self.pc_touched = true;
+        (&mut self.pc, self.hold.uptime())
+    }
+
+    pub fn advance_pc(&mut self) {
+        let (pc, now) = self.pc();
+        pc.advance(now, &mut NoDma);
+    }
+
+    pub fn apic(&mut self, cpu: CpuId) -> &mut LocalApic {
+        self.apics.get_mut(&cpu).expect("each CPU has one")
+    }
+
+    fn pc_memory(&mut self, access: Access) -> u64 {
+        let (pc, now) = self.pc();
+        let transfer = |bytes: &mut [u8], is_write| match is_write {
+            true => pc.write_mmio(access.address, bytes, now),
+            false => pc.read_mmio(access.address, bytes, now),
+        };
+        with_bytes(access, transfer).0
+    }
+
+    fn port_of_pc(&self, port: u64) -> u16 {
+        let power = self.pm_timer_port.saturating_sub(8)..self.pm_timer_port + 4;
+        (match self.uarts.iter().find(|base| (**base..**base + 8).contains(&port)) {
+            _ if self.pm_timer_port != 0 && power.contains(&port) => {
+                port + PM_TIMER - self.pm_timer_port
+            }
+            Some(base) => port - base + COM1,
+            None => port,
+        }) as u16
+    }
+}
+
+impl Hardware for Board {
+    fn read_memory(&mut self, physical: u64, bytes: &mut [u8]) {
+        self.failure = self.memory.read(physical, bytes).err().or(self.failure.take());
+    }
+
+    fn write_memory(&mut self, physical: u64, bytes: &[u8]) {
+        self.failure = self.memory.write(physical, bytes).err().or(self.failure.take());
+    }
+
+    fn bus(&mut self, access: Access) -> u64 {
+        if DEVICE_REGISTERS.contains(&access.address) {
+            return self.pc_memory(access);
+        }
+        let transfer = |bytes: &mut [u8], is_write| match is_write {
+            true => self.write_memory(access.address, bytes),
+            false => self.read_memory(access.address, bytes),
+        };
+        with_bytes(access, transfer).0
+    }
+
+    fn port(&mut self, access: Access) -> u64 {
+        let port = self.port_of_pc(access.address);
+        let (pc, now) = self.pc();
+        let transfer = |bytes: &mut [u8], is_write| match is_write {
+            true => pc.write_port(port, bytes, now),
+            false => pc.read_port(port, bytes, now),
+        };
+        with_bytes(access, transfer).0
+    }
+
+    fn pci_config(&mut self, bdf: Bdf, access: Access) -> u64 {
+        self.pc_memory(access.at(MMCONFIG + (u64::from(bdf.0) << 12) + access.address))
+    }
+
+    fn local_apic(&mut self, cpu: CpuId, register: u8, written: Option<u32>) -> u32 {
+        let now = self.hold.uptime();
+        let Some(value) = written else { return self.apic(cpu).read(register, now) };
+        if let Some(vector) = self.apic(cpu).write(register, value, now) {
+            self.pc_memory(Access::write(IOAPIC_END_OF_INTERRUPT, 4, vector.into()));
+        }
+        0
+    }
+
+    fn tsc_deadline(&mut self, cpu: CpuId, written: Option<u64>) -> u64 {
+        let left = written.map(|value| (value, self.tsc.until(value)));
+        let now = self.hold.uptime();
+        let apic = self.apic(cpu);
+        let old = apic.tsc_deadline(now);
+        left.into_iter().for_each(|(value, left)| apic.set_tsc_deadline(value, now + left));
+        old
+    }
+
+    fn interrupt(&mut self, cpu: CpuId, vector: u8) {
+        if let Some(apic) = self.apics.get_mut(&cpu) {
+            apic.raise(vector);
+            self.interrupted.push(cpu);
+        }
+    }
+
+    fn console(&mut self, bytes: &[u8]) {
+        self.console.write(bytes);
+    }
+
+    fn reset_ivshmem(&mut self, cell: &Cell) {
+        self.unplug_ivshmem(cell);
+        self.plug_ivshmem(cell);
+    }
+
+    fn remove_ivshmem(&mut self, cell: &Cell) {
+        self.unplug_ivshmem(cell);
+    }
+
+    fn ivshmem_config(&mut self, cell: &Cell, bdf: Bdf, access: Access) -> Result<u64, Violation> {
+        self.access_ivshmem_config(cell, bdf, access)
+    }
+
+    fn ivshmem_bar(&mut self, cell: &Cell, access: Access) -> Option<Result<u64, Violation>> {
+        self.access_ivshmem_bar(cell, access)
+    }
+}
+
+/// This machine has no device that makes any.
+struct NoDma;
+
+impl DmaSpace for NoDma {
+    fn read(&mut self, _: Requester, _: u64, _: &mut [u8]) -> Result<(), DmaFault> {
+        Err(DmaFault::Unassigned)
+    }
+
+    fn write(&mut self, _: Requester, _: u64, _: &[u8]) -> Result<(), DmaFault> {
+        Err(DmaFault::Unassigned)
+    }
+}

@@ -1,0 +1,84 @@
+//! From a trap or a step to the hypervisor, and back.
+
+use hypercall_engine::jailhouse::{CpuId, Served};
+use hypercall_engine::x86::{CpuState, gpr, vector};
+
+use super::{Cpu, Locked};
+use crate::debug::Memory;
+use crate::error::Error;
+use crate::jailhouse::manage::Caller;
+use crate::jailhouse::state::{Presence, State};
+use crate::jailhouse::{sites, trace};
+
+const LENGTH: u64 = sites::LENGTH as u64;
+
+pub fn bytes_at(state: &State, cpu: CpuId, registers: CpuState, back: u64) -> [u8; sites::LENGTH] {
+    let mut bytes = [0; sites::LENGTH];
+    state.linear(cpu, registers).read(registers.linear_rip().wrapping_sub(back), &mut bytes);
+    bytes
+}
+
+/// A trap is known by its bytes, so a cell may move its code. RIP is at it or after it.
+pub fn is_at_trap(state: &State, cpu: CpuId, registers: CpuState, port: u16) -> bool {
+    let is_trap = |bytes: [u8; 3]| sites::is_trap(bytes) && u16::from(bytes[2]) == port;
+    [sites::VMCALL, sites::VMMCALL].map(u16::from).contains(&port)
+        && [LENGTH, 0].into_iter().any(|back| is_trap(bytes_at(state, cpu, registers, back)))
+}
+
+impl Cpu<'_> {
+    pub(super) fn serve_trap(&mut self, state: &mut Locked<'_>, kind: u8) -> Result<(), Error> {
+        while self.processor.finish_access()?.is_some() {}
+        let mut registers = self.processor.state();
+        registers.rip = registers.rip.wrapping_sub(LENGTH);
+        self.hypercall(state, registers, kind)
+    }
+
+    /// `registers` are those at the instruction, and `kind` is its last byte.
+    pub(super) fn hypercall(
+        &mut self,
+        state: &mut Locked<'_>,
+        registers: CpuState,
+        kind: u8,
+    ) -> Result<(), Error> {
+        if !state.hypervisor.is_enabled() {
+            self.set_registers(&registers)?;
+            return self.raise(state, vector::UD, None);
+        }
+        self.note_foreign_instruction(state, kind);
+        let began = state.board.hold.uptime();
+        let State { hypervisor, board, .. } = &mut **state;
+        let result = match hypervisor.hypercall(self.id, &registers, board) {
+            Served::Done(result) => result,
+            Served::Manage(request) => {
+                let seat = state.seat(self.id);
+                (seat.registers, seat.presence) = (Some(registers), Presence::Managing);
+                self.machine.changed.notify_all();
+                let result = self.machine.manage(state, Caller::Guest(self.id), request)?;
+                state.seat(self.id).presence = Presence::Awake;
+                let Some(result) = result else { return Ok(()) };
+                result.map(|()| 0)
+            }
+        };
+        trace::hypercall(state, self.id, registers, began, result);
+        let mut after = CpuState { rip: registers.rip.wrapping_add(LENGTH), ..registers };
+        after.gpr[gpr::RAX] =
+            result.map_or_else(|refusal| -(refusal.errno() as i64), i64::from) as u64;
+        self.set_registers(&after)?;
+        self.settle(state)
+    }
+
+    fn note_foreign_instruction(&self, state: &mut State, kind: u8) {
+        let (used, vendor, own) = match (kind, state.hypervisor.platform().is_amd) {
+            (sites::VMCALL, true) => ("vmcall", "AMD", "vmmcall"),
+            (sites::VMMCALL, false) => ("vmmcall", "Intel", "vmcall"),
+            _ => return,
+        };
+        if !std::mem::replace(&mut state.has_seen_foreign_call, true) {
+            let cell = state.hypervisor.cell_of(self.id).to_string();
+            state.warn(format_args!(
+                "{cell} calls with {used}. hedrun serves that, but on this {vendor} processor real \
+                 Jailhouse takes only {own}"
+            ));
+        }
+    }
+}

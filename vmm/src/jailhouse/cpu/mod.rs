@@ -1,0 +1,243 @@
+//! The thread of one CPU.
+//!
+//! KVM runs its code. hedrun's [interpreter](software) takes over for what KVM cannot run, and
+//! wherever each instruction has to be seen.
+
+mod bus;
+mod exits;
+mod hypercall;
+mod software;
+mod start;
+
+use std::thread;
+use std::time::Duration;
+
+use hypercall_engine::jailhouse::communication::CellState;
+use hypercall_engine::jailhouse::{Activity, CpuId};
+use hypercall_engine::x86::rflags;
+use parking_lot::MutexGuard;
+use software::Software;
+
+use super::machine::Machine;
+use super::state::{Presence, State};
+use super::{Trapping, report, trace};
+use crate::debug::trace::kind;
+use crate::error::{Context, Error};
+use crate::kvm::{Alarm, Kicker, NativeCpu, take_kick};
+use crate::x86::Sandbox;
+
+/// How often a followed cell is asked whether it has shut down. It gets one more such period to
+/// say its last words.
+const FOLLOW_PERIOD: Duration = Duration::from_millis(250);
+
+type Locked<'a> = MutexGuard<'a, State>;
+
+/// A CPU that has been started.
+struct Cpu<'a> {
+    machine: &'a Machine,
+    id: CpuId,
+    processor: NativeCpu,
+    /// KVM cannot remove a vCPU, so the one in the root's VM waits here for the CPU to return.
+    in_root: Option<NativeCpu>,
+    /// While there is one, KVM holds only the FPU and the MSRs.
+    software: Option<Box<Software>>,
+    /// Until KVM has refused paging outside long mode.
+    host_has_legacy_paging: bool,
+    /// Made when the interpreter first needs it.
+    sandbox: Option<Sandbox>,
+    kicker: Kicker,
+    alarm: Alarm,
+    /// The uptime that the alarm is set for.
+    alarm_at: Option<Duration>,
+    /// When to look at a followed cell's state, and whether it said last time that it had ended.
+    follow: (Duration, bool),
+    /// How much the two consoles had taken at the last flush.
+    flushed: (u64, u64),
+}
+
+/// Returns once the run has ended.
+pub fn run(machine: &Machine, id: CpuId) -> Result<(), Error> {
+    let kicker = Kicker::for_this_thread().cannot("prepare a CPU's thread")?;
+    let mut state = machine.state.lock();
+    while !start::is_due(&state, id) {
+        if machine.finish.is_reached() {
+            return Ok(());
+        }
+        sleep(machine, &mut state, id, None);
+    }
+    let mut cpu = Cpu {
+        machine,
+        id,
+        processor: start::new_processor(machine, &mut state, id)?,
+        in_root: None,
+        software: None,
+        host_has_legacy_paging: true,
+        sandbox: None,
+        kicker,
+        alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
+        alarm_at: None,
+        follow: (FOLLOW_PERIOD, false),
+        flushed: (0, 0),
+    };
+    while !machine.finish.is_reached() {
+        cpu.turn(&mut state)?;
+    }
+    state.seat(id).registers = Some(cpu.registers());
+    Ok(())
+}
+
+fn sleep(machine: &Machine, state: &mut Locked<'_>, id: CpuId, at_most: Option<Duration>) {
+    state.seat(id).presence = Presence::Asleep(thread::current());
+    state.end_if_at_rest(machine);
+    machine.changed.notify_all();
+    if !machine.finish.is_reached() {
+        MutexGuard::unlocked(state, || at_most.map_or_else(thread::park, thread::park_timeout));
+    }
+    state.seat(id).presence = Presence::Awake;
+}
+
+impl Cpu<'_> {
+    /// Does the next thing: starts, sleeps, or runs the cell up to one exit.
+    fn turn(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
+        let id = self.id;
+        // What a kick is about shows in the state. It may have been the alarm's, a little early by
+        // our clock or during a hold.
+        if take_kick() {
+            self.alarm_at = None;
+        }
+        if start::is_due(state, id) {
+            return self.start(state);
+        }
+        if std::mem::take(&mut state.seat(id).is_edited) {
+            let seat = state.seat(id);
+            self.set_registers(&seat.registers.unwrap_or_default())?;
+            self.processor.vcpu.set_fpu(&seat.fpu)?;
+        }
+        let now = state.board.hold.uptime();
+        state.board.apic(id).advance(now);
+        let (pending, deadline) =
+            (state.board.apic(id).pending(), state.board.apic(id).next_deadline());
+        if !state.hypervisor.may_run(id) || state.board.hold.stops(id) {
+            return self.rest(state, None);
+        }
+        let was_halted = state.seat(id).is_halted;
+        if was_halted {
+            let listens = self.registers().rflags & rflags::IF != 0;
+            if !listens || pending.is_none() {
+                return self
+                    .rest(state, deadline.filter(|_| listens).map(|at| at.saturating_sub(now)));
+            }
+            state.seat(id).is_halted = false;
+        }
+
+        self.set_alarm(state, now)?;
+        let debugger_steps = state.debugger.as_ref().is_some_and(|debugger| debugger.steps(id));
+        let must_see = debugger_steps || self.machine.trapping == Trapping::Step;
+        if must_see
+            || self
+                .software
+                .as_ref()
+                .is_some_and(|software| software.must_go_on(self.host_has_legacy_paging))
+        {
+            return if self.finish_access(state)? { Ok(()) } else { self.step(state, was_halted) };
+        }
+        self.leave_software()?;
+        self.offer_interrupt(state)?;
+        self.enter(state)
+    }
+
+    fn enter(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
+        let class = state.board.apic(self.id).task_priority_class();
+        *self.processor.cr8() = class.into();
+        state.seat(self.id).presence = Presence::InCell(self.kicker);
+        let exit = MutexGuard::unlocked(state, || self.processor.run())?;
+        if *self.processor.cr8() != u64::from(class) {
+            state.board.apic(self.id).set_task_priority_class(*self.processor.cr8() as u8);
+        }
+        self.serve(state, exit)
+    }
+
+    /// Sleeps until something changes, with the registers where others can see them.
+    fn rest(&mut self, state: &mut Locked<'_>, at_most: Option<Duration>) -> Result<(), Error> {
+        if !self.finish_access(state)? {
+            self.publish_registers(state)?;
+            sleep(self.machine, state, self.id, at_most);
+        }
+        Ok(())
+    }
+
+    fn publish_registers(&mut self, state: &mut State) -> Result<(), Error> {
+        let has_failed = state.hypervisor.cpus()[&self.id].activity == Activity::Failed;
+        if state.debugger.is_some() {
+            state.seat(self.id).fpu = self.processor.vcpu.fpu()?;
+        }
+        // Those at the violation tell more.
+        if !has_failed {
+            state.seat(self.id).registers = Some(self.registers());
+        }
+        Ok(())
+    }
+
+    /// Returns whether there was an access to finish. If so, the state may have changed meanwhile.
+    fn finish_access(&mut self, state: &mut Locked<'_>) -> Result<bool, Error> {
+        let mut was_amid = false;
+        while let Some(exit) = self.processor.finish_access()? {
+            was_amid = true;
+            self.serve(state, exit)?;
+        }
+        Ok(was_amid)
+    }
+
+    fn offer_interrupt(&mut self, state: &mut State) -> Result<(), Error> {
+        if self.processor.can_take_interrupt()
+            && let Some(vector) = self.acknowledge(state)
+        {
+            self.processor.interrupt(vector)?;
+        }
+        self.processor.request_interrupt_window(state.board.apic(self.id).pending().is_some());
+        Ok(())
+    }
+
+    fn acknowledge(&self, state: &mut State) -> Option<u8> {
+        let vector = state.board.apic(self.id).acknowledge()?;
+        trace::about(state, kind::INTERRUPT, self.id, format_args!("takes vector {vector:#x}"));
+        Some(vector)
+    }
+
+    fn set_alarm(&mut self, state: &mut State, now: Duration) -> Result<(), Error> {
+        let follows = self.machine.follows_cell;
+        if follows && now >= self.follow.0 {
+            let claim = state.hypervisor.cell_of(self.id).state(&mut state.board);
+            let has_ended =
+                matches!(claim, CellState::SHUT_DOWN | CellState::FAILED | CellState::ABI_MISMATCH);
+            if has_ended && self.follow.1 {
+                self.machine.finish.end(Ok(report::verdict(state)));
+            }
+            self.follow = (now + FOLLOW_PERIOD, has_ended);
+        }
+        let deadlines =
+            [state.board.apic(self.id).next_deadline(), follows.then_some(self.follow.0)];
+        let Some(deadline) = deadlines.into_iter().flatten().min() else { return Ok(()) };
+        if self.alarm_at.is_none_or(|at| at > deadline) {
+            self.alarm.set(deadline.saturating_sub(now)).cannot("set a CPU's timer")?;
+            self.alarm_at = Some(deadline);
+        }
+        Ok(())
+    }
+
+    /// To be called after each call into the hypervisor. It may release the lock for a while.
+    fn settle(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
+        let revision = state.revision;
+        state.settle(self.machine)?;
+        let written = (state.board.pc.output_counts().console, state.board.console.written);
+        if std::mem::replace(&mut self.flushed, written) != written {
+            MutexGuard::unlocked(state, || self.machine.flush_output())?;
+        }
+        if state.revision != revision {
+            // The sender of an INIT goes on once its target has stopped.
+            let waits = |state: &State| state.hypervisor.may_run(self.id) && state.has_stragglers();
+            self.machine.wait_while(state, waits);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,80 @@
+//! The state in which a CPU begins.
+
+use hypercall_engine::jailhouse::{Activity, CellId, CpuId, Start};
+use hypercall_engine::x86::sreg::CS;
+use hypercall_engine::x86::{CpuState, DescriptorTable, Segment, rflags};
+
+use super::{Cpu, Locked};
+use crate::error::Error;
+use crate::jailhouse::machine::Machine;
+use crate::jailhouse::state::{Presence, State};
+use crate::kvm::{Identity, NativeCpu};
+
+const PAT: u32 = 0x277;
+const PAT_AT_START: u64 = 0x0007_0406_0007_0406;
+const CR0_AT_START: u64 = 0x6000_0010;
+const LEAVES: [[u32; 4]; 2] =
+    [[0x4000_0001, word(b"Jail"), word(b"hous"), word(b"e\0\0\0")], [0; 4]];
+
+const fn word(text: &[u8; 4]) -> u32 {
+    u32::from_le_bytes(*text)
+}
+
+pub fn is_due(state: &State, id: CpuId) -> bool {
+    matches!(state.hypervisor.cpus()[&id].activity, Activity::Starting(_))
+}
+
+pub fn new_processor(machine: &Machine, state: &mut State, id: CpuId) -> Result<NativeCpu, Error> {
+    let hypervisor_bit = !state.hypervisor.cell_of(id).is_root();
+    let identity = Identity { hypervisor_leaves: &LEAVES, hypervisor_bit };
+    Ok(NativeCpu::new(&state.vm_of(id, machine)?, id.0, &identity)?)
+}
+
+fn real_mode(start: Start) -> CpuState {
+    let (base, rip) = start.entry();
+    let segment = |attributes| Segment { selector: 0, attributes, limit: 0xffff, base: 0 };
+    let mut segments = [segment(0x93); 6];
+    segments[CS] = Segment { selector: (base >> 4) as u16, base, ..segment(0x9b) };
+    let table = DescriptorTable { base: 0, limit: 0xffff };
+    CpuState {
+        rip,
+        rflags: rflags::ALWAYS_SET,
+        segments,
+        ldtr: segment(0x82),
+        tr: segment(0x8b),
+        gdtr: table,
+        idtr: table,
+        cr0: CR0_AT_START,
+        ..CpuState::default()
+    }
+}
+
+impl Cpu<'_> {
+    pub(super) fn start(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
+        if self.finish_access(state)? {
+            return Ok(());
+        }
+        let vm = state.vm_of(self.id, self.machine)?;
+        if !self.processor.belongs_to(&vm) {
+            let new = match self.in_root.take_if(|kept| kept.belongs_to(&vm)) {
+                Some(kept) => kept,
+                None => new_processor(self.machine, state, self.id)?,
+            };
+            let old = std::mem::replace(&mut self.processor, new);
+            if state.spaces.get(&CellId::ROOT).is_some_and(|root| old.belongs_to(&root.vm)) {
+                self.in_root = Some(old);
+            }
+        }
+        let Some(start) = state.hypervisor.take_start(self.id) else { return Ok(()) };
+        self.software = None;
+        self.processor.put_state(&real_mode(start))?;
+        if let Start::Cell { .. } = start {
+            self.processor.vcpu.set_msrs(&[(PAT, PAT_AT_START)])?;
+        }
+        state.board.apic(self.id).silence();
+        let seat = state.seat(self.id);
+        (seat.is_halted, seat.is_edited, seat.presence) = (false, false, Presence::Awake);
+        self.machine.changed.notify_all();
+        Ok(())
+    }
+}

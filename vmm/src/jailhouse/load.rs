@@ -1,0 +1,169 @@
+//! Reading configurations, and putting images into cells.
+
+use std::io::Read;
+use std::ops::Range;
+use std::path::Path;
+
+use hypercall_engine::jailhouse::config::{
+    CellConfig, ConfigError, MemoryFlags, MemoryRegion, SystemConfig,
+};
+
+use super::state::State;
+use super::{CellError, Trapping, sites, trace};
+use crate::error::{Context, Error};
+use crate::image::Image;
+
+const LARGEST_CONFIG: u64 = 1 << 20;
+const LARGEST_ITEM: u64 = 1 << 30;
+/// How much of a region is searched for hypercalls at once.
+const CHUNK: u64 = 1 << 20;
+/// Bounds the time that an image can make the search take.
+const MOST_SITES: usize = 10_000;
+
+pub fn read_all(image: &Image) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::new();
+    let read = image.reader()?.take(image.size()).read_to_end(&mut bytes);
+    read.map_err(|source| image.error(source))?;
+    Ok(bytes)
+}
+
+fn read_config<T>(path: &Path, parse: fn(&[u8]) -> Result<T, ConfigError>) -> Result<T, Error> {
+    let image = Image::open(path, LARGEST_CONFIG)?;
+    let file = image.to_string();
+    if image.size() > LARGEST_CONFIG {
+        return Err(CellError::Huge { file, limit: LARGEST_CONFIG }.into());
+    }
+    Ok(parse(&read_all(&image)?).map_err(|source| CellError::Config { file, source })?)
+}
+
+pub fn read_cell(path: &Path) -> Result<CellConfig, Error> {
+    read_config(path, CellConfig::parse)
+}
+
+pub fn read_system(path: &Path) -> Result<SystemConfig, Error> {
+    read_config(path, SystemConfig::parse)
+}
+
+/// How much of a pipe is worth reading.
+pub fn largest_item(config: &CellConfig) -> u64 {
+    config.memory.iter().map(|region| region.size).max().unwrap_or(0).min(LARGEST_ITEM)
+}
+
+/// Something to put at an address of a cell.
+pub struct Item {
+    pub image: Image,
+    pub address: u64,
+    /// Whether to look for hypercalls in it.
+    pub may_be_code: bool,
+}
+
+/// An item that is known to fit.
+pub struct Placed {
+    address: u64,
+    physical: u64,
+    bytes: Vec<u8>,
+    may_be_code: bool,
+}
+
+pub fn misfit(config: &CellConfig, file: String, place: Range<u64>) -> CellError {
+    let usable = config.regions_with(MemoryFlags::LOADABLE | MemoryFlags::WRITE).take(8);
+    let ranges =
+        usable.map(|region| format!("{:#x}-{:#x}", region.address, region.addresses().end - 1));
+    let regions = Some(ranges.collect::<Vec<_>>().join(", ")).filter(|text| !text.is_empty());
+    CellError::Misfit {
+        file,
+        size: place.end.wrapping_sub(place.start),
+        address: place.start,
+        cell: config.name,
+        regions: regions.unwrap_or("none".into()),
+    }
+}
+
+impl Item {
+    /// With its terminating NUL.
+    pub fn text(text: &[u8], address: u64) -> Self {
+        let image = Image::from_bytes("the string", [text, &[0]].concat());
+        Self { image, address, may_be_code: false }
+    }
+
+    pub fn place(&self, config: &CellConfig) -> Result<Placed, Error> {
+        let Self { ref image, address, may_be_code } = *self;
+        let (file, end) = (image.to_string(), address.wrapping_add(image.size()));
+        let mut magic = [0; 4];
+        let is_elf = image.reader()?.read_exact(&mut magic).is_ok() && magic == *b"\x7fELF";
+        // Elsewhere it may be something that the cell itself loads.
+        if is_elf && address == config.reset_address {
+            return Err(CellError::Elf { file }.into());
+        }
+        if image.size() == 0 {
+            return Err(CellError::Empty { file }.into());
+        }
+        let physical =
+            config.place_to_load(address, image.size()).filter(|_| image.size() <= LARGEST_ITEM);
+        let physical = physical.ok_or_else(|| misfit(config, file, address..end))?;
+        Ok(Placed { address, physical, bytes: read_all(image)?, may_be_code })
+    }
+}
+
+impl State {
+    pub fn load(&mut self, item: Placed, trapping: Trapping) -> Result<(), Error> {
+        self.board.memory.write(item.physical, &item.bytes).cannot("load an image")?;
+        if item.may_be_code && trapping == Trapping::Patch {
+            self.patch(&item, 0..item.bytes.len(), &mut 0)?;
+        }
+        Ok(())
+    }
+
+    /// For memory that a root cell has filled.
+    pub fn patch_regions(&mut self, regions: &[MemoryRegion]) -> Result<(), Error> {
+        let (margin, mut seen) = (sites::CONTEXT as u64, 0);
+        for region in regions {
+            let whole = region.physical_range();
+            let mut next = whole.start;
+            while let Some(touched) = self.board.memory.first_touched(next..whole.end) {
+                next = touched.end.min(touched.start + CHUNK);
+                let physical = touched.start.saturating_sub(margin).max(whole.start);
+                let mut bytes = vec![0; ((next + margin).min(whole.end) - physical) as usize];
+                self.board.memory.read(physical, &mut bytes).cannot("read a cell's memory")?;
+                let address = region.address + (physical - whole.start);
+                let own = (touched.start - physical) as usize..(next - physical) as usize;
+                self.patch(
+                    &Placed { address, physical, bytes, may_be_code: true },
+                    own,
+                    &mut seen,
+                )?;
+                if seen > MOST_SITES {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// `seen` counts the places that look like a hypercall.
+    fn patch(
+        &mut self,
+        code: &Placed,
+        offsets: Range<usize>,
+        seen: &mut usize,
+    ) -> Result<(), Error> {
+        for (offset, is_call) in sites::find(&code.bytes).filter(|(at, _)| offsets.contains(at)) {
+            let address = code.address + offset as u64;
+            *seen += 1;
+            if *seen > MOST_SITES {
+                self.warn(format_args!(
+                    "the search for hypercalls ends at {address:#x}, after {MOST_SITES} of them. \
+                     Use --hypercalls step"
+                ));
+                break;
+            }
+            trace::site(self, address, is_call);
+            if is_call {
+                let written =
+                    self.board.memory.write(code.physical + offset as u64, &sites::TRAP_PREFIX);
+                written.cannot("put a trap in an image")?;
+            }
+        }
+        Ok(())
+    }
+}

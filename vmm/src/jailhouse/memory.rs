@@ -1,0 +1,106 @@
+//! Physical memory, and how a CPU sees it.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use hypercall_engine::jailhouse::config::MemoryFlags;
+use hypercall_engine::jailhouse::{Cell, Mapping, PHYSICAL_END};
+use hypercall_engine::x86::CpuState;
+use iced_x86::Instruction;
+use rustix::fs::{MemfdFlags, SeekFrom, memfd_create, seek};
+use vm_memory::{FileOffset, MmapRegion};
+
+use crate::debug::Memory;
+use crate::memory::Region;
+use crate::x86::paging::{read_pages, translate};
+use crate::x86::{MAX_LENGTH, decode};
+
+/// A sparse file in which each physical address is its own offset. So memory is wherever a
+/// configuration says, regions that overlap share it, and only what is touched takes room.
+pub struct Physical(Arc<File>);
+
+impl Physical {
+    pub fn new() -> io::Result<Self> {
+        let file = File::from(memfd_create("hedrun-cells", MemfdFlags::CLOEXEC)?);
+        // The upper half is for the communication regions.
+        file.set_len(2 * PHYSICAL_END)?;
+        Ok(Self(Arc::new(file)))
+    }
+
+    pub fn read(&self, physical: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(bytes, physical)
+    }
+
+    pub fn write(&self, physical: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all_at(bytes, physical)
+    }
+
+    pub fn map(&self, mapping: &Mapping) -> io::Result<Region> {
+        let Range { start: address, end } = mapping.addresses;
+        let place = FileOffset::from_arc(Arc::clone(&self.0), mapping.physical);
+        let mapped =
+            MmapRegion::from_file(place, (end - address) as usize).map_err(io::Error::other)?;
+        Ok(Region { address, mapping: Arc::new(mapped) })
+    }
+
+    /// The first stretch within `range` that has ever been touched.
+    pub fn first_touched(&self, range: Range<u64>) -> Option<Range<u64>> {
+        let start =
+            seek(&*self.0, SeekFrom::Data(range.start)).ok().filter(|at| *at < range.end)?;
+        Some(start..seek(&*self.0, SeekFrom::Hole(start)).ok()?.min(range.end))
+    }
+}
+
+/// The linear addresses of one CPU, as far as they lead to its cell's RAM.
+pub struct Linear<'a> {
+    memory: &'a Physical,
+    cell: &'a Cell,
+    pub cpu: CpuState,
+}
+
+impl<'a> Linear<'a> {
+    pub fn new(memory: &'a Physical, cell: &'a Cell, cpu: CpuState) -> Self {
+        let mut linear = Self { memory, cell, cpu };
+        let mut entries = [0; 32];
+        if cpu.uses_pdptes() && linear.read_cell(cpu.cr3 & 0xffff_ffe0, &mut entries).is_some() {
+            linear.cpu.pdptes = zerocopy::transmute!(entries);
+        }
+        linear
+    }
+
+    /// The address in the cell.
+    pub fn translate(&self, linear: u64) -> Option<u64> {
+        translate(&self.cpu, linear, |address, bytes| self.read_cell(address, bytes))
+    }
+
+    pub fn write(&self, linear: u64, bytes: &[u8]) -> Option<()> {
+        let place = |offset| self.physical(self.translate(linear.wrapping_add(offset))?);
+        let places = (0..bytes.len() as u64).map(place).collect::<Option<Vec<_>>>()?;
+        places.iter().zip(bytes).try_for_each(|(at, byte)| self.memory.write(*at, &[*byte]).ok())
+    }
+
+    /// The one at RIP.
+    pub fn instruction(&self) -> Option<Instruction> {
+        let mut bytes = [0; MAX_LENGTH];
+        let length = self.read(self.cpu.linear_rip(), &mut bytes);
+        decode(self.cpu.code_bits(), self.cpu.rip, &bytes[..length]).ok()
+    }
+
+    fn physical(&self, address: u64) -> Option<u64> {
+        let (region, physical) = self.cell.translate(address)?;
+        (region.has(MemoryFlags::READ) && !region.is_sub_page()).then_some(physical)
+    }
+
+    fn read_cell(&self, address: u64, bytes: &mut [u8]) -> Option<()> {
+        self.memory.read(self.physical(address)?, bytes).ok()
+    }
+}
+
+impl Memory for Linear<'_> {
+    fn read(&self, address: u64, bytes: &mut [u8]) -> usize {
+        read_pages(address, bytes, |linear, piece| self.read_cell(self.translate(linear)?, piece))
+    }
+}

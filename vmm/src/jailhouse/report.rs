@@ -1,0 +1,147 @@
+//! What hedrun says when a CPU is parked, and when a run ends.
+
+use hypercall_engine::jailhouse::communication::{CellState, Message};
+use hypercall_engine::jailhouse::{Activity, CpuId, Violation};
+use hypercall_engine::x86::sreg::CS;
+use hypercall_engine::x86::{CpuState, gpr, rflags};
+use iced_x86::Mnemonic;
+
+use super::state::State;
+use crate::debug::{Backtrace, StackTop};
+use crate::ending::Ending;
+use crate::x86::disassemble;
+
+const MOST_CPUS_LISTED: usize = 32;
+
+pub fn stack_top(cpu: &CpuState) -> StackTop {
+    StackTop { rip: cpu.linear_rip(), rsp: cpu.gpr[gpr::RSP], rbp: cpu.gpr[gpr::RBP] }
+}
+
+/// What the hypervisor's console gets before a CPU is parked.
+pub fn fatal(violation: Violation, cpu: &CpuState) -> String {
+    let [rax, rcx, rdx, rbx, rsp, _, rsi, rdi, ..] = cpu.gpr;
+    let CpuState { rip, rflags, cr0, cr3, cr4, efer, .. } = *cpu;
+    let (cs, long) = (cpu.segments[CS], u8::from(cpu.is_long_mode()));
+    let before = match violation {
+        Violation::Fetch { .. } | Violation::Instruction(_) => "FATAL: unsupported instruction\n",
+        _ => "",
+    };
+    format!(
+        "{before}FATAL: {violation}\n\
+         RIP: {rip:#018x} RSP: {rsp:#018x} FLAGS: {rflags:x}\n\
+         RAX: {rax:#018x} RBX: {rbx:#018x} RCX: {rcx:#018x}\n\
+         RDX: {rdx:#018x} RSI: {rsi:#018x} RDI: {rdi:#018x}\n\
+         CS: {:x} BASE: {:#018x} AR-BYTES: {:x} EFER.LMA {long}\n\
+         CR0: {cr0:#018x} CR3: {cr3:#018x} CR4: {cr4:#018x}\n\
+         EFER: {efer:#018x}\n",
+        cs.selector, cs.base, cs.attributes
+    )
+}
+
+/// `registers` are None where the host has lost them.
+pub fn parked(
+    state: &State,
+    cpu: CpuId,
+    violation: Violation,
+    registers: Option<CpuState>,
+) -> String {
+    let cell = state.hypervisor.cell_of(cpu);
+    let mut lines = vec![format!("{cpu} of {cell} was parked: {violation}")];
+    lines.extend(registers.iter().flat_map(|registers| place(state, cpu, *registers)));
+    lines.push(state.hypervisor.advice(cpu, violation));
+    let instruction = registers.and_then(|registers| state.linear(cpu, registers).instruction());
+    if instruction.is_some_and(|i| matches!(i.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall)) {
+        lines.push(
+            "hedrun did not find this hypercall in a loaded image: use --hypercalls step".into(),
+        );
+    }
+    lines.join("\n  ")
+}
+
+fn place(state: &State, cpu: CpuId, registers: CpuState) -> Vec<String> {
+    let (memory, top) = (state.linear(cpu, registers), stack_top(&registers));
+    let instruction = memory.instruction().map(|found| format!(": {}", disassemble(&found)));
+    let (bits, instruction) = (registers.code_bits(), instruction.unwrap_or_default());
+    let mut lines = vec![format!("at {:#x} in {bits}-bit code{instruction}", top.rip)];
+    if bits == 64 && state.symbols.locate(top.rip, &memory).is_some() {
+        lines.extend(Backtrace::take(top, &state.symbols, &memory).0);
+    }
+    lines
+}
+
+pub fn doing(state: &State, cpu: CpuId) -> &'static str {
+    let seat = &state.seats[&cpu];
+    let listens = seat.registers.is_some_and(|registers| registers.rflags & rflags::IF != 0);
+    match state.hypervisor.cpus()[&cpu].activity {
+        Activity::WaitingForSipi => "waits to be started",
+        Activity::Failed => "has failed",
+        Activity::Disabling => "has called Disable, and waits for all other CPUs to do so",
+        Activity::Running if seat.is_halted && listens => "waits for an interrupt",
+        Activity::Running if seat.is_halted => "has halted with interrupts off",
+        Activity::Running if !state.hypervisor.may_run(cpu) => "waits for a management call to end",
+        Activity::Running | Activity::Starting(_) => "runs",
+    }
+}
+
+/// Each cell that has run, with its CPUs.
+pub fn overview(state: &mut State) -> Vec<String> {
+    let mut lines = Vec::new();
+    if let Some((cell, message)) = state.hypervisor.awaited() {
+        let what = match message {
+            Message::ShutdownRequest => "a shutdown request",
+            Message::ReconfigurationDone => "the notice of a reconfiguration",
+        };
+        lines.push(format!("the hypervisor waits for {cell} to reply to {what}"));
+    }
+    let claims: Vec<_> =
+        state.hypervisor.cells().iter().map(|c| c.state(&mut state.board)).collect();
+    for (cell, claim) in state.hypervisor.cells().iter().zip(claims) {
+        if cell.is_root() && !state.spaces.contains_key(&cell.id) {
+            continue;
+        }
+        lines.push(format!("{cell}: {claim}"));
+        for &cpu in cell.cpus.iter().take(MOST_CPUS_LISTED) {
+            lines.push(format!("  {cpu} {}", doing(state, cpu)));
+            let is_placed = matches!(state.hypervisor.cpus()[&cpu].activity, Activity::Running);
+            let registers = state.seats[&cpu].registers.filter(|_| is_placed);
+            let place = registers.into_iter().flat_map(|registers| place(state, cpu, registers));
+            lines.extend(place.map(|line| format!("    {line}")));
+        }
+    }
+    lines
+}
+
+/// How a run ends in which nothing more will happen. It is about the root if that is a guest.
+pub fn verdict(state: &mut State) -> Ending {
+    let State { hypervisor, board, spaces, .. } = state;
+    let cells = hypervisor.cells();
+    let cell = if spaces.contains_key(&cells[0].id) { cells.first() } else { cells.last() };
+    let has_failed = cell.is_some_and(|cell| {
+        let mut activities = cell.cpus.iter().map(|cpu| hypervisor.cpus()[cpu].activity);
+        cell.cpus.is_empty()
+            || activities.any(|activity| matches!(activity, Activity::Failed | Activity::Disabling))
+            || matches!(cell.state(board), CellState::FAILED | CellState::ABI_MISMATCH)
+    });
+    if has_failed { Ending::Stuck } else { Ending::Exit(0) }
+}
+
+pub fn ending(state: &mut State, ending: Ending) -> Vec<String> {
+    let heading = match ending {
+        Ending::Stuck => Some("nothing can ever run again:"),
+        Ending::Timeout => Some("the time is up:"),
+        _ => None,
+    };
+    let mut texts = Vec::new();
+    texts.extend(
+        heading.map(|heading| [vec![heading.into()], overview(state)].concat().join("\n  ")),
+    );
+    let counts = state.board.pc.output_counts();
+    if counts.console == 0 && counts.absent_serial != [0; 3] {
+        texts.push(
+            "a cell wrote to a UART that does not exist. Use COM1, at 0x3f8, or name the UART as \
+             the cell's .console"
+                .into(),
+        );
+    }
+    texts
+}
