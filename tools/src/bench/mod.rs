@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: one run, one table. Each figure stands beside a floor from the same run.
 
 mod bare;
+mod cells;
 mod hedron;
 mod pef;
 mod process;
@@ -40,6 +41,7 @@ const GROUPS: &[Group] = &[
     ("crowded", hedron::crowded),
     ("scale", hedron::scale),
     ("traces", hedron::traces),
+    ("cells", cells::rows),
     ("pef", pef::all),
     ("vcpus", vcpu::rows),
 ];
