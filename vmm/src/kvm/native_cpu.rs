@@ -123,6 +123,8 @@ impl NativeCpu {
         let cpuid =
             vcpu.fd.get_cpuid2(KVM_MAX_CPUID_ENTRIES).map_err(cannot("read CPU features"))?;
         vcpu.set_tsc_offset(0)?;
+        // As an operating system leaves it. QEMU 7.2 hides a guest's own `xsetbv` from KVM.
+        vcpu.set_xcr0(vm.host.xcr0())?;
         vcpu.fd.set_sync_valid_reg(SyncReg::Register);
         vcpu.fd.set_sync_valid_reg(SyncReg::SystemRegister);
         Ok(Self { vcpu, is_amid_access: false, cpuid })
