@@ -2,7 +2,7 @@
 
 use std::{env, error::Error, fs, path::PathBuf};
 
-use hedrun_guests::{BENCH, BUGS, CASES, DEMO, DIALECTS, EXAMPLE_VMM, HELLO, SUITE};
+use hedrun_guests::{BENCH, BUGS, CASES, DEMO, DIALECTS, EXAMPLE_VMM, HAVOC, HELLO, SUITE};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let directory = PathBuf::from(env::args_os().nth(1).ok_or("usage: export DIR")?);
@@ -10,6 +10,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         ("demo.elf", DEMO),
         ("hello.elf", HELLO),
         ("bench.elf", BENCH),
+        ("havoc.elf", HAVOC),
         ("bugs.elf", BUGS),
         ("suite.elf", SUITE),
         ("dialects.elf", DIALECTS),

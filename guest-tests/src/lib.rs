@@ -32,6 +32,9 @@ pub static ANTICS: &[u8] = guest!("antics");
 /// Drives what its argument names, such as `edu`, `nvme` or `timers`.
 pub static DRIVERS: &[u8] = guest!("drivers");
 
+/// Makes random hypercalls beside a victim, or creates and revokes objects, as its arguments say.
+pub static HAVOC: &[u8] = guest!("havoc");
+
 /// Makes the mistake that its argument names.
 pub static BUGS: &[u8] = guest!("bugs");
 pub static BUGS_SOURCE: &str = include_str!("../guests/bugs.rs");
@@ -51,7 +54,7 @@ pub static VCPUS: &[u8] = guest!("vcpus");
 /// Attacks the exitless mailbox for as many rounds as its argument says, and prints what it gained.
 pub static INTRUDER: &[u8] = guest!("intruder");
 
-/// Runs the one of [`CASES`] that its first argument names.
+/// Runs the one of [`CASES`] that its first argument names, or else its file name.
 pub static SUITE: &[u8] = guest!("suite");
 
 /// A flat image for address 0 of a Jailhouse cell. It enters Linux with the parameters at 0x1000.

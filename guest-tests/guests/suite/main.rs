@@ -1,4 +1,4 @@
-//! The conformance suite. Its first argument names the case to run.
+//! The conformance suite. Its first argument names the case to run, or else its file name does.
 
 #![no_std]
 #![no_main]
@@ -53,7 +53,10 @@ macro_rules! cases {
 const CASES: &[(&str, fn())] = include!("../../src/cases.rs");
 
 fn main() {
-    let wanted = support::set_up().split(' ').next().unwrap_or_default();
+    let wanted = match support::set_up().split(' ').next() {
+        None | Some("") => file_stem(),
+        Some(name) => name,
+    };
     let Some((_, run)) = CASES.iter().find(|(name, _)| *name == wanted) else {
         println!("there is no case `{wanted}`. The first argument must be one of:");
         CASES.iter().for_each(|(name, _)| println!("  {name}"));
@@ -61,4 +64,9 @@ fn main() {
     };
     run();
     println!("done");
+}
+
+fn file_stem() -> &'static str {
+    let path = support::command_line_of(hedron_rt::hip().modules().next().unwrap());
+    path.rsplit('/').next().unwrap_or(path).trim_end().trim_end_matches(".elf")
 }

@@ -29,8 +29,12 @@ pub fn set_up() -> &'static str {
 
 /// A module's command line without its first word, which is the file name.
 pub fn arguments_of(module: hip::Memory) -> &'static str {
+    command_line_of(module).split_once(' ').map_or("", |(_, arguments)| arguments)
+}
+
+pub fn command_line_of(module: hip::Memory) -> &'static str {
     let address = view_physical(module.command_line.into());
     // SAFETY: The boot loader put a string there, and the view stays mapped.
     let line = unsafe { core::ffi::CStr::from_ptr(address as *const _) };
-    line.to_str().unwrap().split_once(' ').map_or("", |(_, arguments)| arguments)
+    line.to_str().unwrap()
 }
