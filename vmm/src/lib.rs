@@ -1,7 +1,10 @@
 //! hedrun stands in for a hypervisor: it runs unmodified Hedron roottasks on KVM, answers their
 //! hypercalls itself, and explains their failures.
+//!
+//! [`Roottask`] runs one from a Rust test.
 
 mod cli;
+mod conform;
 mod console;
 mod debug;
 mod ending;
@@ -15,6 +18,7 @@ mod kvm;
 mod memory;
 mod message;
 mod pef;
+mod roottask;
 mod signals;
 mod size;
 mod threads;
@@ -22,3 +26,4 @@ mod tsc;
 mod x86;
 
 pub use cli::main;
+pub use roottask::{Error, Outcome, Roottask};

@@ -2,16 +2,19 @@
 
 mod api;
 mod cell;
+mod conform;
 mod ctl;
 mod doctor;
 mod jailhouse;
+mod manual;
 mod pef;
 mod run;
 mod watch;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+pub use run::{Run, Setup};
 
 use crate::ending::{STATUS_ERROR, STATUS_USAGE};
 use crate::error::Error;
@@ -58,6 +61,13 @@ enum Command {
     Pef(Box<pef::Pef>),
     /// Check what this host can run, and say how to mend what it cannot
     Doctor,
+    /// Run the built-in conformance suite, or a directory of your own tests
+    #[command(after_help = conform::EXAMPLES)]
+    Conform(conform::Conform),
+    /// Print a shell's completion script
+    Completions(manual::Completions),
+    /// Print the man page, or write all of them into a directory
+    Man(manual::Man),
 }
 
 /// All that the `hedrun` binary does.
@@ -70,6 +80,9 @@ pub fn main() -> ExitCode {
         Command::Ctl(ctl) => ctl.execute(),
         Command::Pef(pef) => pef.execute(),
         Command::Doctor => doctor::execute(),
+        Command::Conform(conform) => conform.execute(),
+        Command::Completions(completions) => completions.execute(Cli::command()),
+        Command::Man(man) => man.execute(Cli::command()),
     };
     ExitCode::from(status.unwrap_or_else(|error| {
         say!("{error}");

@@ -1,5 +1,7 @@
 //! `hedrun run` and `hedrun demo`.
 
+mod setup;
+
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -7,11 +9,13 @@ use std::num::NonZeroU64;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::{Args, value_parser};
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
 use hypercall_engine::hedron::{Api, Hypercall};
+pub use setup::Setup;
 
 use super::api::{self, ApiChoice};
 use super::watch::{Limits, Traces};
@@ -143,6 +147,16 @@ pub(super) fn open_symbols(text: &Path) -> Result<(Image, u64), Error> {
 
 impl Run {
     pub fn execute(self) -> Result<u8, Error> {
+        self.execute_with(None)
+    }
+
+    /// Leaves the process's input, output, terminal and Ctrl-C alone.
+    pub fn execute_embedded(mut self, console: File, timeout: Duration) -> Result<u8, Error> {
+        self.machine.limits.timeout.get_or_insert(timeout);
+        self.execute_with(Some(console))
+    }
+
+    fn execute_with(self, console: Option<File>) -> Result<u8, Error> {
         let ApiChoice::Speak(api) = self.machine.api else { return api::list() };
         let path = self.roottask.ok_or_else(|| Error::Usage("run needs a ROOTTASK".into()))?;
         let open = |path: &Path| Image::open(path, self.machine.memory.min(u32::MAX.into()));
@@ -153,7 +167,7 @@ impl Run {
             Ok(Module { image, command_line: text.into_vec() })
         };
         let modules = self.modules.into_iter().map(module).collect::<Result<_, Error>>()?;
-        self.machine.run(api, roottask, modules)
+        self.machine.run(api, roottask, modules, console)
     }
 }
 
@@ -161,7 +175,7 @@ impl Demo {
     pub fn execute(self) -> Result<u8, Error> {
         let ApiChoice::Speak(api) = self.machine.api else { return api::list() };
         let image = Image::from_bytes("demo", hedrun_guests::DEMO.into());
-        self.machine.run(api, Module { image, command_line: "demo".into() }, Vec::new())
+        self.machine.run(api, Module { image, command_line: "demo".into() }, Vec::new(), None)
     }
 }
 
@@ -190,14 +204,23 @@ pub(super) fn duplicate(stream: impl AsFd) -> Result<File, Error> {
 }
 
 impl MachineOptions {
-    fn run(self, api: Api, roottask: Module, modules: Vec<Module>) -> Result<u8, Error> {
+    /// Without a `console`, the machine has the process to itself.
+    fn run(
+        self,
+        api: Api,
+        roottask: Module,
+        modules: Vec<Module>,
+        console: Option<File>,
+    ) -> Result<u8, Error> {
+        let owns_process = console.is_none();
         let iommu = self.iommu || !self.vfio.is_empty();
         api::check_machine(api, self.cpus, iommu)?;
         let debugcon = self.debugcon.map(|path| match path.to_str() {
             Some("-") => duplicate(io::stderr()),
             _ => File::create(&path).cannot(format_args!("create {}", Printable(path.display()))),
         });
-        let input = (!RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
+        let input =
+            (owns_process && !RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
         let symbols = self.debugging.symbols.iter().map(|text| open_symbols(text));
         let options = Options {
             api,
@@ -213,18 +236,22 @@ impl MachineOptions {
             debugcon: debugcon.transpose()?,
             timeout: self.limits.timeout,
             until: self.limits.until.map(String::into_bytes),
-            termination: Some(Termination::catch().cannot("catch Ctrl-C")?),
+            termination: owns_process
+                .then(Termination::catch)
+                .transpose()
+                .cannot("catch Ctrl-C")?,
             symbols: symbols.collect::<Result<_, _>>()?,
             strict: self.debugging.strict,
             fail_allocation: self.debugging.fail_alloc,
             chaos_seed: self.debugging.chaos,
             gdb: self.debugging.gdb,
             control: self.debugging.control,
-            ..Options::new(roottask, duplicate(io::stdout())?)
+            ..Options::new(roottask, console.map_or_else(|| duplicate(io::stdout()), Ok)?)
         };
         let finish = Finish::new()?;
         let tracer = self.traces.open(Hypercall::NAMES, &finish)?;
-        let _terminal = RawTerminal::enter().cannot("set up the terminal")?;
+        let _terminal =
+            owns_process.then(RawTerminal::enter).transpose().cannot("set up the terminal")?;
         Ok(tracer.around(|| hedron::run(options, finish))?.status())
     }
 }

@@ -63,7 +63,7 @@ impl Traces {
     }
 }
 
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     const LONGEST: Duration = Duration::from_secs(u32::MAX as u64);
     let seconds = text.strip_suffix('s').unwrap_or(text).parse().ok();
     seconds

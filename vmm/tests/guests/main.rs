@@ -3,6 +3,7 @@
 mod bad_input;
 mod cells;
 mod chipset;
+mod conform;
 mod console;
 mod control;
 mod dialects;
@@ -10,7 +11,9 @@ mod endings;
 mod exitless;
 mod gdb;
 mod harness;
+mod havoc;
 mod instruction_samples;
+mod library;
 mod pci;
 mod reports;
 mod suite;
@@ -32,12 +35,15 @@ fn main() {
         bad_input::trials(),
         cells::trials(),
         chipset::trials(),
+        conform::trials(),
         console::trials(),
         control::trials(),
         dialects::trials(),
         endings::trials(),
         exitless::trials(),
         gdb::trials(),
+        havoc::trials(),
+        library::trials(),
         pci::trials(),
         reports::trials(),
         suite::trials(),

@@ -1,0 +1,63 @@
+//! A user's own tests: NAME.elf, NAME.expected and, if needed, NAME.args and NAME.status.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::Path;
+
+use super::process::OUTPUT_LIMIT;
+use super::{Files, Guest, Test, text};
+use crate::cli::Setup;
+use crate::error::{Context, Error};
+use crate::message::{Printable, say};
+
+pub fn tests(directory: &Path) -> Result<Vec<Test>, Error> {
+    let list = || -> io::Result<BTreeSet<_>> {
+        let files = fs::read_dir(directory)?.map(|entry| Ok(entry?.file_name()));
+        files.map(|file| file.map(|file| file.to_string_lossy().into_owned())).collect()
+    };
+    let files = list().cannot(format_args!("list {}", Printable(directory.display())))?;
+    let names = |extension| files.iter().filter_map(move |file| file.strip_suffix(extension));
+    // It may be another test's module.
+    for name in names(".elf").filter(|name| !files.contains(&format!("{name}.expected"))) {
+        say!("{0}.elf is not run, since there is no {0}.expected", Printable(name));
+    }
+    names(".expected").map(|name| load(directory, name)).collect()
+}
+
+fn load(directory: &Path, name: &str) -> Result<Test, Error> {
+    let path = |extension| directory.join(format!("{name}.{extension}"));
+    let expected = parse(&path("expected"), None, |text| Ok(text.to_owned()))?;
+    let words = parse(&path("args"), Some(Vec::new()), words)?;
+    let status = parse(&path("status"), Some(0), |text| {
+        text.trim().parse().map_err(|_| "expected an exit status from 0 to 255".into())
+    })?;
+    let guest = Guest::Roottask { file: format!("{name}.elf"), words };
+    Ok(Test { status, ..Test::new(name.into(), Files::In(directory.into()), guest, expected) })
+}
+
+fn words(text: &str) -> Result<Vec<String>, String> {
+    let words = shlex::split(&text.replace('\r', "\n")).ok_or("a quotation is not closed")?;
+    let advice = "It holds options of `hedrun run`, then `--` and the roottask's arguments";
+    Setup::parse(&words).map_err(|problem| format!("{}. {advice}", Printable(problem)))?;
+    Ok(words)
+}
+
+fn parse<T>(
+    path: &Path,
+    default: Option<T>,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<T, Error> {
+    let read = || {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(OUTPUT_LIMIT as u64 + 1).read_to_end(&mut bytes)?;
+        if bytes.len() > OUTPUT_LIMIT {
+            return Err(io::Error::other(format!("it is larger than {} MiB", OUTPUT_LIMIT >> 20)));
+        }
+        parse(&text::from_file(&bytes).map_err(io::Error::other)?).map_err(io::Error::other)
+    };
+    match default {
+        Some(default) if path.symlink_metadata().is_err() => Ok(default),
+        _ => read().cannot(format_args!("read {}", Printable(path.display()))),
+    }
+}

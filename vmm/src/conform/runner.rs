@@ -1,0 +1,157 @@
+//! Runs tests, several at a time.
+
+use std::path::{self, Path};
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+use std::{env, fs, io, thread};
+
+use hedrun_devices::vfio;
+
+use super::judge::{Subject, judge};
+use super::{Against, Files, Guest, Outcome, Test, Verdict, process};
+use crate::cli::Setup;
+use crate::error::{Context, Error};
+use crate::kvm::Host;
+use crate::signals::Termination;
+
+/// How long hedrun gets after its own timeout, to say what the guest was doing.
+const TIME_TO_REPORT: Duration = Duration::from_secs(10);
+
+pub struct Runner {
+    against: Option<Against>,
+    timeout: Duration,
+    termination: &'static Termination,
+    /// Or why there is no KVM.
+    max_cpus: Result<usize, String>,
+}
+
+impl Runner {
+    pub fn new(against: Option<Against>, timeout: Duration) -> Result<Self, Error> {
+        let termination = Termination::catch().cannot("catch Ctrl-C")?;
+        let max_cpus = Host::open().map(|host| host.max_vcpus()).map_err(|error| error.to_string());
+        Ok(Self { against, timeout, termination, max_cpus })
+    }
+
+    pub fn interrupting_signal(&self) -> Option<i32> {
+        Some(self.termination.signal()).filter(|signal| *signal != 0)
+    }
+
+    /// `report` gets each test's index and outcome. After its first error no test is started.
+    pub fn run_all(
+        &self,
+        tests: &[&Test],
+        jobs: usize,
+        mut report: impl FnMut(usize, Outcome) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let next = &AtomicUsize::new(0);
+        thread::scope(|scope| {
+            let (sender, outcomes) = mpsc::channel();
+            for _ in 0..jobs.min(tests.len()) {
+                let sender = sender.clone();
+                let work = move || {
+                    loop {
+                        let index = next.fetch_add(1, Relaxed);
+                        let Some(test) = tests.get(index) else { break };
+                        if sender.send((index, self.run(test))).is_err() {
+                            break;
+                        }
+                    }
+                };
+                thread::Builder::new().spawn_scoped(scope, work).cannot("start a job")?;
+            }
+            drop(sender);
+            outcomes.into_iter().try_for_each(|(index, outcome)| report(index, outcome))
+        })
+    }
+
+    fn run(&self, test: &Test) -> Outcome {
+        let started = Instant::now();
+        let outcome = self.try_run(test).unwrap_or_else(|error| {
+            Verdict::Failed { reason: error.to_string(), details: String::new() }.into()
+        });
+        Outcome { time: started.elapsed(), ..outcome }
+    }
+
+    fn try_run(&self, test: &Test) -> Result<Outcome, Error> {
+        let setup = match &test.guest {
+            Guest::Roottask { words, .. } => Some(Setup::parse(words).map_err(Error::Usage)?),
+            Guest::Other { .. } => None,
+        };
+        if let Some(reason) = self.obstacle(test, setup.as_ref()) {
+            return Ok(Verdict::Skipped(reason).into());
+        }
+        let scratch;
+        let directory = match &test.files {
+            Files::In(directory) => directory,
+            Files::Carried(files) => {
+                scratch = tempfile::tempdir().cannot("create a temporary directory")?;
+                for (name, bytes) in files {
+                    fs::write(scratch.path().join(name), bytes).cannot("write a temporary file")?;
+                }
+                scratch.path()
+            }
+        };
+        let directory = path::absolute(directory).cannot("find the test's directory")?;
+        let (mut command, timeout, subject) = match (&self.against, &test.guest, &setup) {
+            (Some(against), Guest::Roottask { file, words }, Some(setup)) => {
+                (against.command(&directory, file, words, setup), self.timeout, Subject::Other)
+            }
+            _ => {
+                let own = setup.and_then(|setup| setup.timeout);
+                let command = self.hedrun(&test.guest, own.is_some(), &directory);
+                let on_pvm = Path::new("/sys/module/kvm_pvm").exists();
+                let timeout = own.unwrap_or(self.timeout) + TIME_TO_REPORT;
+                (command.cannot("find hedrun's own file")?, timeout, Subject::Hedrun { on_pvm })
+            }
+        };
+        let ended = process::run(&mut command, timeout, || self.interrupting_signal().is_some());
+        Ok(judge(test, ended.cannot("run the test")?, subject))
+    }
+
+    fn hedrun(&self, guest: &Guest, has_timeout: bool, directory: &Path) -> io::Result<Command> {
+        let mut command = Command::new(env::current_exe()?);
+        let timeout = (!has_timeout).then(|| format!("--timeout={}", self.timeout.as_secs_f64()));
+        match guest {
+            // A file's name may start with a dash.
+            Guest::Roottask { file, words } => {
+                command.arg("run").arg(format!("./{file}")).args(timeout).args(words)
+            }
+            Guest::Other { words, .. } => command.args(words).args(timeout),
+        };
+        command.current_dir(directory);
+        Ok(command)
+    }
+
+    /// Why the test cannot run here.
+    fn obstacle(&self, test: &Test, setup: Option<&Setup>) -> Option<String> {
+        if self.interrupting_signal().is_some() {
+            return Some("the run was interrupted".into());
+        }
+        if let Some(against) = &self.against {
+            return match (setup, test.deliberate_difference) {
+                (None, _) => Some("it is not a roottask".into()),
+                (_, Some(reason)) => Some(format!("hedrun differs on purpose: {reason}")),
+                (Some(setup), None) => against.lack(setup),
+            };
+        }
+        match (&test.guest, &self.max_cpus) {
+            (Guest::Other { needs_kvm: false, .. }, _) => None,
+            (_, Err(reason)) => Some(reason.clone()),
+            (_, Ok(max_cpus)) => host_lack(setup?, *max_cpus),
+        }
+    }
+}
+
+fn host_lack(setup: &Setup, max_cpus: usize) -> Option<String> {
+    if usize::from(setup.cpus) > max_cpus {
+        return Some(format!("it needs {} CPUs, and KVM gives {max_cpus}", setup.cpus));
+    }
+    setup.host_devices.iter().find_map(|address| {
+        match vfio::candidates().into_iter().find(|candidate| candidate.address == *address) {
+            None => Some(format!("it needs {address}, which is not bound to vfio-pci")),
+            Some(candidate) => Some(format!("it needs {address}: {}", candidate.problem?)),
+        }
+    })
+}
