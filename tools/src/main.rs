@@ -3,6 +3,7 @@
 mod bench;
 mod cargo;
 mod command;
+mod example;
 mod packages;
 mod rig;
 mod test;

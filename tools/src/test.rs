@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::cargo::{self, cargo};
 use crate::command::CommandExt;
-use crate::{packages, rig};
+use crate::{example, packages, rig};
 
 /// The one test binary that needs `/dev/kvm`.
 const GUEST_TESTS: &str = "guests";
@@ -41,6 +41,9 @@ pub fn run() -> Result<()> {
             Command::new(&guests).arg(ONE_AT_A_TIME).current_dir(&directory).run()
         })?;
     }
+    // The test binary is in `deps`, and hedrun above that.
+    let usable_hedrun = guests.ancestors().nth(2).filter(|_| host_kvm.is_ok());
+    step("the example crate", || example::check(usable_hedrun))?;
     step("guest tests in the rig", || run_in_rig(&guests, &directory))?;
 
     match host_kvm {
