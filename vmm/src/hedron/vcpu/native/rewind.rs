@@ -1,6 +1,6 @@
 //! From where KVM stopped back to the start of the instruction that stopped it.
 
-use hypercall_engine::x86::gpr::{RCX, RDX, RSI};
+use hypercall_engine::x86::gpr::{RCX, RDX, RSI, RSP};
 use hypercall_engine::x86::sreg::{CS, FS};
 use hypercall_engine::x86::{CpuState, Segment, blocking, rflags, vector};
 use iced_x86::{
@@ -48,7 +48,9 @@ impl Rewind<'_> {
             }
             GuestExit::MmioWrite { address, size, value } => {
                 self.kvm.finish_access()?;
-                return Ok(self.undo_store(address, size, value));
+                return Ok(
+                    self.undo_store(address, size, value) || self.undo_push(address, size, value)
+                );
             }
             GuestExit::BetweenInstructions
             | GuestExit::MemoryFault
@@ -162,6 +164,24 @@ impl Rewind<'_> {
         };
         let found = self.instructions_before().find(fits);
         found.map(|instruction| self.cpu.rip = instruction.ip()).is_some()
+    }
+
+    /// For a register or a constant, in 64-bit code.
+    fn undo_push(&mut self, address: u64, size: usize, value: u64) -> bool {
+        let mut before = *self.cpu;
+        before.gpr[RSP] = before.gpr[RSP].wrapping_add(size as u64);
+        let fits = |instruction: &Instruction| {
+            let source = instruction.op0_register();
+            let pushed = source.is_gpr().then(|| general_register(&before, source));
+            instruction.mnemonic() == Mnemonic::Push
+                && instruction.stack_pointer_increment() == -(size as i32)
+                && pushed
+                    .or(instruction.try_immediate(0).ok())
+                    .is_some_and(|pushed| pushed & mask(size) == value)
+        };
+        let is_at_top = self.cpu.is_64_bit() && self.physical(self.cpu.gpr[RSP]) == Some(address);
+        let found = self.instructions_before().find(fits).filter(|_| is_at_top);
+        found.map(|instruction| *self.cpu = CpuState { rip: instruction.ip(), ..before }).is_some()
     }
 }
 
