@@ -23,13 +23,13 @@ const TICKS_PER_UNIT: f64 = 256.0;
 pub fn rows(bench: &Bench) -> Result<Vec<Row>> {
     let flags = MemoryFlags::RAM | MemoryFlags::LOADABLE;
     let config = CellConfig {
-        cpu_set: vec![1],
+        cpu_set: vec![0b10],
         memory: vec![MemoryRegion { physical: 0, address: 0, size: MEMORY, flags }],
         ports: vec![PortRange { first: 0x3f8, length: 8 }],
         ..CellConfig::default()
     };
     let config = bench.file("bench.cell", &config.to_bytes(Revision::R14))?;
-    let image = |script: &[Step]| puppet::image(Width::Bits64, &[(0, script)], &[]);
+    let image = |script: &[Step]| puppet::image(Width::Bits64, &[(0, script), (1, script)], &[]);
     let in_cell = |image: &[u8]| {
         let mut hedrun = Command::new(&bench.hedrun);
         process::measure(hedrun.arg("cell").arg(&config).arg(bench.file("cell.bin", image)?), 0)

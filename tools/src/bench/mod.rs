@@ -10,7 +10,7 @@ mod vcpu;
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 pub use bare::one_trap;
 use table::Row;
 use tempfile::TempDir;
@@ -85,13 +85,13 @@ pub fn run(options: Options) -> Result<()> {
     let folder = TempDir::new()?;
     let hedrun = Bench::build_hedrun(&folder, "hedrun", &[])?;
     let bench = Bench { hedrun, kernel: options.kernel, rounds: options.rounds, folder };
-    let mut rows = Vec::new();
+    // Each group is printed at once, so that a later failure loses nothing.
+    print!("{}", table::HEADING);
     for (name, measure) in GROUPS {
         if options.groups.is_empty() || options.groups.iter().any(|wanted| wanted == name) {
-            eprintln!("xtask: measuring {name}");
-            rows.extend(measure(&bench)?);
+            let rows = measure(&bench).with_context(|| format!("cannot measure {name}"))?;
+            print!("{}", table::markdown(&rows));
         }
     }
-    print!("{}", table::markdown(&rows));
     Ok(())
 }

@@ -1,10 +1,10 @@
 //! What one run of a program costs.
 
-use std::io::Read;
+use std::io::{Read, Seek};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 pub struct Cost {
     pub stdout: String,
@@ -17,8 +17,10 @@ pub struct Cost {
 /// Fails unless the program exits with `status`.
 #[expect(unsafe_code, reason = "std does not tell a child's resource usage")]
 pub fn measure(command: &mut Command, status: i32) -> Result<Cost> {
+    let mut messages = tempfile::tempfile()?;
+    let stderr = messages.try_clone()?;
     let start = Instant::now();
-    let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+    let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(stderr).spawn();
     let mut child = spawned.with_context(|| format!("cannot start {command:?}"))?;
     let mut stdout = String::new();
     child.stdout.take().context("no pipe")?.read_to_string(&mut stdout)?;
@@ -31,7 +33,11 @@ pub fn measure(command: &mut Command, status: i32) -> Result<Cost> {
     };
     let wall = start.elapsed();
     let is_expected = libc::WIFEXITED(ended) && libc::WEXITSTATUS(ended) == status;
-    ensure!(is_expected, "{command:?} ended with wait status {ended:#x}:\n{stdout}");
+    if !is_expected {
+        messages.rewind()?;
+        messages.read_to_string(&mut stdout)?;
+        bail!("{command:?} ended with wait status {ended:#x}:\n{stdout}");
+    }
     let duration =
         |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
     let cpu = duration(usage.ru_utime) + duration(usage.ru_stime);

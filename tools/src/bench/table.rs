@@ -50,10 +50,11 @@ impl Row {
     }
 }
 
+pub const HEADING: &str =
+    "| What | hedrun | Floor | Ratio | Real Hedron under QEMU |\n|---|---|---|---|---|\n";
+
 pub fn markdown(rows: &[Row]) -> String {
-    let mut text = String::from(
-        "| What | hedrun | Floor | Ratio | Real Hedron under QEMU |\n|---|---|---|---|---|\n",
-    );
+    let mut text = String::new();
     for Row { name, unit, hedrun, floor, real } in rows {
         let (floor, ratio) = floor.as_ref().map_or_else(Default::default, |(name, floor)| {
             (

@@ -34,7 +34,7 @@ Exit status:
   125  hedrun could not do it: a bad file, no KVM, a host error
   130  Ctrl-C (128 plus the number of the signal)";
 
-/// Runs Hedron roottasks as Linux processes, and explains their failures.
+/// Runs Hedron roottasks, Jailhouse cells and POWER secure VMs as Linux processes, and explains their failures.
 #[derive(Parser)]
 #[command(name = "hedrun", version, after_help = EXAMPLES)]
 struct Cli {
