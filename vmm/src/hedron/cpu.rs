@@ -161,6 +161,7 @@ impl Cpu<'_, '_> {
                     }
                 }
                 Next::RunVcpu(run) => {
+                    self.poller.vcpu_runs();
                     let entry = state.plan_guest_entry(run.ec);
                     if entry == GuestEntry::Stopped {
                         self.settle(&mut state)?;

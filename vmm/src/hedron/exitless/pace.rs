@@ -52,6 +52,10 @@ impl Pace {
         self.streak >= STREAK && now >= self.paused_until
     }
 
+    pub fn end_streak(&mut self) {
+        self.streak = 0;
+    }
+
     pub fn spell_ended(&mut self, answered: u64, now: u64) {
         let longer = (self.pause * 2).clamp(PAUSES[0], PAUSES[1]);
         self.pause = if answered >= WORTHWHILE { Duration::ZERO } else { longer };

@@ -78,6 +78,11 @@ impl<'scope, 'env> Poller<'scope, 'env> {
         self.line.is_wanted.load(SeqCst) && self.line.is_polling.load(SeqCst)
     }
 
+    /// Every switch to a vCPU is an exit, so polling gains nothing between two of them.
+    pub fn vcpu_runs(&mut self) {
+        self.pace.end_streak();
+    }
+
     /// The poller has no core.
     pub fn missed(&self) {
         self.line.is_wanted.store(false, SeqCst);
