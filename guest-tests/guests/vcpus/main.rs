@@ -28,6 +28,7 @@ fn main() {
         "arbitrary" => random::arbitrary_states(number(), number()),
         "compare" => random::compare_with_processor(number()),
         "stretches" => stretches::all(),
+        "wild_stack_pointer" => wild_stack_pointer(),
         "who_answers_cpuid" => stretches::who_answers_cpuid(),
         "wants_more_exits" => wants_more_exits(),
         "many" => crowds::many_vcpus(number()),
@@ -47,6 +48,18 @@ fn wants_more_exits() {
             vm.exceptions.set(1 << 14);
         });
     }
+}
+
+/// RSP is a register like any other, also for the instructions that KVM steps.
+fn wild_stack_pointer() {
+    let vm = Vm::new();
+    let code = code!(64, "movq xmm0, rsp; paddq xmm0, xmm0; movq rbx, xmm0; popcnt rsp, rbp");
+    vm.run_with(code, |vm| {
+        vm.cr4.update(|cr4| cr4 | 0x200);
+        vm.rsp.set(0x1234 << 48);
+        vm.rbp.set(0xff);
+    });
+    show!("end", reason: vm.reason(), rbx = vm.rbx, rsp = vm.rsp, rbp = vm.rbp);
 }
 
 /// A refused entry, and then an exit that has no portal.

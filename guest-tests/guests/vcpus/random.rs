@@ -165,6 +165,8 @@ pub fn compare_with_processor(seed: u64) {
                 (_, counts) if u32::from(counts) >> number & 1 != 0 => random.below(40),
                 _ => random.operand(),
             });
+        // kvm_pvm does not run a thread on the processor while its RSP is not canonical.
+        start[4] = ((start[4] as i64) << 16 >> 16) as u64;
         (start[16], start[17]) = (random.next() & 0xcd5 | 0x202, CODE);
         (0..PAGE_SIZE).step_by(8).for_each(|offset| at(PATTERN + offset).set(random.operand()));
         // All exceptions masked, and the upper half of the x87 stack in use.

@@ -131,6 +131,12 @@ impl Sandbox {
             }
         }
         instruction.set_segment_prefix(Register::None);
+        // kvm_pvm does not run code on the processor while RSP is not canonical.
+        let stand_in = rename_stack_pointer(&mut instruction);
+        state.gpr[gpr::RSP] = 0;
+        if let Some(stand_in) = stand_in {
+            state.gpr[stand_in] = job.gpr[gpr::RSP];
+        }
         if !self.place_code(&instruction) {
             return Ok(Err(vector::UD));
         }
@@ -151,6 +157,10 @@ impl Sandbox {
         if implicit {
             state.gpr[gpr::RDI] = job.gpr[gpr::RDI];
         }
+        state.gpr[gpr::RSP] = match stand_in {
+            Some(stand_in) => std::mem::replace(&mut state.gpr[stand_in], job.gpr[stand_in]),
+            None => job.gpr[gpr::RSP],
+        };
         (job.gpr, job.rflags) = (state.gpr, state.rflags);
         if let Some((address, bytes @ [_, ..])) = job.operand.as_mut().map(|o| o.reachable_part()) {
             self.ram.read(address, bytes);
@@ -170,6 +180,24 @@ impl Sandbox {
         }
         encoded.is_ok()
     }
+}
+
+/// Returns the number of the register that takes its place, if it is an operand.
+fn rename_stack_pointer(instruction: &mut Instruction) -> Option<usize> {
+    let operands_in = |instruction: Instruction, number: usize| {
+        let whole = Register::RAX + number as u32;
+        (0..instruction.op_count())
+            .filter(move |operand| instruction.op_register(*operand).full_register() == whole)
+    };
+    // No instruction implies one of these, and RBP needs no prefix that would rule out AH.
+    let mut spares = [gpr::RBP, 8, 9].into_iter();
+    operands_in(*instruction, gpr::RSP).next()?;
+    let spare = spares.find(|number| operands_in(*instruction, *number).next().is_none())?;
+    for operand in operands_in(*instruction, gpr::RSP) {
+        let renamed = instruction.op_register(operand) + (spare - gpr::RSP) as u32;
+        instruction.set_op_register(operand, renamed);
+    }
+    Some(spare)
 }
 
 fn write_tables(ram: &Ram) {

@@ -13,6 +13,7 @@ mod gdb;
 mod harness;
 mod havoc;
 mod instruction_samples;
+mod kicks;
 mod library;
 mod pci;
 mod reports;
@@ -43,6 +44,7 @@ fn main() {
         exitless::trials(),
         gdb::trials(),
         havoc::trials(),
+        kicks::trials(),
         library::trials(),
         pci::trials(),
         reports::trials(),

@@ -3,7 +3,7 @@
 use hedrun_guests::{CASES, Case, SUITE};
 use libtest_mimic::Trial;
 
-use crate::harness::{Folder, Launch, Outcome, on_pvm, trial};
+use crate::harness::{Folder, Launch, Outcome, Running, on_pvm, trial};
 use crate::traces::assert_refusals_have_reasons;
 
 pub fn trials() -> Vec<Trial> {
@@ -18,6 +18,14 @@ pub fn trials() -> Vec<Trial> {
 
 /// Checks the console and the exit status.
 pub fn run_case(case: &Case, options: &[&str]) -> (Folder, Outcome) {
+    run_case_by(case, options, Running::finish)
+}
+
+pub fn run_case_by(
+    case: &Case,
+    options: &[&str],
+    finish: impl FnOnce(Running) -> Outcome,
+) -> (Folder, Outcome) {
     let folder = Folder::with_guest(SUITE);
     let cpus = case.cpus.to_string();
     let mut options = [&["--cpus", &cpus], case.options, options].concat();
@@ -25,7 +33,7 @@ pub fn run_case(case: &Case, options: &[&str]) -> (Folder, Outcome) {
         folder.write(module.file_name(), module.bytes);
         options.extend(["--module", module.command_line]);
     }
-    let outcome = folder.guest(&options, case.args).finish();
+    let outcome = finish(folder.guest(&options, case.args).start());
     let lines = |text| case.comparable_lines(text, on_pvm());
     let (seen, expected) = (lines(&outcome.stdout), lines(case.expected));
     let differing: Vec<_> = seen.iter().zip(&expected).filter(|(a, b)| a != b).take(10).collect();

@@ -26,6 +26,7 @@ pub fn trials() -> Vec<Trial> {
         an_arbitrary_reply_is_refused_or_runs,
         instructions_do_what_they_do_on_the_processor,
         exits_after_long_stretches_are_the_same_in_both_modes,
+        stepped_instructions_take_any_stack_pointer,
         the_vmm_decides_what_cpuid_says,
         native_mode_warns_once_of_exits_that_it_can_miss,
         more_vcpus_than_vms_all_run,
@@ -45,7 +46,7 @@ pub fn trials() -> Vec<Trial> {
 }
 
 /// The rig is some twenty times slower.
-fn scaled(count: usize) -> usize {
+pub fn scaled(count: usize) -> usize {
     if std::env::var_os("HEDRUN_RIG").is_some() { count / 10 } else { count }
 }
 
@@ -71,7 +72,7 @@ fn instructions_do_what_they_do_on_the_processor() {
     folder.write("samples", &instruction_samples::generate(1, count, in_rig));
     let outcome = folder.guest(&["--module", "samples"], &["compare", "1"]).finish().exits(0);
     assert_eq!(outcome.stdout.lines().count(), 2, "{}", outcome.stdout);
-    assert!(number_after(&outcome.stdout, "completed:") > count * 3 / 4, "{}", outcome.stdout);
+    assert!(number_after(&outcome.stdout, "completed:") > count * 19 / 20, "{}", outcome.stdout);
 }
 
 fn exits_after_long_stretches_are_the_same_in_both_modes() {
@@ -92,6 +93,13 @@ fn exits_after_long_stretches_are_the_same_in_both_modes() {
         "self-IPI: guest handler 113",
     ];
     crate::harness::assert_in_order(&native, &lines);
+}
+
+fn stepped_instructions_take_any_stack_pointer() {
+    assert_eq!(
+        run(VCPUS, &EXACT, &["wild_stack_pointer"]).exits(0).stdout,
+        "end: reason=12 rbx=0x2468000000000000 rsp=0x8 rbp=0xff\ndone\n"
+    );
 }
 
 fn the_vmm_decides_what_cpuid_says() {

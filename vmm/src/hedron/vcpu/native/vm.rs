@@ -97,10 +97,14 @@ impl GuestVm {
             return Ok(Ran::Kicked);
         }
         let priority = *self.cpu.cr8();
-        let exit = self.cpu.run()?;
-        if exit == GuestExit::Refused {
-            return Ok(Ran::Refused);
-        }
+        let exit = match self.cpu.run()? {
+            GuestExit::Refused => return Ok(Ran::Refused),
+            // The kick came between an exception and the triple fault that it was to end in.
+            GuestExit::BetweenInstructions if !in_hardware && self.cpu.last_exception() != 0 => {
+                GuestExit::TripleFault
+            }
+            exit => exit,
+        };
         let mut left = entered;
         *fpu = self.cpu.save_fpu()?;
 
