@@ -19,6 +19,7 @@ mod memory;
 mod message;
 mod pef;
 mod roottask;
+mod seccomp;
 mod signals;
 mod size;
 mod threads;

@@ -1,11 +1,12 @@
 //! The threads of a machine.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::ending::Finish;
+use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 
 /// How long the end of a run waits for a thread that is stuck, say on output that no one reads.
@@ -18,6 +19,28 @@ pub fn guarded(work: impl FnOnce() -> Result<(), Error>) -> impl FnOnce(&Finish)
         let _tracing = tracing::dispatcher::set_default(&tracer);
         if let Err(error) = catch_unwind(AssertUnwindSafe(work)).unwrap_or(Err(Error::Panicked)) {
             finish.end(Err(error));
+        }
+    }
+}
+
+/// Does `work` on a thread, which is to return soon once `due_ending` says so. The inner error is
+/// that ending, if the thread is stuck.
+pub fn wait_unless_stuck<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+    due_ending: impl Fn() -> Option<Ending>,
+) -> Result<Result<T, Ending>, Error> {
+    let tracer = tracing::dispatcher::get_default(Clone::clone);
+    let (sender, result) = mpsc::channel();
+    let main = move || drop(sender.send(tracing::dispatcher::with_default(&tracer, work)));
+    thread::Builder::new().name(name.into()).spawn(main).cannot("start a thread")?;
+    loop {
+        let ending = due_ending();
+        match (result.recv_timeout(PATIENCE), ending) {
+            (Ok(value), _) => return Ok(Ok(value)),
+            (Err(RecvTimeoutError::Disconnected), _) => return Err(Error::Panicked),
+            (Err(RecvTimeoutError::Timeout), Some(ending)) => return Ok(Err(ending)),
+            (Err(RecvTimeoutError::Timeout), None) => {}
         }
     }
 }

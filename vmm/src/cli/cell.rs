@@ -163,6 +163,7 @@ impl MachineOptions {
             timeout: self.limits.timeout,
             until: self.limits.until.map(String::into_bytes),
             termination: Some(Termination::catch().cannot("catch Ctrl-C")?),
+            seccomp: !self.limits.no_seccomp,
             symbols,
             gdb: self.gdb,
             control,

@@ -158,6 +158,7 @@ impl Run {
             until: self.limits.until.map(String::into_bytes),
             timeout: self.limits.timeout,
             termination: Termination::catch().cannot("catch Ctrl-C")?,
+            seccomp: !self.limits.no_seccomp,
             finish,
             dump_memory: self.dump_memory,
             dump_registers: self.dump_registers,

@@ -240,6 +240,7 @@ impl MachineOptions {
                 .then(Termination::catch)
                 .transpose()
                 .cannot("catch Ctrl-C")?,
+            seccomp: owns_process && !self.limits.no_seccomp,
             symbols: symbols.collect::<Result<_, _>>()?,
             strict: self.debugging.strict,
             fail_allocation: self.debugging.fail_alloc,

@@ -20,6 +20,9 @@ pub struct Limits {
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     pub until: Option<String>,
+    /// Do not limit the system calls that hedrun can make while the guest runs
+    #[arg(long)]
+    pub no_seccomp: bool,
 }
 
 #[derive(Args)]

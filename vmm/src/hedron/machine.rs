@@ -28,6 +28,7 @@ use crate::hold::{Hold, Holder};
 use crate::kvm::{Host, PortQueue, Vcpu, Vm};
 use crate::memory::Ram;
 use crate::message::say;
+use crate::seccomp::{Needs, confine};
 use crate::size::Size;
 use crate::threads::Threads;
 use crate::tsc::Tsc;
@@ -64,7 +65,9 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let input = options.console_input.take().map(Input::new);
     let gdb = options.gdb.as_ref().map(gdb::Listener::bind).transpose()?;
     let control = options.control.as_deref().map(Server::bind).transpose()?;
+    let needs = options.seccomp.then(|| Needs::of_servers(gdb.as_ref(), control.as_ref()));
     let (machine, boot_vcpu) = Machine::new(options, finish)?;
+    needs.map_or(Ok(()), confine)?;
     let machine = Arc::new(machine);
 
     let threads = Threads::new(&machine.finish);

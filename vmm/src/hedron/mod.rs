@@ -63,6 +63,8 @@ pub struct Options {
     pub timeout: Option<Duration>,
     pub until: Option<Vec<u8>>,
     pub termination: Option<&'static Termination>,
+    /// It holds for the whole process, and outlasts the run.
+    pub seccomp: bool,
 
     /// Further ELF files for reports, each with what to add to its addresses.
     pub symbols: Vec<(Image, u64)>,
@@ -94,6 +96,7 @@ impl Options {
             timeout: None,
             until: None,
             termination: None,
+            seccomp: false,
             symbols: Vec::new(),
             strict: false,
             fail_allocation: None,

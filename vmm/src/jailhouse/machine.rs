@@ -25,6 +25,7 @@ use crate::event_loop::{self, Attended, Handler};
 use crate::hold::{Hold, Holder};
 use crate::kvm::{Host, Vcpu, Vm};
 use crate::message::{Allowance, say};
+use crate::seccomp::{Needs, confine};
 use crate::threads::Threads;
 use crate::tsc::Tsc;
 
@@ -61,6 +62,10 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     booted.and_then(|()| machine.flush_output())?;
     let gdb = options.gdb.as_ref().map(gdb::Listener::bind).transpose()?;
     let control = options.control.as_deref().map(Server::bind).transpose()?;
+    if options.seccomp {
+        let needs = Needs::of_servers(gdb.as_ref(), control.as_ref());
+        confine(Needs { files: control.is_some(), ..needs })?;
+    }
 
     let threads = Threads::new(&machine.finish);
     let input = options.serial_input.map(Input::new);

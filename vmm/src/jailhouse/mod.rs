@@ -72,6 +72,7 @@ pub struct Options {
     pub timeout: Option<Duration>,
     pub until: Option<Vec<u8>>,
     pub termination: Option<&'static Termination>,
+    pub seccomp: bool,
 
     pub symbols: Symbols,
     /// The machine waits there for gdb before any CPU runs.

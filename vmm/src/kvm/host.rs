@@ -2,7 +2,6 @@
 
 use std::arch::x86_64::__cpuid;
 use std::path::Path;
-use std::sync::LazyLock;
 
 use kvm_bindings::{
     CpuId, KVM_CAP_IMMEDIATE_EXIT, KVM_CAP_SYNC_REGS, KVM_CAP_VCPU_ATTRIBUTES, KVM_CAP_XCRS,
@@ -27,6 +26,21 @@ pub struct Host {
     pub(super) kvm: Kvm,
     pub(super) cpuid: CpuId,
     xsave_components: u64,
+    has_virtualization: bool,
+    has_nested_paging: bool,
+}
+
+fn detect_virtualization() -> bool {
+    !Path::new("/sys/module/kvm_pvm").exists()
+        && (__cpuid(1).ecx & 1 << 5 != 0 || __cpuid(0x8000_0001).ecx & 1 << 2 != 0)
+}
+
+fn detect_nested_paging() -> bool {
+    let is_on = |parameter| {
+        let value = std::fs::read(Path::new("/sys/module").join(parameter));
+        value.is_ok_and(|value| matches!(value.first(), Some(b'Y' | b'1')))
+    };
+    ["kvm_intel/parameters/ept", "kvm_amd/parameters/npt"].into_iter().any(is_on)
 }
 
 impl Host {
@@ -44,7 +58,13 @@ impl Host {
         match features.into_iter().find(|(bit, _)| *bit == 0) {
             Some((_, feature)) => Err(KvmError::CpuLacks { feature }),
             None => {
-                let host = Self { kvm, cpuid, xsave_components: 0 };
+                let host = Self {
+                    kvm,
+                    cpuid,
+                    xsave_components: 0,
+                    has_virtualization: detect_virtualization(),
+                    has_nested_paging: detect_nested_paging(),
+                };
                 Ok(Self {
                     xsave_components: (host.leaf(0xd).eax & XSAVE_COMPONENTS).into(),
                     ..host
@@ -79,23 +99,12 @@ impl Host {
 
     /// VMX or SVM. Without them, kvm_pvm runs 64-bit ring 3 on the processor and interprets the rest.
     pub fn has_virtualization(&self) -> bool {
-        static ANSWER: LazyLock<bool> = LazyLock::new(|| {
-            let (vmx, svm) = (__cpuid(1).ecx & 1 << 5, __cpuid(0x8000_0001).ecx & 1 << 2);
-            vmx | svm != 0 && !Path::new("/sys/module/kvm_pvm").exists()
-        });
-        *ANSWER
+        self.has_virtualization
     }
 
     /// False if KVM shadows page tables, or might.
     pub fn has_nested_paging(&self) -> bool {
-        static ANSWER: LazyLock<bool> = LazyLock::new(|| {
-            let is_on = |parameter| {
-                let value = std::fs::read(Path::new("/sys/module").join(parameter));
-                value.is_ok_and(|value| matches!(value.first(), Some(b'Y' | b'1')))
-            };
-            ["kvm_intel/parameters/ept", "kvm_amd/parameters/npt"].into_iter().any(is_on)
-        });
-        *ANSWER
+        self.has_nested_paging
     }
 
     /// A guest-physical address that this host has, and from which on vCPUs get no slots.

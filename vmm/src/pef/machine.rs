@@ -1,4 +1,4 @@
-//! The run loop. The machine has one hardware thread, and runs on the caller's.
+//! The run loop. The machine has one hardware thread, and runs on one of the host's.
 
 use std::time::Instant;
 
@@ -17,6 +17,8 @@ use crate::console::{Input, Output};
 use crate::ending::Ending;
 use crate::error::Error;
 use crate::message::say;
+use crate::seccomp::{Needs, confine};
+use crate::threads;
 
 /// How many instructions run between two looks at the clock.
 const SLICE: u64 = 100_000;
@@ -62,18 +64,26 @@ pub fn run(options: Options) -> Result<Ending, Error> {
         last_interrupt: None,
     };
 
-    let halt = loop {
+    if options.seccomp {
+        confine(Needs::default())?;
+    }
+
+    let Options { termination, timeout, finish, .. } = options;
+    let due_ending = move || match termination.signal() {
+        0 => timeout.is_some_and(|limit| started.elapsed() > limit).then_some(Ending::Timeout),
+        signal => Some(Ending::Signal(signal)),
+    };
+    let run_to_halt = move || loop {
         if let Err(halt) = machine.advance(built_in.as_mut()) {
-            break halt;
+            break (machine, halt);
         }
-        match (options.termination.signal(), options.finish.take()) {
-            (_, Some(outcome)) => break outcome.map_or_else(Halt::Failed, Halt::Ended),
-            (0, _) if options.timeout.is_some_and(|limit| started.elapsed() > limit) => {
-                break Halt::Ended(Ending::Timeout);
-            }
-            (0, _) => {}
-            (signal, _) => break Halt::Ended(Ending::Signal(signal)),
+        if let Some(outcome) = finish.take().or_else(|| due_ending().map(Ok)) {
+            break (machine, outcome.map_or_else(Halt::Failed, Halt::Ended));
         }
+    };
+    let (mut machine, halt) = match threads::wait_unless_stuck("cpu0", run_to_halt, due_ending)? {
+        Ok(halted) => halted,
+        Err(ending) => return Ok(ending),
     };
     let ending = machine.conclude(halt);
     options.peek.iter().for_each(|gpa| dump::peek(&machine.normal, *gpa));

@@ -42,6 +42,7 @@ pub struct Options {
     pub until: Option<Vec<u8>>,
     pub timeout: Option<Duration>,
     pub termination: &'static Termination,
+    pub seccomp: bool,
     pub finish: Arc<Finish>,
     pub dump_memory: Option<PathBuf>,
     pub dump_registers: Option<PathBuf>,

@@ -3,6 +3,7 @@
 mod bad_input;
 mod cells;
 mod chipset;
+mod confinement;
 mod conform;
 mod console;
 mod control;
@@ -36,6 +37,7 @@ fn main() {
         bad_input::trials(),
         cells::trials(),
         chipset::trials(),
+        confinement::trials(),
         conform::trials(),
         console::trials(),
         control::trials(),

@@ -1,5 +1,7 @@
 //! Code that cannot go on, and other ways for a run to end.
 
+use std::io::Read;
+
 use crate::harness::{Run, Scratch};
 
 /// Falls through once the VM is secure.
@@ -48,6 +50,19 @@ fn a_hypervisor_cannot_load_from_secure_memory() {
 #[test]
 fn a_timeout_says_where_the_guest_is() {
     run("nop; b _start", "--timeout 0.1").exits(124).says("a normal VM's kernel is in _start");
+}
+
+#[test]
+fn a_timeout_ends_a_confined_guest_whose_output_no_one_reads() {
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    rustix::pipe::fcntl_setpipe_size(&writer, 4096).unwrap();
+    let scratch = Scratch::new();
+    let chatter = scratch.assemble("li 3,0x58; li 4,0; li 5,16; sc 1; b _start");
+    let mut child = scratch.command(chatter, "--timeout 2").stdout(writer).spawn().unwrap();
+    reader.read_exact(&mut [0]).unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap();
+    assert_eq!(child.wait().unwrap().code(), Some(124));
+    assert!(status.contains("Seccomp:\t2"), "{status}");
 }
 
 #[test]

@@ -19,6 +19,7 @@ pub fn trials() -> Vec<Trial> {
         a_hypercall_made_at_run_time_needs_stepping,
         paging_sse_and_software_interrupts_work_on_every_host,
         a_run_ends_with_its_cell,
+        every_thread_of_a_cells_machine_is_confined,
         the_trace_names_each_call_and_its_refusal,
         gdb_stops_at_breakpoints_watchpoints_and_violations,
     ]
@@ -39,6 +40,14 @@ fn a_cell_learns_where_it_runs() {
         let expected = [&region[..], &leaves, &[3, 0xff, 3, 0x31_3d61]].concat();
         run_image(&config, &image, &["--cmdline", "a=1"]).prints(&expected).exits(0);
     }
+}
+
+fn every_thread_of_a_cells_machine_is_confined() {
+    let image = puppet::image(Width::Bits64, &[(1, &[Print, Spin])], &[]);
+    let folder = folder_with(&cell(1), &image);
+    let mut running = folder.hedrun(&["cell", "a.cell", "a.bin"]).start();
+    running.await_stdout("\n");
+    crate::confinement::assert_each_thread_has_filters(&running, 2);
 }
 
 fn a_cpu_starts_in_real_mode_at_the_reset_address() {
