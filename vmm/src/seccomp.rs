@@ -39,7 +39,8 @@ impl Needs {
 const ALWAYS: &[c_long] = &[
     // Files that are open.
     SYS_read, SYS_readv, SYS_pread64, SYS_write, SYS_writev, SYS_pwrite64, SYS_lseek, SYS_close,
-    SYS_fstat, SYS_newfstatat, SYS_statx,
+    // Metadata. vfio-ioctls reads a link in sysfs when it closes a device.
+    SYS_fstat, SYS_newfstatat, SYS_statx, SYS_readlink,
     // Memory.
     SYS_brk, SYS_munmap, SYS_mremap, SYS_madvise,
     // Waiting, and time.
@@ -55,7 +56,7 @@ const ALWAYS: &[c_long] = &[
 const FOR_CLIENTS: &[c_long] =
     &[SYS_accept4, SYS_getsockname, SYS_setsockopt, SYS_recvfrom, SYS_sendto, SYS_shutdown];
 /// Libraries try these, and do without. `clone3` hides its flags from a filter.
-const ABSENT: &[c_long] = &[SYS_clone3, SYS_open, SYS_openat, SYS_readlink, SYS_getcwd];
+const ABSENT: &[c_long] = &[SYS_clone3, SYS_open, SYS_openat, SYS_getcwd];
 
 const IOCTL_TYPE: u64 = 0xff00;
 const KVM_IOCTLS: u64 = 0xae00;

@@ -3,7 +3,7 @@
 use super::command::Enabled;
 use super::*;
 
-/// Names a bzImage with CONFIG_JAILHOUSE_GUEST, SMP, an 8250 console and support for an initrd.
+/// Names a bzImage, configured as docs/testing.md says.
 const KERNEL: &str = "HEDRUN_CELL_KERNEL";
 
 pub fn trials() -> Vec<Trial> {
@@ -68,37 +68,16 @@ fn a_kernel_is_entered_with_its_parameters() {
 fn program(text: &[u8]) -> Vec<u8> {
     const BASE: u64 = 0x40_0000;
     const HEADERS: u64 = 64 + 56;
-    // `mov eax, 1; mov edi, eax; lea rsi, text; mov edx, length; syscall; mov eax, 34; syscall`
-    let code = [
-        0xb8,
-        1,
-        0,
-        0,
-        0,
-        0x89,
-        0xc7,
-        0x48,
-        0x8d,
-        0x35,
-        14,
-        0,
-        0,
-        0,
-        0xba,
-        text.len() as u8,
-        0,
-        0,
-        0,
-        0x0f,
-        0x05,
-        0xb8,
-        34,
-        0,
-        0,
-        0,
-        0x0f,
-        0x05,
+    let code: [&[u8]; 7] = [
+        &[0xb8, 1, 0, 0, 0],                // mov eax, 1
+        &[0x89, 0xc7],                      // mov edi, eax
+        &[0x48, 0x8d, 0x35, 14, 0, 0, 0],   // lea rsi, text
+        &[0xba, text.len() as u8, 0, 0, 0], // mov edx, length
+        &[0x0f, 0x05],                      // syscall
+        &[0xb8, 34, 0, 0, 0],               // mov eax, 34
+        &[0x0f, 0x05],                      // syscall
     ];
+    let code = code.concat();
     let size = HEADERS + (code.len() + text.len()) as u64;
     let file =
         [0x0001_0102_464c_457f, 0, 0x1_003e_0002, BASE + HEADERS, 64, 0, 0x0038_0040 << 32, 1];
@@ -127,7 +106,20 @@ fn linux_reaches_its_init() {
     let folder = folder_with(&linux_cell(), &std::fs::read(kernel).unwrap());
     folder.write("initrd", &initrd(&program(b"init speaks through interrupts of COM1\n")));
     let machine = Enabled::new(folder, &SystemConfig::fitting(&linux_cell()));
-    machine.succeeds(&["cell linux a.cell a.bin -i initrd -c console=ttyS0,115200"]);
+    // In the rig, a search of all 256 PCI buses takes minutes.
+    let line = "console=ttyS0,115200 pci=lastbus=0";
+    let load = [
+        "jailhouse",
+        "--socket=socket",
+        "cell",
+        "linux",
+        "a.cell",
+        "a.bin",
+        "-iinitrd",
+        "-c",
+        line,
+    ];
+    machine.0.hedrun(&load).finish().exits(0).says_nothing();
     machine.await_serial("init speaks through interrupts of COM1");
     let pieces = ["Hypervisor detected: Jailhouse", "2 CPUs", "Run /init"];
     crate::harness::assert_in_order(&machine.0.read("serial"), &pieces);
