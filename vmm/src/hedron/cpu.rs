@@ -13,7 +13,7 @@ use super::debugger::{Entry, GuestEntry, SingleStep};
 use super::exitless::{Line, Poller};
 use super::machine::Machine;
 use super::state::{OwnCpu, State, Whereabouts};
-use super::user_mode::{LiveFpu, Stubs, Trap};
+use super::user_mode::{LiveFpu, Trap};
 use super::vcpu::Turn;
 use crate::error::{Context, Error};
 use crate::kvm::{Alarm, Kicker, UserModeCpu, Vcpu, take_kick};
@@ -59,7 +59,7 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         let mut cpu = Cpu {
             machine,
             id,
-            processor: UserModeCpu::new(vcpu, id.0, &Stubs::layout(id))?,
+            processor: UserModeCpu::new(vcpu, id.0, &machine.stubs.layout(id))?,
             fpu: LiveFpu::default(),
             kicker,
             alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,

@@ -61,6 +61,20 @@ impl Lane {
         }
     }
 
+    fn is_changing_pd(&self) -> bool {
+        self.previous.is_some_and(|previous| previous.page_table != self.seat.page_table)
+    }
+
+    /// Lets a vCPU that is on its way into the next PD go on there.
+    pub fn finish_switch(state: &mut State, machine: &Machine, cpu: CpuId) {
+        let is_due = |lane: &mut Lane| lane.is_changing_pd() && machine.stubs.has_switched(cpu);
+        let Some(mut lane) = state.lanes[cpu.index()].take_if(is_due) else { return };
+        machine.stubs.close_switch(cpu);
+        lane.seat.mailbox.answer(&state.ram, Answer::Resume);
+        lane.collect_fpu(state, machine);
+        state.lanes[cpu.index()] = Some(lane);
+    }
+
     /// Serves the request in the mailbox. None if there is none, or the vCPU is coming out anyway.
     pub fn serve(
         state: &mut State,
@@ -68,12 +82,9 @@ impl Lane {
         cpu: CpuId,
     ) -> Result<Option<Answer>, Error> {
         let Whereabouts::InGuest(kicker) = state.cpus[cpu.index()] else { return Ok(None) };
+        // The next PD could forge a request while the last one has yet to hand in its FPU state.
         let is_ready = |lane: &mut Lane| {
-            // The next PD could forge a request while the last one has yet to hand in its FPU state.
-            let has_switched = lane.previous.is_none_or(|previous| {
-                previous.page_table == lane.seat.page_table || machine.stubs.has_switched(cpu)
-            });
-            has_switched
+            !lane.is_changing_pd()
                 && lane.to_watch().is_some_and(|(at, _)| Mailbox::is_posted(&state.ram, at))
         };
         let Some(mut lane) = state.lanes[cpu.index()].take_if(is_ready) else { return Ok(None) };
@@ -118,8 +129,8 @@ impl Lane {
         if page_table == previous.page_table {
             return Ok(Answer::SwitchEc);
         }
-        mailbox.answer(&state.ram, Answer::Resume);
-        machine.stubs.set_next_page_table(cpu, page_table);
+        mailbox.answer(&state.ram, Answer::Wait);
+        machine.stubs.open_switch(cpu, page_table);
         Ok(Answer::SwitchPd)
     }
 
@@ -139,6 +150,7 @@ impl Lane {
         (cpu, fpu): (CpuId, &mut LiveFpu),
         (trap, page_table): (Trap, u64),
     ) -> Return {
+        machine.stubs.close_switch(cpu);
         let code = stub::addresses(cpu);
         let offset = code.contains(&trap.registers.rip).then(|| trap.registers.rip - code.start);
         let is_seated = page_table == self.seat.page_table;

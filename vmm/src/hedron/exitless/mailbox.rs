@@ -28,6 +28,8 @@ pub const POSTED: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
+    /// For a stub that comes from another PD.
+    Wait = 0,
     /// Load the registers.
     Resume = 2,
     /// Exchange the FPU state first.

@@ -153,13 +153,19 @@ impl Drop for Poller<'_, '_> {
 fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
     let patience = machine.tsc.ticks(machine.exitless.patience());
     let (mut last_request, mut answered, mut left) = (Tsc::now(), 0, 0);
+    let mut is_changing_pd = false;
     line.is_polling.store(true, SeqCst);
     while line.is_wanted.load(Relaxed) && left < answered + MOST_LEFT {
+        if is_changing_pd && machine.stubs.has_switched(cpu) {
+            is_changing_pd = false;
+            Lane::finish_switch(&mut machine.state.lock(), machine, cpu);
+        }
         let mailbox = line.mailbox.load(Relaxed);
         if mailbox != 0 && Mailbox::is_posted(&machine.ram, mailbox) {
             let mut state = machine.state.lock();
             let answer = Lane::serve(&mut state, machine, cpu)?;
             line.watch(answer.and(state.lanes[cpu.index()].as_ref()));
+            is_changing_pd = answer.map_or(is_changing_pd, |answer| answer == Answer::SwitchPd);
             match answer {
                 Some(Answer::Leave) | None => left += 1,
                 Some(_) => answered += 1,

@@ -31,6 +31,7 @@ pub const WRITABLE: u64 = 1 << 1;
 pub const USER: u64 = 1 << 2;
 const ACCESSED: u64 = 1 << 5;
 const DIRTY: u64 = 1 << 6;
+pub const LARGE: u64 = 1 << 7;
 pub const NO_EXECUTE: u64 = 1 << 63;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
@@ -121,9 +122,7 @@ impl PageTables {
             self.add_space((pd, view));
             self.update_ports(kernel, pd, Block::around(0, 16));
         }
-        let page_table = self.spaces[&(pd, view)].root * PAGE_SIZE;
-        self.stubs.set_next_page_table(cpu, page_table);
-        Ok(page_table)
+        Ok(self.spaces[&(pd, view)].root * PAGE_SIZE)
     }
 
     fn occupied(&self) -> impl Iterator<Item = &SpaceId> {
@@ -248,6 +247,9 @@ impl PageTables {
         let mut fixed = vec![root, port_bitmap[0], port_bitmap[1]];
         let first_page = stubs::BASE / PAGE_SIZE;
         let leaf = self.leaf_table(root, first_page, &mut fixed);
+        let directory = fixed[fixed.len() - 2];
+        self.ram
+            .swap_u64(slot(directory, stubs::LARGE_PAGE / PAGE_SIZE, 1), self.stubs.large_entry());
         for (page, entry) in (first_page..).zip(self.stubs.entries(port_bitmap)) {
             self.ram.swap_u64(slot(leaf, page, 0), entry);
         }

@@ -4,19 +4,20 @@
 //! |---|---|---|
 //! | 0 | the syscall stub | everyone, since kvm_pvm runs it in ring 3 |
 //! | 1 | the doorbell, which is no memory, so a store to it leaves KVM | everyone |
-//! | 2 | the GDT, the IDT and a `hlt` for each exception | ring 0 |
-//! | 3 to 6 | an exception stack for each CPU | ring 0 |
-//! | 7 to 10 | a TSS for each CPU | ring 0 |
-//! | 11, 12 | the PD's port bitmap | ring 0 |
-//! | 13 | the byte that must follow a port bitmap | ring 0 |
+//! | 2 to 5 | a TSS for each CPU | ring 0 |
+//! | 6, 7 | the PD's port bitmap | ring 0 |
+//! | 8 | the byte that must follow a port bitmap | ring 0 |
 //! | from 64 on | for each CPU, the [exitless](crate::hedron::exitless) stub and the PD's mailbox | everyone |
+//! | from 512 on | the GDT, a `hlt` for each exception, and each CPU's stack and IDT | ring 0 |
+//!
+//! The last is one large page, since kvm_pvm walks the page tables for each access that it emulates.
 //!
 //! User code that jumps to the syscall stub has made a hypercall and no more.
 
 use hypercall_engine::hedron::CpuId;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};
 
-use super::page_tables::{NO_EXECUTE, USER, WRITABLE, leaf_entry};
+use super::page_tables::{LARGE, NO_EXECUTE, USER, WRITABLE, leaf_entry};
 use crate::hedron::exitless::stub;
 use crate::kvm::UserModeLayout;
 use crate::memory::Ram;
@@ -25,25 +26,29 @@ use crate::memory::Ram;
 pub const BASE: u64 = 0xffff_ffff_c000_0000;
 /// The physical address of the doorbell. No device answers there.
 pub const DOORBELL: u64 = 0xfffb_a000;
-/// The frames that [`Stubs`] needs: one for each of the first 14 pages above. The doorbell needs
-/// none, so its frame holds the exitless stub.
-pub const SHARED_FRAMES: u64 = 14;
+/// The frames that [`Stubs`] needs. They must lie within one large page.
+pub const SHARED_FRAMES: u64 = (IDTS + MAX_CPUS as u64 * IDT_ROOM) / PAGE_SIZE;
 pub const DOORBELL_ADDRESS: u64 = BASE + DOORBELL_PAGE;
 pub const LANES: u64 = BASE + 64 * PAGE_SIZE;
 
-// Offsets from `BASE`.
+pub(super) const LARGE_PAGE: u64 = BASE + LARGE_PAGE_SIZE;
+const LARGE_PAGE_SIZE: u64 = 512 * PAGE_SIZE;
+
+// Offsets into the frames, and up to `GDT` also from `BASE`. The doorbell needs no frame, so its
+// frame holds the exitless stub.
 const SYSCALL: u64 = 0;
 const DOORBELL_PAGE: u64 = PAGE_SIZE;
-const GDT: u64 = 2 * PAGE_SIZE;
-const IDT: u64 = GDT + 0x100;
-const HALTS: u64 = IDT + EXCEPTIONS * 16;
-const SWITCH: u64 = HALTS + EXCEPTIONS;
-const STACKS: u64 = 3 * PAGE_SIZE;
-const TSS: u64 = 7 * PAGE_SIZE;
-const PORT_BITMAP: u64 = 11 * PAGE_SIZE;
-const BITMAP_END: u64 = 13 * PAGE_SIZE;
+const TSS: u64 = 2 * PAGE_SIZE;
+const PORT_BITMAP: u64 = 6 * PAGE_SIZE;
+const BITMAP_END: u64 = 8 * PAGE_SIZE;
+const GDT: u64 = 9 * PAGE_SIZE;
+const HALTS: u64 = GDT + 0x100;
+const STACKS: u64 = 10 * PAGE_SIZE;
+const IDTS: u64 = 14 * PAGE_SIZE;
 
 const EXCEPTIONS: u64 = 32;
+/// For one CPU's IDT, and its code that switches the PD.
+const IDT_ROOM: u64 = 2 * EXCEPTIONS * 16;
 /// The room for one CPU's stack, and for its TSS.
 const PER_CPU: u64 = 128;
 const _: () = assert!(MAX_CPUS as u64 * PER_CPU == 4 * PAGE_SIZE);
@@ -55,18 +60,6 @@ const HLT: u8 = 0xf4;
 /// `mov [rip + 0xffa], al`: a store to the doorbell that changes no register.
 const RING_DOORBELL: [u8; 6] = [0x88, 0x05, 0xfa, 0x0f, 0, 0];
 const OVERFLOW: u64 = 4;
-/// The handler of `int 4`. If the exitless stub raised it, this loads the page tables that hedrun
-/// has put above the stack, and returns through the frame that lies there too.
-#[rustfmt::skip]
-const SWITCH_PD: [u8; 21] = [
-    0x83, 0x7c, 0x24, 0x04, 0xff, // cmp dword [rsp + 4], -1
-    0x0f, 0x85, TO_HALT[0], TO_HALT[1], TO_HALT[2], TO_HALT[3], // jne to this vector's hlt
-    0x48, 0x83, 0xc4, 0x28, // add rsp, 40
-    0x58, // pop rax
-    0x0f, 0x22, 0xd8, // mov cr3, rax
-    0x48, 0xcf, // iretq
-];
-const TO_HALT: [u8; 4] = ((HALTS + OVERFLOW).wrapping_sub(SWITCH + 11) as u32).to_le_bytes();
 pub const SYSCALL_ENTRY: u64 = BASE + SYSCALL;
 pub const AFTER_DOORBELL: u64 = SYSCALL_ENTRY + RING_DOORBELL.len() as u64;
 
@@ -106,19 +99,20 @@ impl Stubs {
         stubs.write(SYSCALL, &RING_DOORBELL);
         stubs.write(GDT, DESCRIPTORS.map(u64::to_le_bytes).as_flattened());
         stubs.write(HALTS, &[HLT; EXCEPTIONS as usize]);
-        stubs.write(SWITCH, &SWITCH_PD);
         stubs.write(DOORBELL_PAGE, &stub::CODE);
-        for vector in 0..EXCEPTIONS {
-            stubs.write(IDT + vector * 16, &gate(vector).to_le_bytes());
-        }
         for cpu in (0..cpus.into()).map(CpuId) {
             const FIRST_INTERRUPT_STACK: u64 = 0x24;
             const BITMAP_OFFSET: u64 = 0x66;
-            stubs.write(tss(cpu) + FIRST_INTERRUPT_STACK, &(BASE + stack_top(cpu)).to_le_bytes());
+            stubs.write(
+                tss(cpu) + FIRST_INTERRUPT_STACK,
+                &stubs.linear(stack_top(cpu)).to_le_bytes(),
+            );
             stubs.write(tss(cpu) + BITMAP_OFFSET, &((PORT_BITMAP - tss(cpu)) as u16).to_le_bytes());
-            let (cs, ss) = (Registers::SYSRET_CS.into(), Registers::USER_SS.into());
-            let frame = [after_switch(cpu), cs, Registers::BASE_FLAGS, 0, ss];
-            stubs.write(stack_top(cpu) + 8, frame.map(u64::to_le_bytes).as_flattened());
+            for vector in 0..EXCEPTIONS {
+                let gate = gate(vector, stubs.linear(HALTS + vector));
+                stubs.write(idt(cpu) + vector * 16, &gate.to_le_bytes());
+            }
+            stubs.write(switch(cpu), &switch_code(cpu));
         }
         stubs.write(BITMAP_END, &[0xff]);
         stubs
@@ -128,11 +122,29 @@ impl Stubs {
         self.ram.write(self.physical + offset, bytes);
     }
 
-    /// Where the exitless stub's switch leads. User code can make that switch at any time, so this
-    /// must always be the PD that the kernel has chosen.
-    pub fn set_next_page_table(&self, cpu: CpuId, page_table: u64) {
+    /// Within the large page.
+    fn linear(&self, offset: u64) -> u64 {
+        LARGE_PAGE + self.physical % LARGE_PAGE_SIZE + offset
+    }
+
+    /// Makes `int 4` switch to these page tables. Any user code on the CPU can then make that
+    /// switch, so they must be those of the PD that the kernel has chosen.
+    pub fn open_switch(&self, cpu: CpuId, page_table: u64) {
+        let page_table = u32::try_from(page_table).expect("page tables lie below 4 GiB");
         self.ram.store_u64(self.physical + stack_top(cpu) - PUSHED_RIP, 0);
-        self.ram.store_u64(self.physical + stack_top(cpu), page_table);
+        self.ram.store_u64(self.physical + switch(cpu), u64::from_le_bytes(load_cr3(page_table)));
+        self.set_overflow_handler(cpu, switch(cpu));
+    }
+
+    /// Makes `int 4` an exception again.
+    pub fn close_switch(&self, cpu: CpuId) {
+        self.set_overflow_handler(cpu, HALTS + OVERFLOW);
+    }
+
+    /// The upper half of the gate is the same for both, so one store changes it.
+    fn set_overflow_handler(&self, cpu: CpuId, offset: u64) {
+        let lower_half = gate(OVERFLOW, self.linear(offset)) as u64;
+        self.ram.store_u64(self.physical + idt(cpu) + OVERFLOW * 16, lower_half);
     }
 
     /// Whether the stub has begun that switch. The processor tells, in memory that no PD can write.
@@ -144,10 +156,14 @@ impl Stubs {
         leaf_entry((self.physical + DOORBELL_PAGE) / PAGE_SIZE, USER)
     }
 
-    pub fn layout(cpu: CpuId) -> UserModeLayout {
+    pub(super) fn large_entry(&self) -> u64 {
+        leaf_entry((self.physical & !(LARGE_PAGE_SIZE - 1)) / PAGE_SIZE, WRITABLE | LARGE)
+    }
+
+    pub fn layout(&self, cpu: CpuId) -> UserModeLayout {
         UserModeLayout {
-            gdt: (BASE + GDT, size_of_val(&DESCRIPTORS) as u16 - 1),
-            idt: (BASE + IDT, EXCEPTIONS as u16 * 16 - 1),
+            gdt: (self.linear(GDT), size_of_val(&DESCRIPTORS) as u16 - 1),
+            idt: (self.linear(idt(cpu)), EXCEPTIONS as u16 * 16 - 1),
             tss: (BASE + tss(cpu), (BITMAP_END - tss(cpu)) as u32),
             tss_selector: TSS_SELECTOR,
             kernel_cs: KERNEL_CS,
@@ -157,13 +173,11 @@ impl Stubs {
 
     /// The page table entries from `BASE` on, for a PD whose port bitmap is in these frames.
     pub(super) fn entries(&self, port_bitmap: [u64; 2]) -> impl Iterator<Item = u64> {
-        (0..SHARED_FRAMES).map(move |page| {
+        (0..GDT / PAGE_SIZE).map(move |page| {
             let shared = self.physical / PAGE_SIZE + page;
             match page * PAGE_SIZE {
                 SYSCALL => leaf_entry(shared, USER),
                 DOORBELL_PAGE => leaf_entry(DOORBELL / PAGE_SIZE, USER | WRITABLE | NO_EXECUTE),
-                GDT => leaf_entry(shared, 0),
-                STACKS..TSS => leaf_entry(shared, WRITABLE | NO_EXECUTE),
                 offset @ PORT_BITMAP..BITMAP_END => leaf_entry(
                     port_bitmap[((offset - PORT_BITMAP) / PAGE_SIZE) as usize],
                     NO_EXECUTE,
@@ -176,9 +190,10 @@ impl Stubs {
     /// Reads the frame of a CPU that has halted with these `rip` and `rsp`. None if it is not in
     /// an exception stub.
     pub(super) fn exception_frame(&self, cpu: CpuId, rip: u64, rsp: u64) -> Option<Frame> {
-        let vector = rip.checked_sub(BASE + HALTS + 1).filter(|vector| *vector < EXCEPTIONS)?;
+        let vector =
+            rip.checked_sub(self.linear(HALTS) + 1).filter(|vector| *vector < EXCEPTIONS)?;
         let from_top = |words: u64| self.ram.read_u64(self.physical + stack_top(cpu) - 8 * words);
-        let error_code = match (BASE + stack_top(cpu)).checked_sub(rsp)? {
+        let error_code = match self.linear(stack_top(cpu)).checked_sub(rsp)? {
             40 => 0,
             48 => from_top(6),
             _ => return None,
@@ -198,9 +213,36 @@ fn tss(cpu: CpuId) -> u64 {
     TSS + u64::from(cpu.0) * PER_CPU
 }
 
-/// The stack has the lower half of the CPU's room, and the switch of the PD the upper half.
 fn stack_top(cpu: CpuId) -> u64 {
-    STACKS + u64::from(cpu.0) * PER_CPU + PER_CPU / 2
+    STACKS + u64::from(cpu.0 + 1) * PER_CPU
+}
+
+fn idt(cpu: CpuId) -> u64 {
+    IDTS + u64::from(cpu.0) * IDT_ROOM
+}
+
+fn switch(cpu: CpuId) -> u64 {
+    idt(cpu) + EXCEPTIONS * 16
+}
+
+/// `mov esp, page_table; mov cr3, rsp`
+fn load_cr3(page_table: u32) -> [u8; 8] {
+    let [a, b, c, d] = page_table.to_le_bytes();
+    [0xbc, a, b, c, d, 0x0f, 0x22, 0xdc]
+}
+
+/// It trusts no register. It reads no memory either, which would double an instruction's cost on
+/// kvm_pvm.
+fn switch_code(cpu: CpuId) -> Vec<u8> {
+    let code: [&[u8]; 6] = [
+        &load_cr3(0),
+        &[0x48, 0xc7, 0xc1], // mov rcx, ...
+        &(after_switch(cpu) as u32).to_le_bytes(),
+        &[0x41, 0xbb], // mov r11d, ...
+        &(Registers::BASE_FLAGS as u32).to_le_bytes(),
+        &[0x48, 0x0f, 0x07], // sysretq
+    ];
+    code.concat()
 }
 
 fn after_switch(cpu: CpuId) -> u64 {
@@ -208,8 +250,8 @@ fn after_switch(cpu: CpuId) -> u64 {
 }
 
 /// An interrupt gate that always switches stacks, because the syscall stub runs on the user's.
-fn gate(vector: u64) -> u128 {
-    let target = u128::from(BASE + if vector == OVERFLOW { SWITCH } else { HALTS + vector });
+fn gate(vector: u64, target: u64) -> u128 {
+    let target = u128::from(target);
     // User code may raise the breakpoint and overflow exceptions with `int`.
     let attributes: u128 = if matches!(vector, 3 | 4) { 0xee01 } else { 0x8e01 };
     target & 0xffff | u128::from(KERNEL_CS) << 16 | attributes << 32 | target >> 16 << 48
