@@ -23,6 +23,8 @@ impl Termination {
         for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
             register_signal_handler(signal, note_signal)?;
         }
+        // A write beyond `ulimit -f` then fails as one to a full disk does.
+        register_signal_handler(libc::SIGXFSZ, ignore)?;
         Ok(termination)
     }
 
@@ -37,3 +39,5 @@ extern "C" fn note_signal(signal: c_int, _: *mut libc::siginfo_t, _: *mut c_void
         let _ = termination.event.write(1);
     }
 }
+
+extern "C" fn ignore(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {}

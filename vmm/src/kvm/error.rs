@@ -25,6 +25,7 @@ fn mend(error: &io::Error) -> &'static str {
         io::ErrorKind::PermissionDenied => {
             "Join the device's group with `sudo usermod -aG kvm $USER`, then log in again"
         }
+        _ if error.raw_os_error() == Some(libc::EMFILE) => "Allow more with `ulimit -n`",
         _ => {
             "Turn on virtualization in the firmware settings and run `sudo modprobe kvm_intel` or \
              `sudo modprobe kvm_amd`. A virtual machine needs nested virtualization, and a \

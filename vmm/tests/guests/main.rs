@@ -16,6 +16,7 @@ mod havoc;
 mod instruction_samples;
 mod kicks;
 mod library;
+mod limits;
 mod pci;
 mod reports;
 mod suite;
@@ -48,6 +49,7 @@ fn main() {
         havoc::trials(),
         kicks::trials(),
         library::trials(),
+        limits::trials(),
         pci::trials(),
         reports::trials(),
         suite::trials(),
