@@ -10,8 +10,7 @@ use crate::vfio;
 /// A request or a report from the devices.
 #[derive(Debug)]
 pub enum Event {
-    /// The guest wrote this status to port 0xf4.
-    Exit(u8),
+    Shutdown(Shutdown),
     /// The host refused a byte of guest output.
     OutputFailed {
         output: Output,
@@ -23,16 +22,23 @@ pub enum Event {
     Interrupt(Interrupt),
     InterruptBlocked(BlockedInterrupt),
     DmaBlocked(BlockedDma),
-    /// The guest entered S5, or S4.
-    PowerOff,
-    /// The guest asked the chipset or the keyboard controller to reset the machine.
-    Reset,
     /// The machine is in S3. No CPU may run until [`Event::Wake`].
     Sleep,
     Wake,
     /// [`Pc::direct_windows`](crate::Pc::direct_windows) has changed.
     WindowsMoved,
     PassthroughFailed(Box<vfio::Error>),
+}
+
+/// How the guest has asked for its machine to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shutdown {
+    /// It wrote this status to port 0xf4.
+    Exit(u8),
+    /// It entered S5, or S4.
+    PowerOff,
+    /// It asked the chipset or the keyboard controller to reset the machine.
+    Reset,
 }
 
 /// One of the two writers that a [`Pc`](crate::Pc) is given.

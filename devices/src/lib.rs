@@ -21,7 +21,7 @@ mod rtc;
 mod uart;
 pub mod vfio;
 
-pub use event::{Event, Output};
+pub use event::{Event, Output, Shutdown};
 pub use firmware::FirmwareBlob;
 pub use interrupt::{
     BlockReason, BlockedInterrupt, Interrupt, LocalApic, Message, PinRoute, Source,

@@ -2,10 +2,12 @@
 
 use std::sync::{Arc, OnceLock};
 
+use hedrun_devices::Shutdown;
 use parking_lot::Mutex;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::error::{Context, Error};
+use crate::message::say;
 
 pub const STATUS_USAGE: u8 = 2;
 pub const STATUS_STUCK: u8 = 123;
@@ -54,6 +56,13 @@ impl Finish {
     pub fn new() -> Result<Arc<Self>, Error> {
         let event = new_event()?;
         Ok(Arc::new(Self { status: OnceLock::new(), outcome: Mutex::new(None), event }))
+    }
+
+    pub fn shut_down(&self, how: Shutdown) {
+        if how == Shutdown::Reset {
+            say!("the guest reset the machine, which ends the run");
+        }
+        self.end(Ok(Ending::Exit(if let Shutdown::Exit(status) = how { status } else { 0 })));
     }
 
     pub fn end(&self, outcome: Result<Ending, Error>) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Pc;
 use super::wiring::*;
-use crate::event::{Event, Output};
+use crate::event::{Event, Output, Shutdown};
 use crate::hpet::Hpet;
 use crate::interrupt::Ioapic;
 use crate::memory_map::{HPET_BASE, IOAPIC_BASE, MMCONFIG};
@@ -113,14 +113,14 @@ impl Pc {
     fn write_legacy(&mut self, port: u16, byte: u8, access_width: usize) {
         match port {
             DEBUGCON_PORT => self.write_debugcon(byte),
-            EXIT_PORT => self.events.push(Event::Exit(byte)),
+            EXIT_PORT => self.events.push(Event::Shutdown(Shutdown::Exit(byte))),
             RESET_PORT if access_width == 1 && byte & RESET_VALUE != 0 => {
-                self.events.push(Event::Reset);
+                self.events.push(Event::Shutdown(Shutdown::Reset));
             }
             KEYBOARD_DATA_PORT => self.keyboard.write_data(byte),
             KEYBOARD_COMMAND_PORT => {
                 if self.keyboard.write_command(byte) {
-                    self.events.push(Event::Reset);
+                    self.events.push(Event::Shutdown(Shutdown::Reset));
                 }
             }
             PIT_GATE_PORT => self.pit.write_gate_port(byte),

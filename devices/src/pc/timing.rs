@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Pc;
 use super::wiring::{PIT_PIN, RTC_PIN, SCI_PIN};
-use crate::event::Event;
+use crate::event::{Event, Shutdown};
 use crate::hpet::Signal;
 use crate::interrupt::{Ioapic, Source};
 use crate::pci::{DmaSpace, Upstream};
@@ -52,12 +52,12 @@ impl Pc {
         self.update_pins();
     }
 
-    /// Does what a write of `sleep_type` to the PM1 control register does: [`Event::PowerOff`], or
+    /// Does what a write of `sleep_type` to the PM1 control register does: [`Shutdown::PowerOff`], or
     /// [`Event::Sleep`] and later [`Event::Wake`]. S3 masks all pins and lasts until the CMOS alarm.
     /// Without an alarm, or with a type that the machine does not have, it wakes at once.
     pub fn enter_sleep_state(&mut self, sleep_type: u8, now: Duration) {
         if matches!(sleep_type, SLEEP_TYPE_S4 | SLEEP_TYPE_S5) {
-            return self.events.push(Event::PowerOff);
+            return self.events.push(Event::Shutdown(Shutdown::PowerOff));
         }
         self.catch_up(now);
         (0..Ioapic::PINS).for_each(|pin| self.ioapic.set_masked(pin, true));

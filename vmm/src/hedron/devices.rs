@@ -10,10 +10,8 @@ use super::Options;
 use super::machine::Machine;
 use super::state::State;
 use crate::console::Output;
-use crate::ending::Ending;
 use crate::error::{Context, Error};
 use crate::memory::Ram;
-use crate::message::say;
 
 /// A PCI function to emulate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,12 +113,7 @@ impl State {
 
     pub(super) fn serve(&mut self, machine: &Machine, event: Event) -> Result<(), Error> {
         match event {
-            Event::Exit(status) => machine.finish.end(Ok(Ending::Exit(status))),
-            Event::PowerOff => machine.finish.end(Ok(Ending::Exit(0))),
-            Event::Reset => {
-                say!("the guest reset the machine, which ends the run");
-                machine.finish.end(Ok(Ending::Exit(0)));
-            }
+            Event::Shutdown(how) => machine.finish.shut_down(how),
             Event::ConsoleHasRoom => machine.attention.write(1).cannot("wake a thread")?,
             Event::OutputFailed { error, .. } => Err(error).cannot("keep guest output")?,
             Event::Interrupt(Interrupt { apic_id, vector }) => {

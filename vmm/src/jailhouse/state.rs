@@ -18,7 +18,6 @@ use super::memory::Linear;
 use super::space::Space;
 use super::{report, trace};
 use crate::debug::Symbols;
-use crate::ending::Ending;
 use crate::error::{Context, Error};
 use crate::kvm::{FpuState, Kicker, Vm};
 use crate::message::{Allowance, say};
@@ -154,12 +153,7 @@ impl State {
 
     fn serve(&mut self, event: Event, machine: &Machine) -> Result<(), Error> {
         match event {
-            Event::Exit(status) => machine.finish.end(Ok(Ending::Exit(status))),
-            Event::PowerOff => machine.finish.end(Ok(Ending::Exit(0))),
-            Event::Reset => {
-                say!("the guest reset the machine, which ends the run");
-                machine.finish.end(Ok(Ending::Exit(0)));
-            }
+            Event::Shutdown(how) => machine.finish.shut_down(how),
             Event::ConsoleHasRoom => machine.attention.write(1).cannot("wake a thread")?,
             Event::OutputFailed { error, .. } => Err(error).cannot("keep guest output")?,
             Event::Interrupt(Interrupt { apic_id, vector }) => {

@@ -105,7 +105,8 @@ fn s5_powers_off_and_two_ports_reset() {
     let mut bench = Bench::new(false);
     bench.pc.write_port(0x604, &0x2000u16.to_le_bytes(), bench.now);
     bench.out(&[(0xcf9, 6), (0x64, 0xfe)]);
-    assert!(matches!(bench.events()[..], [Event::PowerOff, Event::Reset, Event::Reset]));
+    use crate::{Event::Shutdown, Shutdown::*};
+    assert!(matches!(bench.events()[..], [Shutdown(PowerOff), Shutdown(Reset), Shutdown(Reset)]));
 }
 
 #[test]
