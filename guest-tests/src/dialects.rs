@@ -25,5 +25,7 @@ pub static DIALECT_CASES: &[Case] = runs! {
         "nova-proposal" proposal, "hedron-proposal" proposal;
     "devices" ["--iommu", "--device", "edu,addr=4"]:
         "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "nre";
+    "passthrough" []: "4.3", "7.0", "nova-proposal" proposal, "hedron-proposal" proposal;
+    "suspend" []: "nova-proposal" proposal;
     "vcpu" []: "2.0", "4.3", "8.4", "13.2", "nre", "hedron-proposal" proposal;
 };

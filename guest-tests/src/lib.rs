@@ -3,6 +3,7 @@
 //! Unless it says otherwise, each is the image of a roottask for Hedron API 7.0, with debug information.
 
 mod case;
+pub mod cells;
 pub mod compute;
 mod dialects;
 pub mod puppet;

@@ -1,6 +1,6 @@
 //! Which hypercalls there are, and who may make them.
 
-use hedron_rt::{Qpd, println};
+use hedron_rt::{Qpd, console, println};
 
 use crate::prelude::*;
 
@@ -25,16 +25,20 @@ pub fn numbers() {
     }
 }
 
+const WRITE: u64 = 4;
+const FS_BASE: u64 = 0xc000_0100;
+
+fn msr_access(flags: u64, index: u64, value: u64) -> Output {
+    match is_proposal() {
+        true => sys(MACHINE_CTRL, 1 | flags, Sel(index), &[value]),
+        false => sys(PD_CTRL, 3 | flags, Sel(index), &[value]),
+    }
+}
+
 pub fn machine() {
     if version() == NRE {
         return;
     }
-    let msr_access = |flags, index, value| match is_proposal() {
-        true => sys(MACHINE_CTRL, 1 | flags, Sel(index), &[value]),
-        false => sys(PD_CTRL, 3 | flags, Sel(index), &[value]),
-    };
-    const WRITE: u64 = 4;
-    const FS_BASE: u64 = 0xc000_0100;
     for index in [0x10, 0x1b, 0x3a, 0x277, 0xc001_0117] {
         println!("read msr {index:#x}: {:?}", msr_access(0, index, 0).status());
     }
@@ -46,6 +50,34 @@ pub fn machine() {
     let update = |size| sys(MACHINE_CTRL, operation, Sel(size), &[0x3000_0000]);
     say("microcode of 2 MiB", update(2 << 20));
     say("microcode of 3 MiB", update(3 << 20));
+}
+
+/// What a PD gets with the passthrough flag and without it.
+pub fn passthrough() {
+    extern "C" fn try_each(_: Utcb) {
+        say("read an msr", msr_access(0, FS_BASE, 0));
+        say("write an msr", msr_access(WRITE, FS_BASE, 0));
+        say("suspend, bad type", sys(MACHINE_CTRL, 0, Sel(8), &[]));
+    }
+    let image = Crd::memory(0x40_0000, 10, Rights::RWX);
+    let hip = page(USER_END - PAGE_SIZE, Rights::R);
+    for flag in [0, 1] {
+        let pd = try_create(CREATE_PD, flag, &[SELF.0]).unwrap();
+        for range in [image, hip, console::PORTS] {
+            let item = Item::delegate(range);
+            sys(PD_CTRL, 2, SELF, &[pd.0, range.0, item.flags.0, range.0]).status().unwrap();
+        }
+        say("flag", flag);
+        ROOT_UTCB.field(Utcb::COUNTS).set(0);
+        call(Ec::in_pd(pd, false, Sel(0)).portal(try_each)).status().unwrap();
+    }
+}
+
+/// With no alarm set, the machine wakes from S3 at once.
+pub fn suspend() {
+    let output = sys(MACHINE_CTRL, 0, Sel(1 << 8 | 1), &[0x55]);
+    say("suspend", output);
+    say_hex("rsi", output.rsi);
 }
 
 pub fn creation_rights() {

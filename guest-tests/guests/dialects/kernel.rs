@@ -219,6 +219,10 @@ pub struct Ec {
 impl Ec {
     /// `xsave_kp` is for the proposal that has it.
     pub fn with(global: bool, xsave_kp: Sel) -> Self {
+        Self::in_pd(SELF, global, xsave_kp)
+    }
+
+    pub fn in_pd(pd: Sel, global: bool, xsave_kp: Sel) -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let stack = STACKS[NEXT.fetch_add(1, SeqCst) as usize].top() - 16;
         let (utcb, argument) = if has_proposed_kernel_pages() {
@@ -228,7 +232,7 @@ impl Ec {
             let address = new_address();
             (address, address)
         };
-        let arguments = [SELF.0, argument, stack, xsave_kp.0 << 32];
+        let arguments = [pd.0, argument, stack, xsave_kp.0 << 32];
         let selector = try_create(CREATE_EC, global.into(), &arguments).unwrap();
         Self { selector, utcb: Utcb(utcb), top: word(stack) }
     }

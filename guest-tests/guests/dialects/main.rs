@@ -1,8 +1,8 @@
 //! One roottask for every dialect. It finds out from the HIP how to speak, and prints what the
 //! kernel does wherever dialects differ.
 //!
-//! Its first argument is `calls`, `devices` or `vcpu`. A second one, `proposal`, says what the HIP
-//! cannot: that the kernel has the proposed changes.
+//! Its first argument names the case. A second one, `proposal`, says what the HIP cannot: that the
+//! kernel has the proposed changes.
 
 #![no_std]
 #![no_main]
@@ -80,6 +80,8 @@ extern "C" fn main() -> ! {
             proposals::kernel_pages();
         }
         "devices" => interrupts::devices(),
+        "passthrough" => calls::passthrough(),
+        "suspend" => calls::suspend(),
         "vcpu" => vcpu::vcpus(),
         other => panic!("there is no case `{other}`"),
     }

@@ -100,3 +100,26 @@ pub fn msr_ranges() {
     say("suspend, type B too large", suspend(0, 8));
     say("microcode update", update_microcode(free_ram(0), 2048));
 }
+
+/// Without the passthrough right, even good arguments are refused.
+pub fn irq_without_passthrough() {
+    let (pin, hpet) = (ioapic_pin(20), view_physical(hip().hpet_base));
+    let try_each = move |who| {
+        println!("{who}");
+        say("assign a pin", assign_pin(vector(0), pin, Trigger::RisingEdge));
+        say("mask it", mask_pin(pin));
+        say("assign an MSI", assign_msi(vector(0), hpet));
+    };
+    for (who, child) in [("plain PD", Child::plain()), ("passthrough PD", Child::passthrough())] {
+        lend(child.pd, page(hpet, Rights::RW), hpet).unwrap();
+        child.run(|| try_each(who));
+    }
+}
+
+/// With no alarm set, the machine wakes at once.
+pub fn suspend_to_ram() {
+    const S3: u8 = 1;
+    let semaphore = new_sm(3);
+    say("suspend", suspend(S3, S3));
+    say("a count from before", drain(semaphore));
+}

@@ -17,6 +17,7 @@ mod dma;
 mod event_delivery;
 mod events;
 mod fpu;
+mod heap;
 mod interrupts;
 mod ipc;
 mod kernel_faults;

@@ -62,6 +62,8 @@ macro_rules! statuses {
         impl Status {
             $($(#[$doc])* pub const $name: Self = Self($value);)*
 
+            pub const ALL: &[Self] = &[$(Self::$name),*];
+
             /// For example `U_P2`, or the bare number.
             pub fn name(self, prefix: char) -> String {
                 match self.0 {

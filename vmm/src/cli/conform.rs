@@ -64,6 +64,9 @@ pub struct Conform {
     /// Write the results to this file as JUnit XML
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
+    /// Write each test's JSON trace to NAME.jsonl below this directory
+    #[arg(long, value_name = "DIR", conflicts_with = "against")]
+    traces: Option<PathBuf>,
     /// Run each roottask with this shell command, in the place of hedrun
     #[arg(long, value_name = "'COMMAND {}'")]
     against: Option<Against>,
@@ -131,7 +134,7 @@ impl Conform {
     }
 
     fn run(&self, tests: Vec<&Test>) -> Result<u8, Error> {
-        let runner = Runner::new(self.against.clone(), self.timeout)?;
+        let runner = Runner::new(self.against.clone(), self.timeout, self.traces.clone())?;
         // A machine keeps two cores busy: it has two CPUs, or a thread that serves its hypercalls.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let jobs = self.jobs.map_or(cores.div_ceil(2), usize::from);

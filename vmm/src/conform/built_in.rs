@@ -2,7 +2,7 @@
 
 use hedrun_guests::{CASES, Case, DIALECT_CASES, DIALECTS, SUITE};
 
-use super::{Files, Guest, Test, cells, owned};
+use super::{Files, Guest, Test, cells, owned, secure_vms};
 
 pub fn tests() -> Vec<Test> {
     let hedron = CASES.iter().map(|case| {
@@ -13,7 +13,7 @@ pub fn tests() -> Vec<Test> {
     let dialects = DIALECT_CASES
         .iter()
         .map(|case| roottask("dialects", case, "dialects.elf".into(), DIALECTS, case.args));
-    hedron.chain(dialects).chain(cells::tests()).chain(secure_vms()).collect()
+    hedron.chain(dialects).chain(cells::tests()).chain(secure_vms::tests()).collect()
 }
 
 fn roottask(group: &str, case: &Case, file: String, image: &'static [u8], args: &[&str]) -> Test {
@@ -31,25 +31,4 @@ fn roottask(group: &str, case: &Case, file: String, image: &'static [u8], args: 
         deliberate_difference: case.deliberate_difference,
         ..Test::new(name, Files::Carried(files), guest, expected.collect())
     }
-}
-
-fn secure_vms() -> [Test; 2] {
-    const ASKING: &str = "normal VM: asking the ultravisor to verify me\n";
-    const LIFE: [&str; 5] = [
-        ASKING,
-        "secure VM: the digests match, and MSR[S] is set\n",
-        "secure VM: the pass phrase from my blob is at 0x100000\n",
-        "secure VM: it was paged out, and came back whole\n",
-        "secure VM: a greeting is in the shared page at 0x200000\n",
-    ];
-    let test = |name: &str, options: &[&str], expected: &[&str]| {
-        let words = owned(&[&["pef", "--demo"], options].concat());
-        let guest = Guest::Other { words, needs_kvm: false };
-        Test::new(name.into(), Files::Carried(Vec::new()), guest, expected.concat())
-    };
-    let refused = [ASKING, "normal VM: UV_ESM failed\n"];
-    [
-        test("pef/life_of_a_secure_vm", &[], &LIFE),
-        Test { status: 1, ..test("pef/no_secure_mode", &["--unsupported", "UV_ESM"], &refused) },
-    ]
 }

@@ -1,21 +1,15 @@
 //! The Jailhouse cells of the built-in suite. Each is the puppet, with a script.
 
+use hedrun_guests::cells::{COMMUNICATION, ENABLE_APIC, ENOSYS, EPERM, MIB};
+use hedrun_guests::cells::{Root, cell, printed, scenarios};
 use hedrun_guests::puppet::{self, Step, Step::*, Width};
-use hypercall_engine::jailhouse::config::{
-    CellConfig, CellFlags, MemoryFlags, MemoryRegion, Name, PortRange, Revision,
-};
+use hypercall_engine::jailhouse::config::Revision;
 
 use super::{Files, Guest, Test, owned};
 use crate::ending::STATUS_STUCK;
 
-const MIB: u32 = 1 << 20;
-const COMMUNICATION: u32 = MIB;
-const EPERM: u32 = 1u32.wrapping_neg();
-const ENOSYS: u32 = 38u32.wrapping_neg();
-const ENABLE_APIC: Step = WriteMsr(0x80f, 0x1ff);
-
 pub fn tests() -> Vec<Test> {
-    let text = |bytes: &[u8; 4]| u32::from_le_bytes(*bytes);
+    let text = |bytes: &[u8; 4]| i64::from(u32::from_le_bytes(*bytes));
     let identity = [
         (Cpuid(0x4000_0000, 1), text(b"Jail")),
         (Cpuid(0x4000_0000, 2), text(b"hous")),
@@ -41,46 +35,33 @@ pub fn tests() -> Vec<Test> {
         printing("timer_interrupt", Width::Bits64, &timer, &[(Sleep, 0x21)]),
         stopped_by("foreign_memory", Load32(2 * MIB)),
         stopped_by("foreign_port", Out8(0x70, 0)),
+        root("checks", Width::Bits64, scenarios::checks),
+        root("information", Width::Bits32, scenarios::information),
+        root("life_of_a_cell", Width::Bits64, scenarios::life_of_a_cell),
     ]
 }
 
+fn root(name: &str, width: Width, scenario: fn(&mut Root)) -> Test {
+    let mut root = Root::new(width, Vmcall);
+    scenario(&mut root);
+    let files = root.files().map(|(name, bytes)| (name.into(), bytes.into())).into();
+    let guest = Guest::Other { words: owned(Root::COMMAND), needs_kvm: true };
+    Test::new(format!("cells/{name}"), Files::Carried(files), guest, printed(root.expected()))
+}
+
 /// After `preparation`, each step must give its result.
-fn printing(name: &str, width: Width, preparation: &[Step], steps: &[(Step, u32)]) -> Test {
-    let printed = steps.iter().flat_map(|(step, _)| [*step, Print]);
-    let script: Vec<_> = preparation.iter().copied().chain(printed).collect();
+fn printing(name: &str, width: Width, preparation: &[Step], steps: &[(Step, i64)]) -> Test {
+    let shown = steps.iter().flat_map(|(step, _)| [*step, Print]);
+    let script: Vec<_> = preparation.iter().copied().chain(shown).collect();
     let results: Vec<_> = steps.iter().map(|(_, result)| *result).collect();
     test(name, width, &script, &results)
 }
 
-fn test(name: &str, width: Width, script: &[Step], results: &[u32]) -> Test {
+fn test(name: &str, width: Width, script: &[Step], results: &[i64]) -> Test {
     let files = vec![
-        ("a.cell".into(), config().to_bytes(Revision::R14).into()),
+        ("a.cell".into(), cell(1).to_bytes(Revision::R14).into()),
         ("a.bin".into(), puppet::image(width, &[(1, script)], &[]).into()),
     ];
     let guest = Guest::Other { words: owned(&["cell", "a.cell", "a.bin"]), needs_kvm: true };
-    let expected = results.iter().map(|result| format!("{result:08x}\n")).collect();
-    Test::new(format!("cells/{name}"), Files::Carried(files), guest, expected)
-}
-
-/// CPU 1, a MiB of RAM and COM1.
-fn config() -> CellConfig {
-    let region = |physical: u32, address: u32, size: u32, flags| MemoryRegion {
-        physical: physical.into(),
-        address: address.into(),
-        size: size.into(),
-        flags,
-    };
-    let communication = MemoryFlags::READ | MemoryFlags::WRITE | MemoryFlags::COMM_REGION;
-    CellConfig {
-        name: Name::new("conform"),
-        id: 1,
-        flags: CellFlags::PASSIVE,
-        cpu_set: vec![0b10, 0, 0, 0],
-        memory: vec![
-            region(MIB, 0, MIB, MemoryFlags::RAM | MemoryFlags::LOADABLE),
-            region(0, COMMUNICATION, 0x1000, communication),
-        ],
-        ports: vec![PortRange { first: 0x3f8, length: 8 }],
-        ..CellConfig::default()
-    }
+    Test::new(format!("cells/{name}"), Files::Carried(files), guest, printed(results))
 }

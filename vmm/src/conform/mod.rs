@@ -11,6 +11,7 @@ pub mod junit;
 mod process;
 mod progress;
 mod runner;
+mod secure_vms;
 mod text;
 
 use std::borrow::Cow;

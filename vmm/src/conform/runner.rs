@@ -1,6 +1,7 @@
 //! Runs tests, several at a time.
 
-use std::path::{self, Path};
+use std::ffi::OsString;
+use std::path::{self, Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc;
@@ -14,6 +15,7 @@ use super::{Against, Files, Guest, Outcome, Test, Verdict, process};
 use crate::cli::Setup;
 use crate::error::{Context, Error};
 use crate::kvm::Host;
+use crate::message::Printable;
 use crate::signals::Termination;
 
 /// How long hedrun gets after its own timeout, to say what the guest was doing.
@@ -22,16 +24,21 @@ const TIME_TO_REPORT: Duration = Duration::from_secs(10);
 pub struct Runner {
     against: Option<Against>,
     timeout: Duration,
+    traces: Option<PathBuf>,
     termination: &'static Termination,
     /// Or why there is no KVM.
     max_cpus: Result<usize, String>,
 }
 
 impl Runner {
-    pub fn new(against: Option<Against>, timeout: Duration) -> Result<Self, Error> {
+    pub fn new(
+        against: Option<Against>,
+        timeout: Duration,
+        traces: Option<PathBuf>,
+    ) -> Result<Self, Error> {
         let termination = Termination::catch().cannot("catch Ctrl-C")?;
         let max_cpus = Host::open().map(|host| host.max_vcpus()).map_err(|error| error.to_string());
-        Ok(Self { against, timeout, termination, max_cpus })
+        Ok(Self { against, timeout, traces, termination, max_cpus })
     }
 
     pub fn interrupting_signal(&self) -> Option<i32> {
@@ -100,7 +107,10 @@ impl Runner {
             }
             _ => {
                 let own = setup.and_then(|setup| setup.timeout);
-                let command = self.hedrun(&test.guest, own.is_some(), &directory);
+                let seconds = self.timeout.as_secs_f64();
+                let timeout = own.is_none().then(|| format!("--timeout={seconds}").into());
+                let options = timeout.into_iter().chain(self.trace_option(test)?);
+                let command = hedrun(&test.guest, options, &directory);
                 let on_pvm = Path::new("/sys/module/kvm_pvm").exists();
                 let timeout = own.unwrap_or(self.timeout) + TIME_TO_REPORT;
                 (command.cannot("find hedrun's own file")?, timeout, Subject::Hedrun { on_pvm })
@@ -110,18 +120,14 @@ impl Runner {
         Ok(judge(test, ended.cannot("run the test")?, subject))
     }
 
-    fn hedrun(&self, guest: &Guest, has_timeout: bool, directory: &Path) -> io::Result<Command> {
-        let mut command = Command::new(env::current_exe()?);
-        let timeout = (!has_timeout).then(|| format!("--timeout={}", self.timeout.as_secs_f64()));
-        match guest {
-            // A file's name may start with a dash.
-            Guest::Roottask { file, words } => {
-                command.arg("run").arg(format!("./{file}")).args(timeout).args(words)
-            }
-            Guest::Other { words, .. } => command.args(words).args(timeout),
+    fn trace_option(&self, test: &Test) -> Result<Option<OsString>, Error> {
+        let Some(traces) = &self.traces else { return Ok(None) };
+        let prepare = || {
+            let file = path::absolute(traces.join(format!("{}.jsonl", test.name)))?;
+            file.parent().map_or(Ok(()), fs::create_dir_all).map(|()| file)
         };
-        command.current_dir(directory);
-        Ok(command)
+        let file = prepare().cannot(format_args!("create {}", Printable(traces.display())))?;
+        Ok(Some([OsString::from("--trace-json="), file.into()].into_iter().collect()))
     }
 
     /// Why the test cannot run here.
@@ -142,6 +148,23 @@ impl Runner {
             (_, Ok(max_cpus)) => host_lack(setup?, *max_cpus),
         }
     }
+}
+
+fn hedrun(
+    guest: &Guest,
+    options: impl Iterator<Item = OsString>,
+    directory: &Path,
+) -> io::Result<Command> {
+    let mut command = Command::new(env::current_exe()?);
+    match guest {
+        // A file's name may start with a dash.
+        Guest::Roottask { file, words } => {
+            command.arg("run").arg(format!("./{file}")).args(options).args(words)
+        }
+        Guest::Other { words, .. } => command.args(words).args(options),
+    };
+    command.current_dir(directory);
+    Ok(command)
 }
 
 fn host_lack(setup: &Setup, max_cpus: usize) -> Option<String> {

@@ -1,6 +1,7 @@
 //! A POWER machine with the Protected Execution Facility: an interpreter, the ultravisor of
 //! `hypercall_engine::pef`, and a hypervisor that is built in or the user's own.
 
+pub mod assembler;
 mod cpu;
 pub mod demo;
 mod dump;
@@ -21,7 +22,7 @@ pub use error::PefError;
 use hypercall_engine::pef::Config;
 use hypercall_engine::pef::esm::MachineKey;
 pub use hypervisor::Misbehaviour;
-pub use load::{Guest, HYPERVISOR_MEMORY, Program};
+pub use load::{GUEST_DW0, GUEST_MEMORY, Guest, HYPERVISOR_MEMORY, Program};
 pub use machine::run;
 pub use trace::call_names;
 

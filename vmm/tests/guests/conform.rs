@@ -37,9 +37,9 @@ fn folder_with_hello() -> Folder {
 }
 
 fn the_built_in_suite_runs_each_kind_of_guest() {
-    let filters = ["hedron/boot", "hedron/kpage", "4.3/calls", "cells/identity", "pef/"];
+    let filters = ["hedron/boot", "hedron/kpage", "4.3/calls", "cells/identity", "pef/life"];
     let outcome = conform(&Folder::new(), &filters).exits(0).says_nothing();
-    assert_in_order(&outcome.stdout, &["ok   dialects/4.3/calls\n", "6 passed, 0 failed, 0 skip"]);
+    assert_in_order(&outcome.stdout, &["ok   dialects/4.3/calls\n", "5 passed, 0 failed, 0 skip"]);
 }
 
 fn the_shards_have_every_test_once() {
@@ -96,6 +96,8 @@ fn a_bad_file_is_named() {
     let folder = folder_with_hello();
     conform(&folder, &["./gone"]).is_refused(&["cannot list ./gone"]);
     conform(&folder, &[".", "--junit", "gone/out.xml"]).is_refused(&["cannot write gone/out.xml"]);
+    let outcome = conform(&folder, &[".", "--traces", "hello.elf"]).exits(1);
+    assert_in_order(&outcome.stdout, &["FAIL hello: cannot create hello.elf"]);
     for (args, problem) in [("--cpsu 2", "--cpsu"), ("-- 'a", "not closed")] {
         folder.write("hello.args", args.as_bytes());
         conform(&folder, &["."]).is_refused(&["hello.args", problem]);

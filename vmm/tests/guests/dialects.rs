@@ -3,6 +3,7 @@
 use hedrun_guests::{BUGS, Case, DIALECT_CASES, DIALECTS, HELLO};
 use libtest_mimic::Trial;
 
+use crate::coverage::assert_shows_its_rows;
 use crate::harness::{Folder, Launch, run, trial};
 use crate::traces::assert_refusals_have_reasons;
 
@@ -28,7 +29,9 @@ fn check(case: &Case, exitless: &str) {
     let differing: Vec<_> = seen.iter().zip(&expected).filter(|(a, b)| a != b).take(10).collect();
     assert!(seen == expected, "(seen, expected): {differing:#?}\n{}", outcome.stderr);
     outcome.exits(0);
-    assert_refusals_have_reasons(&folder.read("trace"));
+    let trace = folder.read("trace");
+    assert_refusals_have_reasons(&trace);
+    assert_shows_its_rows(&format!("dialects/{}", case.name), &trace);
 }
 
 fn xsave_pages_work_without_exits_too() {

@@ -7,6 +7,7 @@ mod confinement;
 mod conform;
 mod console;
 mod control;
+mod coverage;
 mod dialects;
 mod endings;
 mod exitless;
@@ -42,6 +43,7 @@ fn main() {
         conform::trials(),
         console::trials(),
         control::trials(),
+        coverage::trials(),
         dialects::trials(),
         endings::trials(),
         exitless::trials(),

@@ -3,6 +3,7 @@
 use hedrun_guests::{CASES, Case, SUITE};
 use libtest_mimic::Trial;
 
+use crate::coverage::assert_shows_its_rows;
 use crate::harness::{Folder, Launch, Outcome, Running, on_pvm, trial};
 use crate::traces::assert_refusals_have_reasons;
 
@@ -10,7 +11,9 @@ pub fn trials() -> Vec<Trial> {
     let test = |case: &'static Case| {
         trial(module_path!(), case.name, || {
             let (folder, _) = run_case(case, &["--exitless", "off", "--trace-json", "trace"]);
-            assert_refusals_have_reasons(&folder.read("trace"));
+            let trace = folder.read("trace");
+            assert_refusals_have_reasons(&trace);
+            assert_shows_its_rows(&format!("hedron/{}", case.name), &trace);
         })
     };
     CASES.iter().map(test).collect()

@@ -20,6 +20,21 @@ pub enum Status {
 }
 
 impl Status {
+    pub const ALL: &[Self] = &[
+        Self::Success,
+        Self::Timeout,
+        Self::Abort,
+        Self::BadHyp,
+        Self::BadCap,
+        Self::BadPar,
+        Self::BadFtr,
+        Self::BadCpu,
+        Self::BadDev,
+        Self::Oom,
+        Self::Busy,
+        Self::Deadlock,
+    ];
+
     pub fn code(self) -> u64 {
         if self == Self::Deadlock { Self::Oom as u64 } else { self as u64 }
     }

@@ -9,6 +9,8 @@ use std::fmt;
 pub(super) use guess::FirstCalls;
 pub(super) use rules::{GsiMode, Interrupts, KernelPages, Rules};
 
+use super::abi::Registers;
+
 /// A dialect of the hypercall interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -74,6 +76,21 @@ impl Api {
 
     pub fn max_cpus(self) -> usize {
         self.rules().hip.cpu_slots
+    }
+
+    /// The [name](super::Hypercall::name) of all that a number and four flags can ask for.
+    pub fn hypercall_names(self) -> Vec<&'static str> {
+        let bits = self.rules().number_bits;
+        let requests =
+            (0..1 << bits).flat_map(|number| (0..16).map(move |flags| flags << bits | number));
+        let mut names = Vec::new();
+        for rdi in requests {
+            let name = self.rules().decode(&Registers { rdi, ..Registers::default() }).name();
+            if !names.contains(&name) {
+                names.push(name);
+            }
+        }
+        names
     }
 
     /// Whether the kernel would use an IOMMU.

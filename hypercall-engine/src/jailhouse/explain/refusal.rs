@@ -19,6 +19,17 @@ pub enum Errno {
 }
 
 impl Errno {
+    pub const ALL: &[Self] = &[
+        Self::Perm,
+        Self::NoEnt,
+        Self::TooBig,
+        Self::NoMem,
+        Self::Busy,
+        Self::Exist,
+        Self::Inval,
+        Self::NoSys,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Perm => "-EPERM",

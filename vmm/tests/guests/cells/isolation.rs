@@ -2,7 +2,6 @@
 
 use hedrun_guests::puppet::Step::*;
 
-use super::hypercalls::{DESTROY, GET_STATE, Root, SET_LOADABLE};
 use super::*;
 
 const FAILED: u32 = 3;
@@ -76,7 +75,7 @@ fn a_cell_cannot_touch_the_memory_or_ports_of_another() {
     root.calls(DESTROY, 1, 0, 0);
     root.sees(Load32(MIB + SECRET), 7);
     root.sees(In8(0x71), 8);
-    root.run().exits(0);
+    run_root(root).exits(0);
 }
 
 fn the_root_loses_what_it_gives_away() {
@@ -84,7 +83,9 @@ fn the_root_loses_what_it_gives_away() {
         let mut root = Root::new(Width::Bits32, Vmmcall);
         root.launches(CellConfig { ports: vec![ports(0x70, 2)], ..cell(1) }, &[]);
         root.does(&[access, Print]);
-        root.run().exits(123).says(&["Parking CPU 0", "The root has given it to cell \"cell1\""]);
+        run_root(root)
+            .exits(123)
+            .says(&["Parking CPU 0", "The root has given it to cell \"cell1\""]);
     }
 }
 
@@ -125,7 +126,7 @@ fn a_cell_cannot_interrupt_or_stop_another() {
     root.does(&[Await(SHARED, 3)]);
     root.sees(Load32(SHARED + 4), 0x20);
     root.sees(Load32(SHARED + 8), 0x1_0000);
-    root.run().exits(0).says(&["APIC id 1 is outside the cell"]);
+    run_root(root).exits(0).says(&["APIC id 1 is outside the cell"]);
 }
 
 const STATE_TABLE: u32 = 14 * MIB;
@@ -190,7 +191,7 @@ fn ivshmem_carries_states_and_doorbells() {
     {
         root.sees(Load32(address), value);
     }
-    root.run().exits(0);
+    run_root(root).exits(0);
 }
 
 fn an_ivshmem_vector_cannot_aim_at_another_cell() {
