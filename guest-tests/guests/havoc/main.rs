@@ -3,6 +3,7 @@
 //! - `random SEED CALLS`: four PDs on two CPUs make random hypercalls beside a victim.
 //! - `betrayed SEED CALLS`: they also hold the victim's PD, which shows that it notices harm.
 //! - `cycles N`: creates, uses and revokes one object of each kind, N times.
+//! - `rounds N SPINS`: the same for each byte of input. Each vCPU loops SPINS times.
 
 #![no_std]
 #![no_main]
@@ -10,12 +11,16 @@
 
 #[path = "../support/mod.rs"]
 pub mod support;
+#[path = "../vm/mod.rs"]
+pub mod vm;
 
 mod attacker;
+mod cycles;
 mod victim;
 
 use core::sync::atomic::Ordering::SeqCst;
 
+use cycles::Cycles;
 use support::*;
 
 hedron_rt::roottask!(main);
@@ -35,8 +40,9 @@ fn main() {
     match mode {
         Some("random") => attack(number(), number(), false),
         Some("betrayed") => attack(number(), number(), true),
-        Some("cycles") => cycle(number()),
-        _ => panic!("expected random, betrayed or cycles"),
+        Some("cycles") => say("cycles", Cycles::new(0).run(number())),
+        Some("rounds") => cycle_in_rounds(number(), number()),
+        _ => panic!("expected random, betrayed, cycles or rounds"),
     }
     println!("done");
 }
@@ -62,25 +68,18 @@ extern "C" fn reply_at_once() -> ! {
     core::arch::naked_asm!("mov edi, {}", "syscall", "ud2", const number::REPLY)
 }
 
-fn cycle(count: u64) {
-    let [pd, local, portal, semaphore, kp, global, sc] =
-        [0, 1, 2, 3, 4, 5, 6].map(|i| SELECTORS + i);
-    let image = Crd::memory(IMAGE, ORDER_4_MIB, Rights::RWX);
-    let ec = |flags, utcb| EcConfig { flags, pd, cpu: 0, utcb, stack: 0, event_base: NO_EVENTS };
-    let once = || {
-        create_pd(pd, SELF, Crd::NULL)?;
-        pass(SELF, pd, image, image)?;
-        create_ec(local, ec(EcFlags::LOCAL, slot(0)))?;
-        create_pt(portal, SELF, local, Mtd::NONE, reply_at_once as *const () as u64)?;
-        create_sm(semaphore, SELF, 0)?;
-        give(pd, semaphore, Rights::ALL, semaphore)?;
-        create_kp(kp, SELF)?;
-        map_kp(kp, pd, slot(1))?;
-        create_ec(global, ec(EcFlags::GLOBAL, slot(2)))?;
-        create_sc(sc, SELF, global, Qpd::new(1, 1000))?;
-        root_utcb().set_counts(0, 0);
-        call(portal)?;
-        revoke(Crd::objects(SELECTORS, 3, Rights::ALL), Revoke::SelfAndDescendants)
-    };
-    say("cycles", (0..count).take_while(|_| once().is_ok()).count());
+fn cycle_in_rounds(count: u64, vcpu_spins: u64) -> ! {
+    const COM1_DATA: u16 = 0x3f8;
+    const COM1_LINE_STATUS: u16 = 0x3fd;
+    let cycles = Cycles::new(vcpu_spins);
+    loop {
+        while port::read(COM1_LINE_STATUS) & 1 == 0 {
+            sleep_ms(2);
+        }
+        port::read(COM1_DATA);
+        let total = cycles.run(count);
+        // Revoked semaphores and kernel pages linger for half as long.
+        sleep_ms(200);
+        say("cycles", total);
+    }
 }

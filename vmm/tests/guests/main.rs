@@ -16,6 +16,7 @@ mod harness;
 mod havoc;
 mod instruction_samples;
 mod kicks;
+mod leaks;
 mod library;
 mod limits;
 mod pci;
@@ -50,6 +51,7 @@ fn main() {
         gdb::trials(),
         havoc::trials(),
         kicks::trials(),
+        leaks::trials(),
         library::trials(),
         limits::trials(),
         pci::trials(),
