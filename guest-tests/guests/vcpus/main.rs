@@ -53,7 +53,7 @@ fn wants_more_exits() {
 /// RSP is a register like any other, also for the instructions that KVM steps.
 fn wild_stack_pointer() {
     let vm = Vm::new();
-    let code = code!(64, "movq xmm0, rsp; paddq xmm0, xmm0; movq rbx, xmm0; popcnt rsp, rbp");
+    let code = code!(64, "pinsrq xmm0, rsp, 0; paddq xmm0, xmm0; movq rbx, xmm0; popcnt rsp, rbp");
     vm.run_with(code, |vm| {
         vm.cr4.update(|cr4| cr4 | 0x200);
         vm.rsp.set(0x1234 << 48);

@@ -46,6 +46,9 @@ pub fn row(name: &str) {
             false,
             1000,
         ),
+        "x87_step" => {
+            measure(vm, code!(64, "2: fnop; dec rsi; jnz 2b; mov [rbx], al"), false, 1000)
+        }
         "port_exit" => {
             measure(vm, code!(64, "2: out 0x80, al; dec rsi; jnz 2b; mov [rbx], al"), false, 2000)
         }

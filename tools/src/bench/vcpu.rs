@@ -45,12 +45,13 @@ fn bare_loop(code: &[u8], count: u64, prepare: fn(&VcpuFd) -> Result<()>) -> Res
 }
 
 pub fn rows(bench: &Bench) -> Result<Vec<Row>> {
-    const ROWS: [(&str, &str, &str, &str); 6] = [
+    const ROWS: [(&str, &str, &str, &str); 7] = [
         ("native", "long_run", "1000 guest instructions", "bare KVM loop"),
         ("native", "port_exit", "Port exit to a portal", "bare port exit and trap"),
         ("native", "port_exit_after_work", "1000 instructions and a port exit", "the same, bare"),
         ("exact", "short_run", "1000 guest instructions", "1000 bare single steps"),
         ("exact", "vector_step", "An SSE instruction", "bare single step"),
+        ("exact", "x87_step", "An x87 instruction", "bare single step"),
         ("exact", "port_exit", "Port exit to a portal", "bare port exit and trap"),
     ];
     let guest = bench.file("vcpus", VCPUS)?;

@@ -14,6 +14,7 @@ const CONTROL_WORD: usize = 0;
 const MXCSR: usize = 24 / 4;
 const MXCSR_MASK: usize = 28 / 4;
 const X87_AND_SSE_REGISTERS: Range<usize> = 32 / 4..416 / 4;
+const XMM: usize = 160 / 4;
 const COMPONENTS_IN_USE: usize = 512 / 4;
 const AVX_REGISTERS: Range<usize> = 576 / 4..832 / 4;
 
@@ -64,6 +65,14 @@ impl FpuState {
         self.0.as_mut_bytes()
     }
 
+    pub fn xmm(&mut self, number: usize) -> &mut [u8; 16] {
+        &mut self.0[XMM..].as_mut_bytes().as_chunks_mut().0[number]
+    }
+
+    pub fn mxcsr(&mut self) -> &mut u32 {
+        &mut self.0[MXCSR]
+    }
+
     /// The x87, SSE and AVX state, as `xsave` writes it.
     pub fn to_page(&self) -> Vec<u8> {
         let mut words = self.0[..AVX_REGISTERS.end].to_vec();
@@ -76,9 +85,8 @@ impl FpuState {
     pub fn take_page(&mut self, read: impl FnOnce(&mut [u8]), xcr0: u64) {
         let (mut page, initial) = (Self::default(), Self::default());
         read(page.0[..AVX_REGISTERS.end].as_mut_bytes());
-        let xmm = 160 / 4;
-        let x87_registers = X87_AND_SSE_REGISTERS.start..xmm;
-        let sse_registers = xmm..X87_AND_SSE_REGISTERS.end;
+        let x87_registers = X87_AND_SSE_REGISTERS.start..XMM;
+        let sse_registers = XMM..X87_AND_SSE_REGISTERS.end;
         let parts = [
             (1, CONTROL_WORD..MXCSR),
             (1, x87_registers),

@@ -5,6 +5,9 @@ use iced_x86::{
     Register, RflagsBits,
 };
 
+/// In bytes, of one sample.
+pub const SIZE: usize = 24;
+
 /// The `Sample`s of guest-tests/guests/vcpus/random.rs.
 pub fn generate(seed: u64, count: usize, only_integer: bool) -> Vec<u8> {
     let mut random = fastrand::Rng::with_seed(seed);
@@ -18,6 +21,27 @@ pub fn generate(seed: u64, count: usize, only_integer: bool) -> Vec<u8> {
         bytes
     });
     candidates.filter_map(|bytes| sample(&bytes, only_integer)).take(count).flatten().collect()
+}
+
+/// Every SSE opcode with each prefix, on registers, on aligned memory and on memory that is not.
+pub fn every_sse_form() -> Vec<u8> {
+    let prefixes: [&[u8]; 5] = [&[], &[0x66], &[0xf2], &[0xf3], &[0x66, 0x4d]];
+    let shifts = [2, 3, 4, 6, 7].map(|kind| [0xc1 | kind << 3, 5]);
+    let operands = [[0x4b, 0x10], [0x4b, 0x18], [0xc9, 0]].into_iter().chain(shifts);
+    let forms = prefixes.into_iter().flat_map(|prefix| (0..=0xff).map(move |code| (prefix, code)));
+    let uses_xmm = |bytes: &Vec<u8>| {
+        let instruction = Decoder::new(64, bytes, DecoderOptions::NONE).decode();
+        instruction.op0_register().is_xmm() || instruction.op1_register().is_xmm()
+    };
+    forms
+        .flat_map(|(prefix, code)| {
+            let operands = operands.clone().take(if (0x71..=0x73).contains(&code) { 8 } else { 4 });
+            operands.map(move |operand| [prefix, &[0x0f, code], &operand, &[3]].concat())
+        })
+        .filter(uses_xmm)
+        .filter_map(|bytes| sample(&bytes, false))
+        .flatten()
+        .collect()
 }
 
 fn sample(bytes: &[u8], only_integer: bool) -> Option<Vec<u8>> {

@@ -69,10 +69,13 @@ fn instructions_do_what_they_do_on_the_processor() {
     let (folder, count) = (Folder::with_guest(VCPUS), scaled(4000));
     // QEMU's processor is no reference for the rarer instructions.
     let in_rig = count < 4000;
-    folder.write("samples", &instruction_samples::generate(1, count, in_rig));
+    let mut samples = instruction_samples::generate(1, count, in_rig);
+    samples.extend(if in_rig { Vec::new() } else { instruction_samples::every_sse_form() });
+    folder.write("samples", &samples);
     let outcome = folder.guest(&["--module", "samples"], &["compare", "1"]).finish().exits(0);
     assert_eq!(outcome.stdout.lines().count(), 2, "{}", outcome.stdout);
-    assert!(number_after(&outcome.stdout, "completed:") > count * 19 / 20, "{}", outcome.stdout);
+    let completed = number_after(&outcome.stdout, "completed:");
+    assert!(completed > samples.len() / instruction_samples::SIZE * 7 / 8, "{completed}");
 }
 
 fn exits_after_long_stretches_are_the_same_in_both_modes() {

@@ -136,6 +136,11 @@ impl Bus for GuestBus<'_, '_> {
         self.fpu.step(self.machine, job).map_err(|error| self.failure = Some(error)).ok()
     }
 
+    fn fpu(&mut self) -> Option<&mut FpuState> {
+        self.fpu.save().map_err(|error| self.failure = Some(error)).ok()?;
+        Some(self.fpu.saved)
+    }
+
     fn wants_pause(&self) -> bool {
         self.wants_pause
     }

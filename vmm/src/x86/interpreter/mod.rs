@@ -2,7 +2,8 @@
 //!
 //! KVM cannot stop before CPUID, an exception or a write to a missing page, and hosts differ in
 //! what they can single-step. So all that can cause an exit is done here: segments, paging, events,
-//! and the system and integer instructions. KVM steps the rest, in a [`Sandbox`](super::Sandbox).
+//! and the system, integer and commonest SSE instructions. KVM steps the rest, in a
+//! [`Sandbox`](super::Sandbox).
 //!
 //! An instruction that faults or exits must have had no effect. The general registers are put back
 //! for it; anything else it changes only after its last check.
@@ -20,6 +21,7 @@ mod offload;
 mod operands;
 mod returns;
 mod segments;
+mod sse;
 mod stack;
 mod strings;
 mod system;
@@ -34,6 +36,7 @@ use hypercall_engine::x86::{CpuState, Features, blocking, dr6, rflags, vector};
 use iced_x86::Instruction;
 
 use super::sandbox::Job;
+use crate::kvm::FpuState;
 use linear::Tlb;
 
 /// A page of guest-physical memory. It can always be read.
@@ -65,6 +68,10 @@ pub trait Bus {
     /// Steps an instruction with the guest's FPU. An error is an exception's vector. None if the
     /// host failed.
     fn offload(&mut self, job: &mut Job<'_>) -> Option<Result<(), u8>>;
+    /// None unless the interpreter may work on the guest's FPU state itself.
+    fn fpu(&mut self) -> Option<&mut FpuState> {
+        None
+    }
     /// Whether the run must end with this instruction. Pages may have moved if so.
     fn wants_pause(&self) -> bool;
 }

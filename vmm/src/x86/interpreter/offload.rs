@@ -166,6 +166,9 @@ impl Interpreter<'_> {
         if instruction.is_vsib() {
             return self.gather();
         }
+        if unit == Unit::Sse && self.try_sse()? {
+            return Ok(());
+        }
 
         let mut gpr = self.cpu.gpr;
         let mut size = instruction.memory_size().size();
