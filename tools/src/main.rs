@@ -4,6 +4,7 @@ mod bench;
 mod cargo;
 mod command;
 mod example;
+mod fuzz;
 mod packages;
 mod rig;
 mod test;
@@ -24,6 +25,8 @@ enum Task {
     Test,
     /// Measure hedrun beside its floors, and print one table
     Bench(bench::Options),
+    /// Fuzz the engines and the parsers. The exit status is 1 after a find
+    Fuzz(fuzz::Options),
     /// The bare KVM program that `bench` compares start-up with
     #[command(hide = true)]
     OneTrap,
@@ -41,6 +44,7 @@ fn main() -> ExitCode {
     let status = match Task::parse() {
         Task::Test => test::run().map(|()| 0),
         Task::Bench(options) => bench::run(options).map(|()| 0),
+        Task::Fuzz(options) => fuzz::run(options),
         Task::OneTrap => bench::one_trap().map(|()| 0),
         Task::Rig { options, command } => std::env::current_dir()
             .map_err(|error| anyhow::anyhow!("cannot tell the working directory: {error}"))

@@ -10,6 +10,9 @@ mod debug;
 mod ending;
 mod error;
 mod event_loop;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod hedron;
 mod hold;
 mod image;

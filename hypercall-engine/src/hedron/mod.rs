@@ -17,6 +17,9 @@ mod dialect;
 mod dispatch;
 mod effect;
 mod explain;
+#[cfg(any(test, feature = "fuzzing"))]
+#[cfg_attr(not(test), allow(dead_code, reason = "the tests use more of it than the fuzzer"))]
+pub(crate) mod harness;
 mod heap;
 mod hypercall;
 mod ids;

@@ -10,6 +10,9 @@ pub mod config;
 mod cpu;
 mod explain;
 mod hardware;
+#[cfg(any(test, feature = "fuzzing"))]
+#[cfg_attr(not(test), allow(dead_code, reason = "the tests use more of it than the fuzzer"))]
+pub(crate) mod harness;
 mod hypercall;
 mod hypervisor;
 mod manage;

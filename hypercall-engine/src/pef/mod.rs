@@ -18,6 +18,9 @@ mod calls;
 mod cipher;
 pub mod esm;
 mod explain;
+#[cfg(any(test, feature = "fuzzing"))]
+#[cfg_attr(not(test), allow(dead_code, reason = "the tests use more of it than the fuzzer"))]
+pub(crate) mod harness;
 mod memory;
 mod reflect;
 mod registers;

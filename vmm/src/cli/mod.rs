@@ -70,6 +70,13 @@ enum Command {
     Man(manual::Man),
 }
 
+#[cfg(feature = "fuzzing")]
+pub fn understands(words: &[&std::ffi::OsStr]) -> bool {
+    let words = [&["hedrun".as_ref()], words].concat();
+    let Ok(cli) = Cli::try_parse_from(words) else { return false };
+    !matches!(cli.command, Command::Jailhouse(it) if it.has_bad_words())
+}
+
 /// All that the `hedrun` binary does.
 pub fn main() -> ExitCode {
     let status = match Cli::parse().command {

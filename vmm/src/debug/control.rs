@@ -20,6 +20,8 @@ const LONGEST_REQUEST: u64 = 64 << 10;
 const MOST_CLIENTS: usize = 32;
 /// How long answers that are on their way get, once the run has ended.
 const FAREWELL: Duration = Duration::from_millis(200);
+/// A longer cell is shown whole, but does not widen the other rows.
+const WIDEST_COLUMN: usize = 200;
 
 pub type Answer = Result<Value, String>;
 
@@ -139,7 +141,8 @@ fn table(rows: &[Value]) -> String {
     let body = objects.iter().map(|object| object.values().map(cell).collect());
     let lines: Vec<Vec<String>> = [heading].into_iter().chain(body).collect();
     let width = |column| lines.iter().filter_map(|line| line.get(column)).map(String::len).max();
-    let widths: Vec<_> = (0..first.len()).filter_map(width).collect();
+    let widths: Vec<_> =
+        (0..first.len()).filter_map(width).map(|width| width.min(WIDEST_COLUMN)).collect();
     let format_line = |line: &Vec<String>| {
         let cells = line.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
         format!("{}\n", cells.collect::<String>().trim_end())
@@ -155,5 +158,13 @@ mod tests {
     fn a_list_of_objects_becomes_a_table_of_plain_text() {
         let rows = json!([{"pd": 1, "name": "a\x1b"}, {"pd": 100, "name": null}]);
         assert_eq!(to_text(&rows), "PD   NAME\n1    a\\u{1b}\n100  -\n");
+    }
+
+    #[test]
+    fn a_huge_cell_is_shown_whole_and_widens_no_other_row() {
+        let long = "x".repeat(70_000);
+        let text = to_text(&json!([{"a": long, "b": 1}, {"a": "y", "b": 2}]));
+        let lengths: Vec<_> = text.lines().map(str::len).collect();
+        assert_eq!(lengths, [WIDEST_COLUMN + 3, 70_003, WIDEST_COLUMN + 3]);
     }
 }

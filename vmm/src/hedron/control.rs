@@ -72,18 +72,25 @@ pub enum Action {
     },
 }
 
-/// Serves a request as it comes from the socket.
-pub fn answer_json(machine: &Machine, request: Value) -> Answer {
-    let as_query = Query::deserialize(&request).map(Request::Query);
-    let as_action = Action::deserialize(&request).map(Request::Action);
-    match (as_query, as_action) {
-        (Ok(request), _) | (_, Ok(request)) => answer(machine, request),
-        (Err(first), Err(second)) => {
-            let mut errors = [first, second].map(|error| error.to_string()).into_iter();
-            let specific = errors.find(|error| !error.starts_with("unknown variant"));
-            Err(specific.unwrap_or_else(|| format!("there is no command {}", request["command"])))
+impl Request {
+    pub fn from_json(request: &Value) -> Result<Self, String> {
+        let as_query = Query::deserialize(request).map(Request::Query);
+        let as_action = Action::deserialize(request).map(Request::Action);
+        match (as_query, as_action) {
+            (Ok(request), _) | (_, Ok(request)) => Ok(request),
+            (Err(first), Err(second)) => {
+                let mut errors = [first, second].map(|error| error.to_string()).into_iter();
+                let specific = errors.find(|error| !error.starts_with("unknown variant"));
+                Err(specific
+                    .unwrap_or_else(|| format!("there is no command {}", request["command"])))
+            }
         }
     }
+}
+
+/// Serves a request as it comes from the socket.
+pub fn answer_json(machine: &Machine, request: Value) -> Answer {
+    answer(machine, Request::from_json(&request)?)
 }
 
 pub fn answer(machine: &Machine, request: Request) -> Answer {

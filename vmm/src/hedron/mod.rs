@@ -38,6 +38,8 @@ use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::Api;
 pub use machine::run;
 pub use vcpu::VcpuExits;
+#[cfg(feature = "fuzzing")]
+pub use {boot::read_roottask, debugger::MonitorCommand};
 
 use crate::debug::gdb;
 use crate::image::Image;

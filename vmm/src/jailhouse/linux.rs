@@ -89,7 +89,8 @@ impl Linux {
         let room = wanted.max(header.init_size.into());
         let end = address.saturating_add(room);
         let initrd_size = self.initrd.as_ref().map_or(0, Image::size);
-        if config.place_to_load(address, room).is_none() || end + PAGE_SIZE + initrd_size > 1 << 32
+        if config.place_to_load(address, room).is_none()
+            || end.saturating_add(PAGE_SIZE + initrd_size) > 1 << 32
         {
             return Err(misfit(config, format!("{file}, with room to unpack"), address..end).into());
         }
@@ -109,6 +110,11 @@ impl Linux {
         let data = setup_data(config, hypervisor);
         let parameters =
             [parameters.as_slice(), data.as_bytes(), &self.command_line, &[0]].concat();
+
+        if address < PARAMETERS + parameters.len() as u64 {
+            let why = format!("it wants to lie at {address:#x}, on the loader or its parameters");
+            return Err(refuse(&why).into());
+        }
 
         let item = |image, address| Item { image, address, may_be_code: false };
         let mut items = vec![
@@ -172,4 +178,56 @@ fn setup_data(config: &CellConfig, hypervisor: Option<&Hypervisor>) -> SetupData
         data.apic_ids.iter_mut().zip(config.cpus()).for_each(|(id, cpu)| *id = cpu as u8);
     }
     data
+}
+
+/// A bzImage that needs 1 MiB at this address.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn empty_kernel(pref_address: u64) -> Vec<u8> {
+    let header = setup_header {
+        setup_sects: 1,
+        syssize: 1,
+        header: u32::from_le_bytes(*b"HdrS"),
+        version: 0x20f,
+        loadflags: 1,
+        code32_start: 1 << 20,
+        cmdline_size: 255,
+        pref_address,
+        init_size: 1 << 20,
+        ..setup_header::default()
+    };
+    let mut kernel = [&[0; 0x1f1], header.as_slice()].concat();
+    kernel.resize(1024 + 16, 0);
+    kernel
+}
+
+#[cfg(test)]
+mod tests {
+    use hypercall_engine::jailhouse::config::MemoryRegion;
+
+    use super::*;
+
+    /// In a cell whose RAM has every address.
+    fn refusal(address: u64) -> Option<String> {
+        let flags = MemoryFlags::RAM | MemoryFlags::LOADABLE;
+        let memory = vec![MemoryRegion { physical: 0, address: 0, size: u64::MAX, flags }];
+        let kernel = Image::from_bytes("kernel", empty_kernel(address));
+        let linux =
+            Linux { kernel, initrd: None, command_line: "a".into(), decompression_factor: 0 };
+        let items = linux.items(&CellConfig { memory, ..CellConfig::default() }, None);
+        items.err().map(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_kernel_may_not_lie_on_its_loader_or_its_parameters() {
+        let first_free = SETUP_DATA + size_of::<SetupData>() as u64 + 2;
+        for address in [0, PARAMETERS, first_free - 1] {
+            assert!(refusal(address).unwrap().ends_with("on the loader or its parameters"));
+        }
+        assert_eq!(refusal(first_free), None);
+    }
+
+    #[test]
+    fn a_kernel_at_the_end_of_the_address_space_does_not_wrap_around() {
+        assert!(refusal(u64::MAX - (1 << 20)).unwrap().contains("with room to unpack"));
+    }
 }

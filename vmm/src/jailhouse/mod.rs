@@ -33,6 +33,8 @@ use hypercall_engine::jailhouse::config::{CellConfig, SystemConfig};
 pub use linux::{Linux, PARAMETERS};
 pub use load::{Item, largest_item, read_cell, read_system};
 pub use machine::run;
+#[cfg(feature = "fuzzing")]
+pub use {linux::empty_kernel, sites::find as find_sites};
 
 use crate::debug::{Symbols, gdb};
 use crate::signals::Termination;

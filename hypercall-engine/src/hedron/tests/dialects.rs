@@ -7,12 +7,6 @@ fn speaking(api: Api) -> Machine {
     Machine::with(|config| config.api = api)
 }
 
-/// The same call with a 4-bit number.
-pub fn narrow(Call([first, rest @ ..]): Call) -> Call {
-    let [a, b, c, d] = rest;
-    Call([first >> 8 << 4 | first & 0xf, a, b, c, d])
-}
-
 fn take_console() -> Call {
     take(ports(0x3f8, 3), ports(0x3f8, 3))
 }

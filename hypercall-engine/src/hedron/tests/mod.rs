@@ -1,8 +1,5 @@
 //! The rules of the interface, a file for each family, and properties of any sequence of calls.
 
-mod calls;
-mod machine;
-
 mod create;
 mod delegation;
 mod dialects;
@@ -20,6 +17,5 @@ mod vcpus;
 
 /// What every test file needs.
 mod prelude {
-    pub(super) use super::{calls::*, machine::*};
-    pub(super) use crate::hedron::{abi::*, explain::BadSelector, *};
+    pub(super) use crate::hedron::{explain::BadSelector, harness::prelude::*};
 }

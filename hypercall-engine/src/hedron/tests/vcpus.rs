@@ -1,6 +1,7 @@
 //! What the kernel does between a vCPU's guest and its handler.
 
 use super::prelude::*;
+use crate::hedron::harness::random_vcpu::write_runnable_state;
 use crate::x86::vmx::{Reason, VmExit, Vmcs};
 
 const EVENT_BASE: u64 = 0x400;
@@ -24,14 +25,8 @@ fn started() -> (Machine, Made<EcId>, EcId) {
         machine.create(|new| create_ec(new, 0, 0, EVENT_BASE).with_flags(GLOBAL | VCPU));
     machine.create::<ScId>(|new| create_sc(new, vcpu.at, 2, QUANTUM_US));
     assert_eq!(machine.running(), Some(handler.id));
-    let segment = |attributes: u64| 0xffff << 32 | attributes << 16;
-    let segments = [0x93, 0x9b, 0x93, 0x93, 0x93, 0x93, 0x1000, 0x8b];
-    for (offset, attributes) in (400..).step_by(16).zip(segments) {
-        machine.set_utcb(handler.id, offset, segment(attributes));
-    }
-    for (offset, value) in [(utcb::MTD, 0xff_ffff), (RIP, 0x100), (56, 2), (RAX, 7)] {
-        machine.set_utcb(handler.id, offset, value);
-    }
+    write_runnable_state(&machine, machine.kernel.ecs[handler.id].utcb(0));
+    machine.set_utcb(handler.id, RAX, 7);
     (machine, vcpu, handler.id)
 }
 

@@ -41,7 +41,11 @@ pub struct PublicKey(rsa::PublicKey);
 
 impl MachineKey {
     pub fn generate(seed: [u8; 32]) -> Self {
-        let key = rsa::PrivateKey::new(&mut ChaCha20Rng::from_seed(seed), BITS);
+        Self::with_bits(BITS, seed)
+    }
+
+    pub(in crate::pef) fn with_bits(bits: usize, seed: [u8; 32]) -> Self {
+        let key = rsa::PrivateKey::new(&mut ChaCha20Rng::from_seed(seed), bits);
         Self(key.expect("the size is valid, and the generator cannot fail"))
     }
 

@@ -3,6 +3,8 @@
 mod blob;
 mod boot;
 mod cpio;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod keys;
 mod seal;
 mod tree;

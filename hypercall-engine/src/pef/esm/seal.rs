@@ -66,14 +66,24 @@ pub fn seal(plan: &Plan<'_>, seed: [u8; 32]) -> Result<Vec<u8>, SealError> {
         .bytes("hedrun,kernel-base", plan.kernel_base.to_be_bytes())
         .with(parts, |node, (name, digest)| node.bytes(name, digest));
     let digests = Builder::new("").child(digests).flatten();
-    let digests = sealed_item("digests-fdt", &digests, &key, random);
+    assemble(plan.machines, &digests, &files, &key, random)
+}
 
-    let lockboxes = plan.machines.iter().zip(1..).map(|(machine, number)| {
+/// `digests` is in the clear, and the items of `files` are sealed already.
+pub(super) fn assemble(
+    machines: &[PublicKey],
+    digests: &[u8],
+    files: &[u8],
+    key: &[u8; 32],
+    random: &mut ChaCha20Rng,
+) -> Result<Vec<u8>, SealError> {
+    let digests = sealed_item("digests-fdt", digests, key, random);
+    let lockboxes = machines.iter().zip(1..).map(|(machine, number)| {
         let fingerprint = Builder::new("pubkey-fingerprint")
             .text("algorithm", "SHA256")
             .bytes("hash", machine.fingerprint());
         Builder::new(&format!("lockbox-{number}"))
-            .bytes("encrypted-symkey", machine.wrap_key(&key, random))
+            .bytes("encrypted-symkey", machine.wrap_key(key, random))
             .child(fingerprint)
     });
     let blob = Builder::new("")

@@ -89,7 +89,7 @@ impl SecureMemory {
         Some(&mut self.entries.get_mut(index as usize)?.bytes)
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub fn free_frames_hold_zeros(&self) -> bool {
         self.free.iter().all(|index| *self.entries[*index].bytes == super::ZERO_PAGE)
     }

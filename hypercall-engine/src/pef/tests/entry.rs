@@ -137,18 +137,7 @@ fn an_image_that_secure_memory_cannot_hold_is_refused() {
 #[test]
 fn the_blob_can_come_in_an_archive_before_the_initrd() {
     let blob = seal(&Plan { initrd: Some(b"disk"), ..plan() }, [4; 32]).unwrap();
-    let mut initrd = Vec::new();
-    for (name, bytes) in
-        [("opt", &[][..]), ("opt/ibm/pef/esm_blob.dtb", &blob), ("TRAILER!!!", &[])]
-    {
-        let (size, name_size) = (bytes.len(), name.len() + 1);
-        initrd.extend(
-            format!("070701{:048}{size:08x}{:032}{name_size:08x}{:08}{name}\0", 0, 0, 0).bytes(),
-        );
-        initrd.resize(initrd.len().next_multiple_of(4), 0);
-        initrd.extend(bytes);
-        initrd.resize(initrd.len().next_multiple_of(4), 0);
-    }
+    let mut initrd = archive(&[("opt", &[]), ("opt/ibm/pef/esm_blob.dtb", &blob)]);
     let archive_size = initrd.len().next_multiple_of(512);
     initrd.resize(archive_size, 0);
     initrd.extend(b"disk");

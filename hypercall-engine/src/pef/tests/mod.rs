@@ -5,4 +5,5 @@ mod malformed;
 mod paging;
 mod reflection;
 mod secrecy;
-mod world;
+
+use super::harness::world;

@@ -127,7 +127,7 @@ impl Verb {
 }
 
 /// The order of these words matters, which clap cannot express.
-fn parse_load(words: Vec<OsString>) -> Result<(CellName, Vec<Piece>), &'static str> {
+pub fn parse_load(words: Vec<OsString>) -> Result<(CellName, Vec<Piece>), &'static str> {
     let text = |word: Option<OsString>, missing| {
         word.ok_or(missing)?
             .into_string()

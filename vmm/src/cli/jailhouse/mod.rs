@@ -65,6 +65,13 @@ enum ConfigVerb {
 }
 
 impl Jailhouse {
+    /// The words that clap leaves to hedrun.
+    #[cfg(feature = "fuzzing")]
+    pub fn has_bad_words(&self) -> bool {
+        let Verb::Cell(cell::Verb::Load { words }) = &self.verb else { return false };
+        cell::parse_load(words.clone()).is_err()
+    }
+
     pub fn execute(self) -> Result<u8, Error> {
         let client = || Client::new(self.socket.clone());
         match self.verb {

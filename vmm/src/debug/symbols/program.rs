@@ -1,6 +1,7 @@
 //! What one ELF file tells of its code. A stripped or damaged file only means fewer names.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -17,6 +18,17 @@ pub type Reader = EndianArcSlice<RunTimeEndian>;
 
 /// How many bytes around an address tell one program from another.
 const FINGERPRINT: u64 = 32;
+/// Headers can name the same bytes many times, or claim any size after decompression. So all that
+/// is taken from a file may be this many times its size.
+const MOST_GROWTH: u64 = 32;
+
+struct Budget(Cell<u64>);
+
+impl Budget {
+    fn spend(&self, bytes: u64) -> bool {
+        self.0.get().checked_sub(bytes).map(|left| self.0.set(left)).is_some()
+    }
+}
 
 struct Code {
     addresses: Range<u64>,
@@ -43,16 +55,20 @@ impl Program {
         let file = object::File::parse(&cache).ok()?;
         let endian =
             if file.is_little_endian() { RunTimeEndian::Little } else { RunTimeEndian::Big };
+        let budget = Budget(image.size().saturating_mul(MOST_GROWTH).into());
         let section = |name: &str| {
             let section = file.section_by_name(name);
-            let data = section.as_ref().and_then(|section| section.uncompressed_data().ok());
+            let data = section.as_ref().and_then(|section| {
+                let size = section.compressed_file_range().ok()?.uncompressed_size;
+                budget.spend(size).then(|| section.uncompressed_data().ok())?
+            });
             let reader = Reader::new(data.unwrap_or_default().into(), endian);
             (reader, section.map_or(0, |section| section.address()))
         };
         let dwarf = Dwarf::load(|id| Ok::<_, gimli::Error>(section(id.name()).0));
         Some(Self {
-            code: code(&file),
-            symbols: symbols(&file),
+            code: code(&file, &budget),
+            symbols: symbols(&file, &budget),
             lines: dwarf.and_then(Context::from_dwarf).ok(),
             tables: UnwindTables::new(section(".eh_frame"), section(".debug_frame").0),
         })
@@ -104,19 +120,21 @@ fn demangle(name: &str) -> Arc<str> {
     addr2line::demangle_auto(Cow::Borrowed(name), None).into()
 }
 
-fn code<'a>(file: &impl Object<'a>) -> Vec<Code> {
+fn code<'a>(file: &impl Object<'a>, budget: &Budget) -> Vec<Code> {
     let executable = file.segments().filter(|segment| segment.permissions().executable());
-    let code = executable.map(|segment| Code {
-        addresses: segment.address()..segment.address().saturating_add(segment.size()),
-        bytes: segment.data().unwrap_or_default().into(),
-    });
+    let code =
+        executable.filter(|segment| budget.spend(segment.file_range().1)).map(|segment| Code {
+            addresses: segment.address()..segment.address().saturating_add(segment.size()),
+            bytes: segment.data().unwrap_or_default().into(),
+        });
     code.collect()
 }
 
-fn symbols<'a>(file: &impl Object<'a>) -> Vec<Symbol> {
-    let code_symbols = file.symbols().filter_map(|symbol| {
+fn symbols<'a>(file: &impl Object<'a>, budget: &Budget) -> Vec<Symbol> {
+    let named = file.symbols().filter_map(|symbol| Some((symbol.name().ok()?, symbol)));
+    let named = named.take_while(|(name, _)| budget.spend(name.len() as u64));
+    let code_symbols = named.filter(|(name, _)| !name.is_empty()).filter_map(|(name, symbol)| {
         let section = file.section_by_index(symbol.section_index()?).ok()?;
-        let name = symbol.name().ok().filter(|name| !name.is_empty())?;
         // Assembly labels have no size, and reach to the next symbol.
         let end = match symbol.size() {
             0 => section.address().saturating_add(section.size()),
@@ -128,4 +146,74 @@ fn symbols<'a>(file: &impl Object<'a>) -> Vec<Symbol> {
     let mut symbols: Vec<_> = code_symbols.collect();
     symbols.sort_by_key(|symbol| symbol.addresses.start);
     symbols
+}
+
+#[cfg(test)]
+mod tests {
+    use hedrun_guests::HELLO;
+
+    use super::*;
+
+    const SEGMENTS_OFFSET: usize = 32;
+    const SEGMENT_COUNT: usize = 56;
+
+    fn put(file: &mut [u8], offset: usize, bytes: &[u8]) {
+        file[offset..][..bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// Appends new contents for a section, and returns the offset of its header.
+    fn replace_section(file: &mut Vec<u8>, name: &str, contents: &[u8]) -> usize {
+        let index = object::File::parse(HELLO).unwrap().section_by_name(name).unwrap().index();
+        let header = usize::from_le_bytes(*HELLO[40..].first_chunk().unwrap()) + 64 * index.0;
+        let place = [file.len(), contents.len()].map(usize::to_le_bytes);
+        put(file, header + 24, place.as_flattened());
+        file.extend(contents);
+        header
+    }
+
+    fn read(file: &[u8]) -> Program {
+        Program::read(&Image::from_bytes("file", file.into())).unwrap()
+    }
+
+    #[test]
+    fn segments_that_all_hold_the_whole_file_are_not_all_copied() {
+        let mut file = HELLO.to_vec();
+        put(&mut file, SEGMENTS_OFFSET, &HELLO.len().to_le_bytes());
+        put(&mut file, SEGMENT_COUNT, &500u16.to_le_bytes());
+        let executable = [5 << 32 | 1, 0, 0, 0, HELLO.len(), HELLO.len(), 1];
+        file.extend(executable.map(usize::to_le_bytes).as_flattened().repeat(500));
+        let copied: usize = read(&file).code.iter().map(|code| code.bytes.len()).sum();
+        assert!((1..=MOST_GROWTH as usize * file.len()).contains(&copied), "{copied}");
+    }
+
+    #[test]
+    fn symbols_that_share_one_long_name_are_not_all_copied() {
+        let mut file = HELLO.to_vec();
+        let function = [1 << 48 | 2 << 32, 0, 1].map(u64::to_le_bytes);
+        replace_section(&mut file, ".symtab", &function.as_flattened().repeat(10_000));
+        replace_section(&mut file, ".strtab", &[&[b'a'; 4000][..], &[0]].concat());
+        let copied: usize = read(&file).symbols.iter().map(|symbol| symbol.name.len()).sum();
+        assert!((1..=MOST_GROWTH as usize * file.len()).contains(&copied), "{copied}");
+    }
+
+    #[test]
+    fn a_section_is_decompressed_only_to_a_plausible_size() {
+        const COMPRESSED: u64 = 0x800;
+        const ZSTD: usize = 2;
+        const RUN: usize = 1 << 17;
+        let has_lines = |runs: usize| {
+            let mut section = [ZSTD, runs * RUN, 1].map(usize::to_le_bytes).concat();
+            section.extend([0x28, 0xb5, 0x2f, 0xfd, 0, 0x38]);
+            for run in 1..=runs {
+                let block = RUN << 3 | 2 | usize::from(run == runs);
+                section.extend(block.to_le_bytes()[..3].iter().chain(&[0xff]));
+            }
+            let mut file = HELLO.to_vec();
+            let header = replace_section(&mut file, ".debug_info", &section);
+            put(&mut file, header + 8, &COMPRESSED.to_le_bytes());
+            read(&file).lines.is_some()
+        };
+        // Its bytes are no DWARF, so only a section that is left out gives no error.
+        assert_eq!([has_lines(1), has_lines(100)], [false, true]);
+    }
 }

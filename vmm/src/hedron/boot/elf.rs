@@ -7,6 +7,7 @@ use hypercall_engine::hedron::{Roottask, Segment};
 use object::elf::{self, FileHeader64, ProgramHeader64};
 use object::read::elf::{FileHeader, ProgramHeader};
 use object::{LittleEndian as LE, ReadCache};
+use rangemap::RangeSet;
 use thiserror::Error;
 
 use super::BootError;
@@ -82,13 +83,17 @@ impl Program {
     }
 }
 
-pub fn parse(image: &Image) -> Result<Program, Error> {
+/// Without the warning of [`parse`].
+pub fn read(image: &Image) -> Result<Program, Error> {
     let mut start = Vec::new();
     image.reader()?.take(20).read_to_end(&mut start).map_err(|error| image.error(error))?;
     let data = ReadCache::new(image.reader()?);
-    let program = identify(&start)
-        .and_then(|()| read_program(&data, image.size()))
-        .map_err(|problem| BootError::Elf { file: image.to_string(), problem })?;
+    let program = identify(&start).and_then(|()| read_program(&data, image.size()));
+    Ok(program.map_err(|problem| BootError::Elf { file: image.to_string(), problem })?)
+}
+
+pub fn parse(image: &Image) -> Result<Program, Error> {
+    let program = read(image)?;
     if let Some((index, address)) = program.lost_page {
         say!(
             "warning: segment {index} of {image} does not start on a page boundary, so Hedron \
@@ -144,8 +149,8 @@ fn read_program<'a>(data: impl object::ReadRef<'a>, file_size: u64) -> Result<Pr
     if segments.is_empty() {
         return Err(Problem::NoSegment);
     }
-    let is_lost = |page: &u64| !segments.iter().any(|segment| segment.pages.contains(page));
-    let lost = ends.into_iter().find(|(_, page)| is_lost(page));
+    let mapped: RangeSet<_> = segments.iter().map(|segment| segment.pages.clone()).collect();
+    let lost = ends.into_iter().find(|(_, page)| !mapped.contains(page));
     let lost_page = lost.map(|(index, page)| (index, page * PAGE_SIZE));
     Ok(Program { entry: header.e_entry(LE), segments, lost_page })
 }

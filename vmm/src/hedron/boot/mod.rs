@@ -5,6 +5,8 @@ mod layout;
 
 use std::iter;
 
+#[cfg(feature = "fuzzing")]
+pub use elf::read as read_roottask;
 use hedrun_devices::{MemoryMap, Pc};
 use hypercall_engine::hedron::abi::{Hip, MemoryDescriptor, MemoryKind, PAGE_SIZE};
 use hypercall_engine::hedron::{Config, Host, Kernel, Refusal, Roottask};

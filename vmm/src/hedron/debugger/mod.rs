@@ -12,6 +12,8 @@ mod step;
 
 pub use guest::GuestEntry;
 use hypercall_engine::hedron::{CpuId, Death, EcId, Event, PdId, Record, Request};
+#[cfg(feature = "fuzzing")]
+pub use monitor::Command as MonitorCommand;
 pub use step::{Entry, SingleStep};
 
 use super::state::State;

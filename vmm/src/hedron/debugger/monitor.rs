@@ -12,7 +12,7 @@ use crate::hedron::machine::Machine;
 
 #[derive(Parser)]
 #[command(name = "monitor", no_binary_name = true, about = "Looks into the kernel")]
-enum Command {
+pub enum Command {
     #[command(flatten)]
     Query(Query),
     /// Stop after a hypercall with these words in its name, after `refusals`, or after `none`
@@ -31,12 +31,18 @@ enum Command {
     },
 }
 
+impl Command {
+    pub fn from_line(line: &str) -> Result<Self, clap::Error> {
+        Self::try_parse_from(line.split_whitespace())
+    }
+}
+
 pub fn execute(machine: &Machine, line: &str) -> String {
     let change = |change: &dyn Fn(&mut Debugger)| {
         change(machine.state.lock().debugger.get_or_insert_default());
         String::new()
     };
-    match Command::try_parse_from(line.split_whitespace()) {
+    match Command::from_line(line) {
         Err(usage) => usage.to_string(),
         Ok(Command::Query(query)) => control::answer(machine, Request::Query(query))
             .map_or_else(|error| format!("{error}\n"), |answer| to_text(&answer)),

@@ -1,7 +1,6 @@
 //! What holds for any sequence of calls. `PROPTEST_CASES=N` runs more sequences.
 
 mod dialects;
-mod invariants;
 mod models;
 mod random_guest;
 

@@ -1,4 +1,4 @@
-//! Whichever EC runs does something at random, mostly with arguments that make sense.
+//! The random guest of API 7.0. Each step has a seed, so a failing sequence shrinks by losing steps.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -6,240 +6,10 @@ use std::collections::BTreeMap;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::{invariants, seeded_runner};
+use super::seeded_runner;
+use crate::dice::Dice;
+use crate::hedron::harness::random_guest::Game;
 use crate::hedron::tests::prelude::*;
-
-const CPUS: u16 = 3;
-/// Random calls mostly stay in these 64 selectors and pages, so that they meet each other's results.
-const PLAYGROUND: u64 = 0x200;
-/// Each CPU has 32 event selectors from here.
-const EVENTS: u64 = 0x100;
-const EVENT_NUMBERS: [u64; 4] = [13, 14, 30, 31];
-const CONFIG_PAGE: u64 = 8;
-
-/// One step's source of choices. It is a seed, so a failing sequence shrinks by losing steps.
-pub struct Dice(pub u64);
-
-impl Dice {
-    pub fn word(&mut self) -> u64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        mixed ^ mixed >> 31
-    }
-
-    pub fn below(&mut self, limit: u64) -> u64 {
-        self.word() % limit
-    }
-
-    pub fn one_in(&mut self, chances: u64) -> bool {
-        self.below(chances) == 0
-    }
-
-    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> Option<T> {
-        choices.get(self.below(choices.len().max(1) as u64) as usize).copied()
-    }
-
-    fn extreme(&mut self) -> u64 {
-        let word = self.word();
-        [word, word >> self.below(64), u64::MAX << self.below(64), u64::MAX][self.below(4) as usize]
-    }
-
-    fn spot(&mut self) -> u64 {
-        PLAYGROUND + self.below(64)
-    }
-
-    fn vector(&mut self) -> Vector {
-        Vector { cpu: CpuId(self.below(CPUS.into()) as u16), number: self.below(2) as u8 }
-    }
-
-    fn range(&mut self, space: Space) -> Crd {
-        let rights = if self.one_in(3) { Rights::from_bits(self.word()) } else { Rights::ALL };
-        let order = if self.one_in(100) { self.below(32) } else { self.below(4) };
-        Crd::new(space, Block::around(self.spot(), order as u8), rights)
-    }
-
-    fn space(&mut self) -> Space {
-        [Space::Objects, Space::Objects, Space::Memory, Space::Ports][self.below(4) as usize]
-    }
-
-    fn item_flags(&mut self) -> u64 {
-        if self.one_in(3) { self.word() } else { ItemFlags::DELEGATE }
-    }
-}
-
-/// Two PDs with a thread on each CPU, a handler for the common events, and a few objects.
-fn populated_machine(heap_size: u64) -> Machine {
-    let mut machine = Machine::with(|config| {
-        (config.cpus, config.heap_size) = (CPUS.into(), heap_size);
-        config.platform.dmar_table = Some(0xe_0000);
-    });
-    let config_space = pages(MMCONFIG_FRAME + PCI_FUNCTION, 0, Rights::READ);
-    machine.must(take(config_space, pages(CONFIG_PAGE, 0, Rights::READ)));
-    machine.must(take(pages(IMAGE_FRAME, 5, Rights::ALL), pages(PLAYGROUND, 5, Rights::ALL)));
-    machine.must(take(ports(PLAYGROUND, 5), ports(PLAYGROUND, 5)));
-    let mut spots = (PLAYGROUND..).step_by(5).map(Selector);
-    for cpu in 0..CPUS {
-        let (handler, server) = (machine.local_in(ROOT_PD, CpuId(cpu)), spots.next().unwrap());
-        for number in EVENT_NUMBERS {
-            let selector = Selector(EVENTS + 32 * u64::from(cpu) + number);
-            machine.must(create_pt(selector, handler.at, Mtd::all(), ENTRY));
-        }
-        machine.must(create_ec(server, cpu, 0, EVENTS + 32 * u64::from(cpu)));
-        machine.must(create_pt(spots.next().unwrap(), server, Mtd::empty(), ENTRY));
-        machine.must(create_sm(spots.next().unwrap(), 0));
-        machine.must(create_kp(spots.next().unwrap()));
-    }
-    let other: Made<PdId> =
-        machine.create(|new| create_pd(new, objects(Selector(0), 10, Rights::ALL)));
-    for (pd, cpu) in
-        [ROOT_PD, other.at].into_iter().flat_map(|pd| (0..CPUS).map(move |cpu| (pd, cpu)))
-    {
-        let thread = |new| create_ec(new, cpu, 0, EVENTS + 32 * u64::from(cpu));
-        let ec: Made<EcId> = machine.create(|new| thread(new).with_flags(GLOBAL).owned_by(pd));
-        machine.create::<ScId>(|new| create_sc(new, ec.at, 1, 1000));
-    }
-    machine
-}
-
-fn random_call(machine: &Machine, run: &Run, dice: &mut Dice) -> Call {
-    let (kernel, ec) = (&machine.kernel, &machine.kernel.ecs[run.ec]);
-    let held: Vec<_> = kernel
-        .capabilities(run.pd)
-        .filter_map(|held| Some((Selector(held.block.base()), held.object?)))
-        .collect();
-    let mut find = |wanted: &dyn Fn(Object) -> bool| {
-        let matching: Vec<_> = held.iter().filter(|(_, object)| wanted(*object)).collect();
-        dice.pick(&matching).map_or(EMPTY, |(selector, _)| *selector)
-    };
-    use ObjectKind::*;
-    let [pd, other_pd, any_ec, sc, sm, kp] =
-        [Pd, Pd, Ec, Sc, Sm, Kp].map(|kind| find(&|object| object.kind() == kind));
-    let [local, global] = [EcKind::Local, EcKind::Global].map(|kind| {
-        find(&|object| matches!(object, Object::Ec(id) if kernel.ecs[id].kind == kind))
-    });
-    let is_near = |id| kernel.ecs[kernel.pts[id].handler].cpu == ec.cpu;
-    let portal = find(&|object| matches!(object, Object::Pt(id) if is_near(id)));
-    let is_free = |spot: &Selector| held.iter().all(|(selector, _)| selector != spot);
-    let new = (0..8).map(|_| Selector(dice.spot())).find(is_free).unwrap_or(EMPTY);
-    let (cpu, space) = (dice.below(CPUS.into()), dice.space());
-
-    if ec.kind == EcKind::Local && dice.one_in(2) {
-        return if dice.one_in(8) { reply_with(sm) } else { reply() };
-    }
-    match dice.below(33) {
-        0..=4 => call(portal).with_flags(dice.one_in(4).into()),
-        5 => create_pd(new, objects(Selector(0), 10, Rights::ALL)).with_flags(dice.below(2)),
-        6 | 7 => create_ec(new, cpu as u16, dice.spot(), EVENTS + 32 * cpu)
-            .with_flags(dice.word() & 9)
-            .owned_by(pd),
-        8 => create_sc(new, global, 1 + dice.below(2) as u8, 1 + dice.below(2000)),
-        9 => create_pt(new, local, Mtd::from_bits_retain(dice.word()), ENTRY),
-        10 => create_sm(new, dice.below(3)),
-        11 => create_kp(new),
-        12..=15 => transfer(pd, other_pd, dice.range(space), dice.item_flags(), dice.range(space)),
-        16 => revoke_in(pd, dice.range(space)).with_flags(dice.below(2)),
-        17 => destroy(if dice.one_in(4) { sc } else { Selector(dice.spot()) }),
-        18 => recall(any_ec),
-        19..=22 => up(sm),
-        23 | 24 => {
-            down_until(sm, if dice.one_in(6) { 0 } else { machine.now() + dice.below(3000) })
-        }
-        25 => map_kp(kp, pd, dice.spot() * PAGE_SIZE),
-        26 => unmap_kp(kp),
-        27 => configure_vector(dice.vector(), sm, kp, dice.word()),
-        28 => assign_pin(dice.vector(), Pin { ioapic: 0, number: 1 }).with_flags(dice.word() & 12),
-        29 => assign_pci(pd, CONFIG_PAGE, PCI_FUNCTION),
-        30 => sc_time(sc),
-        31 => lookup(dice.range(space)),
-        _ => Call::new(
-            dice.below(20) as u8,
-            dice.below(16),
-            dice.extreme(),
-            [(); 4].map(|()| dice.extreme()),
-        ),
-    }
-}
-
-fn scribble_on_utcb(machine: &Machine, ec: EcId, dice: &mut Dice) {
-    let space = dice.space();
-    let items: Vec<_> =
-        (0..dice.below(3)).map(|_| (dice.range(space), dice.item_flags())).collect();
-    machine.set_message(ec, &[], &items);
-    for window in [utcb::TRANSLATE_WINDOW, utcb::DELEGATE_WINDOW] {
-        machine.set_utcb(ec, window, dice.range(space).0);
-    }
-    if dice.one_in(10) {
-        for offset in [8 * dice.below(8), 8 * dice.below(512), PAGE_SIZE - 8 - 8 * dice.below(4)] {
-            machine.set_utcb(ec, offset, dice.extreme());
-        }
-    }
-}
-
-/// Other CPUs act while an EC is in user mode, so each CPU's `Run` is kept until its next turn.
-fn step(machine: &mut Machine, in_user_mode: &mut [Option<Run>], dice: &mut Dice) {
-    let cpu = CpuId(dice.below(CPUS.into()) as u16);
-    machine.pass_time(if dice.one_in(50) { 60_000 } else { dice.below(200) });
-    if dice.one_in(20) {
-        machine.kernel.interrupt(dice.vector());
-        machine.kernel.wake(0);
-    }
-    if let Some(run) = in_user_mode[cpu.index()] {
-        scribble_on_utcb(machine, run.ec, dice);
-        let fault =
-            Event::Exception { vector: 14, error_code: dice.below(32), address: dice.extreme() };
-        let mut stop = |stop| machine.kernel.stopped(cpu, &run.registers, stop);
-        match dice.below(200) {
-            0 => stop(Stop::CannotExecute("a test")),
-            1..=6 => stop(Stop::Exception(fault)),
-            7..=12 => stop(Stop::Interrupted),
-            _ => {
-                let mut call = random_call(machine, &run, dice);
-                if dice.one_in(25) {
-                    call.0[dice.below(5) as usize] ^= 1 << dice.below(64);
-                }
-                machine.enter_kernel(cpu, run.registers, call);
-            }
-        }
-    }
-    in_user_mode[cpu.index()] = machine.next(cpu);
-    if let Some(run) = in_user_mode[cpu.index()] {
-        let ec = &machine.kernel.ecs[run.ec];
-        assert_eq!((ec.cpu, ec.activity), (cpu, Activity::Ready));
-        assert!(is_canonical(run.registers.rip));
-        assert_eq!(run.registers.rflags & (Registers::PRIVILEGED_FLAGS | 0x202), 0x202);
-    }
-}
-
-/// Takes every capability away and lets every EC finish. Only a device can keep a PD after that.
-pub fn tear_down(machine: &mut Machine) {
-    let kernel = &mut machine.kernel;
-    kernel.wake(0);
-    let pds = kernel.pds.iter().skip(1);
-    let entries = pds.flat_map(|(_, pd)| pd.objects.all().chain(pd.ports.all())).collect();
-    kernel.strip_rights(entries, Rights::ALL);
-    for signal in std::mem::take(&mut kernel.routes).into_values().filter_map(|route| route.signal)
-    {
-        kernel.release_sm(signal.sm);
-        kernel.release_kp(signal.kp);
-    }
-    std::mem::take(&mut kernel.devices).into_values().for_each(|pd| kernel.release_pd(pd));
-    kernel.destroy_doomed(CPU0);
-    for round in 0..20 {
-        // In the end, far deadlines pass too.
-        machine.pass_time(if round == 10 {
-            u64::MAX - machine.now()
-        } else {
-            u64::from(round < 10) << 20
-        });
-        for cpu in (0..machine.kernel.cpus.len() as u16).map(CpuId) {
-            while let Some(run) = machine.next(cpu) {
-                machine.set_message(run.ec, &[], &[]);
-                machine.enter_kernel(cpu, run.registers, reply());
-            }
-        }
-    }
-}
 
 /// How often each kind of record came up, and hypercalls by status.
 type Tally = BTreeMap<String, u64>;
@@ -247,14 +17,11 @@ type Tally = BTreeMap<String, u64>;
 fn tally(records: &[Record], tally: &mut Tally) {
     for record in records {
         let key = match record {
-            Record::Hypercall(done) => {
-                // Putting any outcome into words must not panic either.
-                let remarks = done.remarks.iter().map(Remark::to_string);
-                let mut sentences = remarks.chain(done.result.err().map(|why| why.to_string()));
-                assert!(sentences.all(|sentence| !sentence.is_empty()));
-                done.status().name()
-            }
+            Record::Hypercall(done) => done.status().name(),
             Record::Sent { request: Request::Call { .. }, .. } => "call",
+            Record::Sent { request: Request::Event(Event::VmExit(exit)), .. } => {
+                if exit.length == 0 { "other exit" } else { "exit" }
+            }
             Record::Sent { request: Request::Event(_), .. } => "event",
             Record::Blocked { .. } => "wait",
             Record::Killed { .. } => "death",
@@ -264,32 +31,16 @@ fn tally(records: &[Record], tally: &mut Tally) {
     }
 }
 
-fn run_guests(heap_size: u64) -> Tally {
+fn run_guests(room: u64) -> Tally {
     let total = RefCell::new(Tally::new());
     let check = |seeds: Vec<u64>| {
-        let mut machine = populated_machine(heap_size);
-        let mut in_user_mode = [None; CPUS as usize];
-        machine.records.clear();
-        for seed in seeds {
-            step(&mut machine, &mut in_user_mode, &mut Dice(seed));
-            invariants::check(&machine.kernel);
-        }
-        tally(&machine.records, &mut total.borrow_mut());
-        tear_down(&mut machine);
-        invariants::check(&machine.kernel);
-        let kernel = &machine.kernel;
-        let left: Vec<_> = kernel.ecs().map(|(id, ec)| (id, ec.activity)).collect();
-        prop_assert_eq!(kernel.heap_used(), bare_heap(), "these ECs are left: {:?}", left);
+        let mut game = Game::new(room);
+        seeds.into_iter().for_each(|seed| game.play(1, &mut Dice::seeded(seed)));
+        tally(&game.finish(), &mut total.borrow_mut());
         Ok(())
     };
     seeded_runner(24).run(&vec(any::<u64>().no_shrink(), 0..400), check).unwrap();
     total.into_inner()
-}
-
-/// What the hypervisor takes for itself: its PD, ports, two runs of memory and the idle SCs.
-fn bare_heap() -> u64 {
-    use crate::hedron::heap::cost::*;
-    PD + CAPABILITY + 2 * MAPPING + u64::from(CPUS) * (SC + CAPABILITY)
 }
 
 #[test]
@@ -298,13 +49,13 @@ fn no_guest_breaks_an_invariant_or_leaks_kernel_memory() {
     let is_status = |key: &str| key.starts_with(char::is_uppercase);
     let hypercalls: u64 = tally.iter().filter(|(key, _)| is_status(key)).map(|(_, n)| n).sum();
     assert!(tally["SUCCESS"] * 4 > hypercalls * 3, "too few calls succeed: {tally:?}");
-    for key in ["call", "event", "wait", "death", "TIMEOUT", "BAD_CAP", "BAD_PAR"] {
+    for key in ["call", "event", "exit", "wait", "death", "TIMEOUT", "BAD_CAP", "BAD_PAR"] {
         assert!(tally.get(key).is_some_and(|count| *count >= 10), "too little {key}: {tally:?}");
     }
 }
 
 #[test]
 fn nor_does_one_that_runs_out_of_kernel_memory() {
-    let tally = run_guests(populated_machine(u64::MAX).kernel.heap_used() + 24_000);
+    let tally = run_guests(24_000);
     assert!(tally.get("OOM").is_some_and(|count| *count >= 50), "too little OOM: {tally:?}");
 }

@@ -1,14 +1,28 @@
 //! What must be true of the kernel between any two calls into it.
 
+use super::prelude::*;
 use crate::hedron::objects::{PageIn, ScPlace};
 use crate::hedron::space::Grant;
-use crate::hedron::tests::prelude::*;
 
 pub fn check(kernel: &Kernel) {
     assert!(kernel.heap_used() <= kernel.config.heap_size);
     capabilities(kernel);
     mappings(kernel);
     waiting(kernel);
+}
+
+/// Putting any outcome into words must not panic either.
+pub fn check_words(records: &[Record]) {
+    for record in records {
+        let sentence = match record {
+            Record::Hypercall(done) => done.to_string() + &done.remarks_text(),
+            Record::Sent { request: Request::Event(event), .. } => event.to_string(),
+            Record::Quirk { quirk, .. } => quirk.to_string(),
+            Record::Killed { death, .. } => death.to_string(),
+            _ => continue,
+        };
+        assert!(!sentence.is_empty() && !sentence.contains(char::is_control), "{sentence:?}");
+    }
 }
 
 fn capabilities(kernel: &Kernel) {

@@ -83,6 +83,14 @@ impl Machine {
     }
 
     pub fn with(adjust: impl FnOnce(&mut Config)) -> Self {
+        let pages = IMAGE_PAGE..IMAGE_PAGE + 4;
+        let segments =
+            vec![Segment { pages, first_frame: IMAGE_FRAME, rights: Rights::READ_WRITE }];
+        let roottask = Roottask { entry: ENTRY, segments, hip_frame: HYPERVISOR_FRAMES.start };
+        Self::booting(&roottask, adjust)
+    }
+
+    pub fn booting(roottask: &Roottask, adjust: impl FnOnce(&mut Config)) -> Self {
         let ioapic =
             Ioapic { id: 0, version_register: 0x17_0020, gsi_base: 0, address: 0xfec0_0000 };
         let mut config = Config {
@@ -101,13 +109,9 @@ impl Machine {
             fail_allocation: None,
         };
         adjust(&mut config);
-        let memory = vec![0; KERNEL_FRAMES.count() * PAGE_SIZE as usize];
+        let memory = vec![0; config.kernel_frames.clone().count() * PAGE_SIZE as usize];
         let host = FakeHost { clock: Arc::new(1000.into()), memory: Arc::new(memory.into()) };
-        let pages = IMAGE_PAGE..IMAGE_PAGE + 4;
-        let segments =
-            vec![Segment { pages, first_frame: IMAGE_FRAME, rights: Rights::READ_WRITE }];
-        let roottask = Roottask { entry: ENTRY, segments, hip_frame: HYPERVISOR_FRAMES.start };
-        let kernel = Kernel::boot(config, Box::new(host.clone()), &roottask).unwrap();
+        let kernel = Kernel::boot(config, Box::new(host.clone()), roottask).unwrap();
         let (records, effects, starters) = Default::default();
         Self { kernel, records, effects, host, next_selector: 0x1000, starters }
     }
@@ -264,6 +268,11 @@ impl Machine {
     pub fn page(&self, pd: PdId, page: u64) -> Option<(u64, Rights)> {
         self.kernel.mapping(pd, Table::Host, page).map(|found| (found.first_frame, found.rights))
     }
+}
+
+/// The call as the machine's dialect wants it.
+pub fn encoded(machine: &Machine, call: Call) -> Call {
+    if machine.kernel.rules.number_bits == 4 { narrow(call) } else { call }
 }
 
 /// Making objects, as the EC that CPU 0 runs. It must be one of the root PD.

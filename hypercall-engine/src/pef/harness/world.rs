@@ -17,7 +17,9 @@ const GUEST_MEMORY: u64 = 2 << 20;
 const ROOT: u64 = page(1);
 pub const DW0: u64 = radix::RADIX | radix::TREE_52_BITS | ROOT | radix::ROOT_INDEX_BITS;
 
-pub static KEY: LazyLock<MachineKey> = LazyLock::new(|| MachineKey::generate([1; 32]));
+/// The fuzzer's is the shortest that there is, since RSA would take most of its time.
+pub static KEY: LazyLock<MachineKey> =
+    LazyLock::new(|| MachineKey::with_bits(if cfg!(test) { 2048 } else { 1024 }, [1; 32]));
 
 pub const fn page(number: u64) -> u64 {
     number << PAGE_ORDER
@@ -32,6 +34,21 @@ pub fn plan() -> Plan<'static> {
     Plan { machines: &*MACHINES, kernel_base: KERNEL, kernel: KERNEL_BYTES, ..Plan::default() }
 }
 
+/// A cpio archive of these files.
+pub fn archive(files: &[(&str, &[u8])]) -> Vec<u8> {
+    let mut archive = Vec::new();
+    for (name, bytes) in files.iter().chain([&("TRAILER!!!", &[][..])]) {
+        let (size, name_size) = (bytes.len(), name.len() + 1);
+        archive.extend(
+            format!("070701{:048}{size:08x}{:032}{name_size:08x}{:08}{name}\0", 0, 0, 0).bytes(),
+        );
+        archive.resize(archive.len().next_multiple_of(4), 0);
+        archive.extend(*bytes);
+        archive.resize(archive.len().next_multiple_of(4), 0);
+    }
+    archive
+}
+
 pub struct World {
     pub uv: Ultravisor,
     pub normal: NormalMemory,
@@ -41,6 +58,16 @@ pub struct World {
 impl World {
     /// The guest runs, as a normal VM.
     pub fn new(secure_pages: u64, plan: &Plan<'_>, boot: BootInfo) -> Self {
+        let mut world = Self::without_files(secure_pages);
+        let blob = seal(plan, [2; 32]).unwrap();
+        let boot = BootInfo { blob: Some(BLOB..BLOB + blob.len() as u64), ..boot };
+        world.put(KERNEL, plan.kernel);
+        world.put(BLOB, &blob);
+        world.put(FDT, &boot.to_tree());
+        world
+    }
+
+    pub fn without_files(secure_pages: u64) -> Self {
         let (secure_memory, key) = (page(secure_pages), Some(KEY.clone()));
         let uv = Ultravisor::new(Config { secure_memory, key, ..Config::default() });
         let normal = NormalMemory::new(2 * GUEST_MEMORY);
@@ -51,12 +78,6 @@ impl World {
             world.normal.write(table, &(radix::VALID | entry).to_be_bytes()).unwrap();
         }
         assert_eq!(world.call(UV_WRITE_PATE, &[LPID, DW0, 0]), Status::SUCCESS);
-
-        let blob = seal(plan, [2; 32]).unwrap();
-        let boot = BootInfo { blob: Some(BLOB..BLOB + blob.len() as u64), ..boot };
-        world.put(KERNEL, plan.kernel);
-        world.put(BLOB, &blob);
-        world.put(FDT, &boot.to_tree());
         world.r = Registers::new(KERNEL + 8, msr::KERNEL);
         world.r.hv.lpidr = LPID;
         world

@@ -26,6 +26,12 @@ impl Call {
     }
 }
 
+/// The same call with a 4-bit number.
+pub fn narrow(Call([first, rest @ ..]): Call) -> Call {
+    let [a, b, c, d] = rest;
+    Call([first >> 8 << 4 | first & 0xf, a, b, c, d])
+}
+
 pub const NON_BLOCKING: u64 = 1;
 pub const PASSTHROUGH: u64 = 1;
 pub const GLOBAL: u64 = 1;

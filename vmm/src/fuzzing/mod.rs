@@ -1,0 +1,24 @@
+//! The fuzz targets for the files and the text that hedrun reads. None runs a guest or a command.
+
+mod cell_files;
+mod programs;
+mod symbols;
+mod text;
+
+use std::fmt::Display;
+
+use hypercall_engine::fuzzing::Target;
+
+pub const TARGETS: &[Target] = &[
+    Target { name: "cell_files", check: cell_files::check, seeds: cell_files::seeds },
+    Target { name: "programs", check: programs::check, seeds: programs::seeds },
+    Target { name: "symbols", check: symbols::check, seeds: symbols::seeds },
+    Target { name: "text", check: text::check, seeds: text::seeds },
+];
+
+/// No input may steer the terminal, or forge a line of hedrun's.
+#[track_caller]
+fn assert_printable(message: impl Display) {
+    let message = message.to_string();
+    assert!(!message.is_empty() && !message.contains(char::is_control), "{message:?}");
+}
