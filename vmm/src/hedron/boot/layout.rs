@@ -50,10 +50,10 @@ impl Layout {
         self.hip_frame() + 1
     }
 
-    /// At least 4 MiB, which holds the tables that 128 CPUs can need at one time.
+    /// At least 900, which hold the tables that 128 CPUs can need at one time.
     pub fn page_table_frames(&self) -> Range<u64> {
-        let start = self.first_stub_frame() + SHARED_FRAMES;
-        start..start + ((self.hypervisor.end - self.hypervisor.start) / 8).max(4 * MIB) / PAGE_SIZE
+        let with_stubs = ((self.hypervisor.end - self.hypervisor.start) / 8).max(4 * MIB);
+        self.first_stub_frame() + SHARED_FRAMES..self.hip_frame() + with_stubs / PAGE_SIZE
     }
 
     pub fn kernel_frames(&self) -> Range<u64> {
@@ -108,6 +108,7 @@ mod tests {
     fn the_smallest_machine_has_room_for_every_part() {
         let layout = Layout::new(MIN_MEMORY);
         assert!(layout.kernel_frames().count() >= 1000);
+        assert!(layout.page_table_frames().count() >= 900);
         assert!(layout.hypervisor.start >= MIB && layout.hypervisor.end <= MIN_MEMORY / 2);
     }
 
