@@ -9,7 +9,7 @@ use crate::hedron::harness::dialect_guest::play;
 #[test]
 fn no_guest_breaks_an_invariant_in_any_dialect() {
     let mut succeeded = BTreeSet::new();
-    for (&api, seed) in Api::ALL.iter().flat_map(|api| (0..2).map(move |seed| (api, seed))) {
+    for (&api, seed) in Api::ALL.iter().flat_map(|api| (0..3).map(move |seed| (api, seed))) {
         succeeded.extend(play(api, &mut Dice::reading(&Dice::tape(seed, 60_000))));
     }
     for name in ["assign_gsi", "ec_ctrl_help", "ec_ctrl_yield", "vcpu_ctrl_run", "kp_ctrl_map"] {
