@@ -12,6 +12,7 @@ pub mod vm;
 #[path = "../../src/compute.rs"]
 pub mod compute;
 mod crowds;
+mod faults;
 mod random;
 mod speed;
 mod stretches;
@@ -27,6 +28,7 @@ fn main() {
     match name {
         "arbitrary" => random::arbitrary_states(number(), number()),
         "compare" => random::compare_with_processor(number()),
+        "faults" => faults::all(),
         "stretches" => stretches::all(),
         "wild_stack_pointer" => wild_stack_pointer(),
         "who_answers_cpuid" => stretches::who_answers_cpuid(),

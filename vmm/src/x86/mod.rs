@@ -3,6 +3,7 @@
 mod decode;
 pub mod interpreter;
 pub mod paging;
+pub mod protection;
 mod sandbox;
 
 use std::arch::x86_64::{__cpuid, __cpuid_count};

@@ -11,6 +11,7 @@ use hypercall_engine::x86::{
 };
 use iced_x86::{Encoder, Instruction, OpKind, Register};
 
+use super::protection::hides_protection_fault;
 use crate::error::{Context, Error};
 use crate::kvm::{GuestCpu, GuestExit, Host, KvmError, Vm};
 use crate::memory::Ram;
@@ -90,6 +91,7 @@ pub struct Sandbox {
     encoder: Encoder,
     /// What [`CODE`] holds.
     code: Vec<u8>,
+    hides_faults: bool,
 }
 
 impl Sandbox {
@@ -97,14 +99,14 @@ impl Sandbox {
         let addresses = 0..RAM_END;
         let ram = Ram::new(&[addresses]).cannot("get memory to step instructions in")?;
         write_tables(&ram);
-        let user_mode = user_mode(host.xcr0());
+        let (user_mode, hides_faults) = (user_mode(host.xcr0()), !host.has_virtualization());
         let vm = Vm::new(host)?;
         for region in ram.regions() {
             vm.map(region)?;
         }
         let mut cpu = GuestCpu::new(vm.create_vcpu(0)?)?;
         cpu.load(&user_mode)?;
-        Ok(Self { cpu, ram, user_mode, encoder: Encoder::new(64), code: Vec::new() })
+        Ok(Self { cpu, ram, user_mode, encoder: Encoder::new(64), code: Vec::new(), hides_faults })
     }
 
     /// The inner error is the vector of an exception. The job is then as it was.
@@ -148,7 +150,12 @@ impl Sandbox {
             GuestExit::MmioWrite { address: DOORBELL, .. } => {}
             GuestExit::Halt if (STUBS + 1..=STUBS + EXCEPTIONS).contains(&state.rip) => {
                 self.cpu.load_mode(&self.user_mode);
-                return Ok(Err((state.rip - STUBS - 1) as u8));
+                let address = job.operand.as_ref().map(|operand| operand.address());
+                let is_hidden = self.hides_faults && hides_protection_fault(&instruction, address);
+                return Ok(Err(match (state.rip - STUBS - 1) as u8 {
+                    vector::UD if is_hidden => vector::GP,
+                    vector => vector,
+                }));
             }
             // KVM has tried to emulate what the processor took for undefined.
             GuestExit::EmulationFailed => return Ok(Err(vector::UD)),

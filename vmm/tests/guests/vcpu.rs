@@ -27,6 +27,7 @@ pub fn trials() -> Vec<Trial> {
         instructions_do_what_they_do_on_the_processor,
         exits_after_long_stretches_are_the_same_in_both_modes,
         stepped_instructions_take_any_stack_pointer,
+        threads_and_guests_get_protection_faults_as_such,
         the_vmm_decides_what_cpuid_says,
         native_mode_warns_once_of_exits_that_it_can_miss,
         more_vcpus_than_vms_all_run,
@@ -103,6 +104,21 @@ fn stepped_instructions_take_any_stack_pointer() {
         run(VCPUS, &EXACT, &["wild_stack_pointer"]).exits(0).stdout,
         "end: reason=12 rbx=0x2468000000000000 rsp=0x8 rbp=0xff\ndone\n"
     );
+}
+
+fn threads_and_guests_get_protection_faults_as_such() {
+    let output = run(VCPUS, &EXACT, &["faults"]).exits(0).stdout;
+    let others = "pcmpistri xmm0, [rdx + 8], 0: None None\nud1 eax, [rax]: Some(6) Some(6)\ndone\n";
+    let refused = output.strip_suffix(others).unwrap_or_else(|| panic!("{output}"));
+    // QEMU's processor takes any value for MXCSR and the segment bases.
+    let is_checked = |line: &&str| {
+        std::env::var_os("HEDRUN_RIG").is_none()
+            || !["ldmxcsr", "fxrstor", "wrfsbase"].iter().any(|name| line.contains(name))
+    };
+    assert_eq!(refused.lines().count(), 16, "{output}");
+    for line in refused.lines().filter(is_checked) {
+        assert!(line.ends_with(": Some(13) Some(13)"), "{output}");
+    }
 }
 
 fn the_vmm_decides_what_cpuid_says() {

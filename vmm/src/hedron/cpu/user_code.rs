@@ -45,7 +45,7 @@ impl Cpu<'_, '_> {
         let Some((run, mut trap)) = self.close_lane(state, run, trap)? else { return Ok(()) };
         state.hide_debugger(&run, step, &mut trap);
         self.pace(trap.stop == Stop::Interrupted && trap.registers == run.registers);
-        trap.settle(self.id, run.pd, &state.kernel, &mut state.page_tables, &self.machine.ram)?;
+        trap.settle(self.id, run.pd, &state.kernel, &mut state.page_tables, self.machine)?;
         self.at_guard = trap.hit_guard.then_some(run.ec);
         if trap.stop == Stop::Hypercall && state.debugger.is_none() {
             self.poller.hypercall(state)?;

@@ -2,6 +2,7 @@
 
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, Rights, USER_END};
 use hypercall_engine::hedron::{CpuId, Event, Kernel, PdId, Stop, Table};
+use iced_x86::{Instruction, Mnemonic, Register};
 
 use super::PageTables;
 use super::stubs::{AFTER_DOORBELL, SYSCALL_ENTRY, Stubs};
@@ -9,11 +10,12 @@ use crate::debug::Memory;
 use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
 use crate::hedron::exitless::stub;
+use crate::hedron::machine::Machine;
 use crate::kvm::UserModeCpu;
-use crate::memory::Ram;
+use crate::x86::protection::hides_protection_fault;
+use crate::x86::{Job, MAX_LENGTH, decode};
 
 const RESUME_FLAG: u64 = 1 << 16;
-const SYSENTER: [u8; 2] = [0x0f, 0x34];
 
 mod fault {
     pub const PRESENT: u64 = 1;
@@ -95,14 +97,17 @@ impl Trap {
         pd: PdId,
         kernel: &Kernel,
         tables: &mut PageTables,
-        ram: &Ram,
+        machine: &Machine,
     ) -> Result<(), Error> {
         let rip = self.registers.rip;
-        let opcode = || {
-            let mut code = [0; 2];
-            (AddressSpace { kernel, ram, pd }.read(rip, &mut code) == 2).then_some(code)
+        let instruction = || {
+            let mut code = [0; MAX_LENGTH];
+            let length = AddressSpace { kernel, ram: &machine.ram, pd }.read(rip, &mut code);
+            decode(64, rip, &code[..length]).ok()
         };
-        if matches!(self.stop, Stop::CannotExecute(_)) && opcode() == Some(SYSENTER) {
+        if matches!(self.stop, Stop::CannotExecute(_))
+            && instruction().is_some_and(|it| it.mnemonic() == Mnemonic::Sysenter)
+        {
             // AMD lacks it in 64-bit mode, and KVM gives up on emulating it.
             self.stop = Stop::Exception(Event::exception(Event::GENERAL_PROTECTION, 0));
         }
@@ -125,18 +130,35 @@ impl Trap {
                     None => *error_code &= !fault::PRESENT,
                 }
             }
-            Event::INVALID_OPCODE => {
-                // kvm_pvm raises #UD for an `int n` that the IDT forbids.
-                if let Some([0xcd, number]) = opcode() {
-                    const IN_IDT: u64 = 2;
-                    (*vector, *error_code) =
-                        (Event::GENERAL_PROTECTION, u64::from(number) << 3 | IN_IDT);
+            Event::INVALID_OPCODE if !machine.vm.host.has_virtualization() => {
+                if let Some(code) =
+                    instruction().and_then(|it| protection_error(&it, &self.registers))
+                {
+                    (*vector, *error_code) = (Event::GENERAL_PROTECTION, code);
                 }
             }
             _ => {}
         }
         Ok(())
     }
+}
+
+/// The error code of the #GP in whose place kvm_pvm has raised #UD, if it has.
+fn protection_error(instruction: &Instruction, registers: &Registers) -> Option<u64> {
+    const IN_IDT: u64 = 2;
+    if instruction.mnemonic() == Mnemonic::Int {
+        return Some(u64::from(instruction.immediate8()) << 3 | IN_IDT);
+    }
+    let operand = (0..instruction.op_count()).find(|it| Job::is_memory(instruction.op_kind(*it)));
+    let value = |register: Register, _, _| match register {
+        Register::FS => Some(registers.fs_base),
+        Register::GS => Some(registers.gs_base),
+        _ if register.is_gpr() => Some(registers.general()[register.full_register().number()]),
+        // Other segments have no base, and a gather is judged by its base alone.
+        _ => Some(0),
+    };
+    let address = operand.and_then(|operand| instruction.virtual_address(operand, 0, value));
+    hides_protection_fault(instruction, address).then_some(0)
 }
 
 fn needed_rights(error_code: u64) -> Rights {

@@ -10,6 +10,7 @@ use iced_x86::{Mnemonic, OpKind};
 use super::linear::Span;
 use super::{Fault, Interpreter, Outcome, ensure};
 use crate::x86::Access;
+use crate::x86::protection::required_alignment;
 
 /// Takes both operands and MXCSR, in which all exceptions must be masked.
 type Operation = fn(u128, u128, &mut u32) -> u128;
@@ -98,12 +99,9 @@ impl Interpreter<'_> {
     }
 
     fn vector_span(&mut self, operand: u32, access: Access) -> Outcome<Span> {
-        use Mnemonic::*;
         let ((segment, offset), size) = (self.address(operand), self.size(operand));
         let linear = self.checked_linear(segment, offset, size, access)?;
-        let is_lenient =
-            size < 16 || matches!(self.instruction.mnemonic(), Movups | Movupd | Movdqu);
-        ensure(is_lenient || linear.is_multiple_of(16), Fault::PROTECTION)?;
+        ensure(linear.is_multiple_of(required_alignment(&self.instruction)), Fault::PROTECTION)?;
         self.data_span(segment, offset, size, access)
     }
 
