@@ -18,7 +18,9 @@ hedron_rt::roottask!(main);
 const STUB: u64 = (!0 << 30) + 64 * PAGE_SIZE;
 const MAILBOX: u64 = STUB + PAGE_SIZE;
 const REQUEST: u64 = MAILBOX + 0x40;
-const FPU_HEADER_IN: u64 = MAILBOX + PAGE_SIZE + 512;
+const FPU_HEADERS: [u64; 2] = [MAILBOX + 0x100 + 512, MAILBOX + PAGE_SIZE + 512];
+/// The offsets at which the stub saves and restores the FPU state.
+const FPU_OFFSETS: [u64; 2] = [MAILBOX + 8, MAILBOX + 16];
 const POSTED: u64 = 1;
 
 const SECRET: u64 = 0x5ec2_e75e_c2e7;
@@ -149,7 +151,11 @@ fn race() {
     for turn in 0u64.. {
         search();
         at(MAILBOX).set(turn % 6);
-        at(FPU_HEADER_IN).set(if turn.is_multiple_of(7) { !0 } else { turn % 8 });
+        let which = (turn / 8 % 2) as usize;
+        at(FPU_HEADERS[which]).set(if turn.is_multiple_of(7) { !0 } else { turn % 8 });
+        if turn.is_multiple_of(5) {
+            at(FPU_OFFSETS[which]).set(turn % 3 * PAGE_SIZE);
+        }
         if turn.is_multiple_of(64) {
             // The poller needs a core too.
             sleep_ms(1);

@@ -1,5 +1,8 @@
 //! The least that KVM can do: ring-3 code that makes a `syscall`, and no kernel behind it.
 
+use std::hint::spin_loop;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
@@ -27,6 +30,21 @@ const RETURN: &[u8] = &[0x8c, 0xc8, 0xa8, 0x03, 0x74, 0x02, 0xff, 0xe1, 0x48, 0x
 /// Microseconds for a `syscall` whose stub returns at once.
 pub fn syscall() -> Result<f64> {
     time(RETURN, 50_000)
+}
+
+/// The same while another thread spins, as a poller does. That shows whether the two share a core.
+pub fn syscall_beside_spinner() -> Result<f64> {
+    let is_done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                spin_loop();
+            }
+        });
+        let time = syscall();
+        is_done.store(true, Relaxed);
+        time
+    })
 }
 
 /// Microseconds for a `syscall` that leaves KVM, with its registers going out and in.

@@ -134,6 +134,7 @@ pub fn hypercalls(bench: &Bench) -> Result<Vec<Row>> {
     let results = Results::collect(bench, |results| {
         results.add("in-guest syscall", bare::syscall()?);
         results.add_guest("default", &bench.rows(&[], &all)?)?;
+        results.add("beside spinner", bare::syscall_beside_spinner()?);
         results.add("bare trap", bare::trap()?);
         results.add_guest("exits", &bench.rows(EXITS_ONLY, &all)?)?;
         bench.add_real(results, &all)
@@ -148,7 +149,10 @@ pub fn hypercalls(bench: &Bench) -> Result<Vec<Row>> {
         Row::new(name, US, &results[&format!("exits {row}")])
             .floor("bare trap", &results["bare trap"])
     });
-    Ok(default.into_iter().chain(exits).collect())
+    let beside =
+        Row::new("In-guest syscall beside a spinning thread", US, &results["beside spinner"])
+            .floor("in-guest syscall", &results["in-guest syscall"]);
+    Ok([beside].into_iter().chain(default).chain(exits).collect())
 }
 
 pub fn compute(bench: &Bench) -> Result<Vec<Row>> {

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use vm_memory::mmap::MmapRegionBuilder;
 use vm_memory::{
     Address, AtomicInteger, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap,
-    GuestMemoryRegion, GuestRegionMmap, MmapRegion, VolatileMemory,
+    GuestMemoryRegion, GuestRegionMmap, MmapRegion, VolatileMemory, VolatileSlice,
 };
 pub use window::Window;
 
@@ -64,11 +64,27 @@ impl Ram {
     }
 
     pub fn try_read(&self, address: u64, bytes: &mut [u8]) -> Option<()> {
-        self.0.read_slice(bytes, GuestAddress(address)).ok()
+        match self.within_region(address, bytes.len()) {
+            Some(slice) => _ = slice.copy_to(bytes),
+            None => self.0.read_slice(bytes, GuestAddress(address)).ok()?,
+        }
+        Some(())
     }
 
     pub fn try_write(&self, address: u64, bytes: &[u8]) -> Option<()> {
-        self.0.write_slice(bytes, GuestAddress(address)).ok()
+        match self.within_region(address, bytes.len()) {
+            Some(slice) => slice.copy_from(bytes),
+            None => self.0.write_slice(bytes, GuestAddress(address)).ok()?,
+        }
+        Some(())
+    }
+
+    /// There are few regions, so this is several times faster than vm-memory's own search.
+    #[inline]
+    fn within_region(&self, address: u64, size: usize) -> Option<VolatileSlice<'_>> {
+        let region = self.0.iter().find(|region| address <= region.last_addr().raw_value())?;
+        let offset = address.checked_sub(region.start_addr().raw_value())?;
+        VolatileMemory::get_slice(&**region, offset as usize, size).ok()
     }
 
     pub fn read(&self, address: u64, bytes: &mut [u8]) {
@@ -121,7 +137,7 @@ impl Ram {
     }
 
     fn atomic<A: AtomicInteger, T>(&self, address: u64, access: impl FnOnce(&A) -> T) -> T {
-        let slice = self.0.get_slice(GuestAddress(address), size_of::<A>()).expect(OWN_ADDRESS);
+        let slice = self.within_region(address, size_of::<A>()).expect(OWN_ADDRESS);
         access(slice.get_atomic_ref(0).expect("hedrun aligned this address itself"))
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{CpuId, EcId, Effect, Next, Run, Stop};
 
-use super::mailbox::{Answer, Mailbox};
+use super::mailbox::{Answer, FpuSlot, Mailbox, RESTORE_FROM, SAVE_TO};
 use super::stub::{self, MARKS};
 use crate::error::Error;
 use crate::hedron::machine::Machine;
@@ -18,6 +18,25 @@ struct Seat {
     ec: EcId,
     page_table: u64,
     mailbox: Mailbox,
+    slot: FpuSlot,
+}
+
+impl Seat {
+    fn collect_fpu(self, state: &mut State, machine: &Machine) {
+        if let Some(saved) = state.fpus.existing(self.ec) {
+            let components = machine.vm.host.xsave_components();
+            self.mailbox.take_fpu(&state.ram, self.slot, saved, components);
+        }
+    }
+}
+
+/// How far the stub is known to have come with the last switch of the EC.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Switch {
+    Ordered,
+    /// It has left the previous PD.
+    Crossed,
+    Done,
 }
 
 /// Exists while a vCPU runs with the exitless stub.
@@ -25,8 +44,9 @@ pub struct Lane {
     /// None once the kernel has the EC back, and the stub has been told to leave.
     run: Option<Run>,
     seat: Seat,
-    /// The EC before the last switch, until its FPU state has been collected.
+    /// The EC before the last switch. Its FPU state stays in its slot, since it is likely to be next.
     previous: Option<Seat>,
+    switch: Switch,
     /// What only the vCPU's own thread can do.
     pub deferred: Vec<Effect>,
 }
@@ -44,8 +64,8 @@ impl Lane {
     pub fn new(state: &State, run: Run, page_table: u64, mailbox: Mailbox) -> Self {
         // It may hold a request from before.
         mailbox.answer(&state.ram, Answer::Leave);
-        let seat = Seat { ec: run.ec, page_table, mailbox };
-        Self { run: Some(run), seat, previous: None, deferred: Vec::new() }
+        let seat = Seat { ec: run.ec, page_table, mailbox, slot: FpuSlot::First };
+        Self { run: Some(run), seat, previous: None, switch: Switch::Done, deferred: Vec::new() }
     }
 
     /// The address to poll, and when the EC's time ends.
@@ -53,16 +73,9 @@ impl Lane {
         self.run.map(|run| (self.seat.mailbox.state_address(), run.until))
     }
 
-    fn collect_fpu(&mut self, state: &mut State, machine: &Machine) {
-        if let Some(Seat { ec, mailbox, .. }) = self.previous.take()
-            && let Some(saved) = state.fpus.existing(ec)
-        {
-            mailbox.take_fpu(&state.ram, saved, machine.vm.host.xsave_components());
-        }
-    }
-
     fn is_changing_pd(&self) -> bool {
-        self.previous.is_some_and(|previous| previous.page_table != self.seat.page_table)
+        self.switch == Switch::Ordered
+            && self.previous.is_some_and(|previous| previous.page_table != self.seat.page_table)
     }
 
     /// Lets a vCPU that is on its way into the next PD go on there.
@@ -71,7 +84,7 @@ impl Lane {
         let Some(mut lane) = state.lanes[cpu.index()].take_if(is_due) else { return };
         machine.stubs.close_switch(cpu);
         lane.seat.mailbox.answer(&state.ram, Answer::Resume);
-        lane.collect_fpu(state, machine);
+        lane.switch = Switch::Crossed;
         state.lanes[cpu.index()] = Some(lane);
     }
 
@@ -99,8 +112,7 @@ impl Lane {
     }
 
     fn step(&mut self, state: &mut State, machine: &Machine, cpu: CpuId) -> Result<Answer, Error> {
-        self.run = None;
-        self.collect_fpu(state, machine);
+        (self.run, self.switch) = (None, Switch::Done);
         let Some(registers) = self.seat.mailbox.request(&state.ram) else {
             return Ok(Answer::Leave);
         };
@@ -123,15 +135,31 @@ impl Lane {
         if run.ec == self.seat.ec {
             return Ok(Answer::Resume);
         }
-        mailbox.set_fpu(&state.ram, state.fpus.of(run.ec));
-        let previous = std::mem::replace(&mut self.seat, Seat { ec: run.ec, page_table, mailbox });
-        self.previous = Some(previous);
+        let (previous, next) =
+            (self.seat, Seat { ec: run.ec, page_table, mailbox, slot: FpuSlot::First });
+        self.change_seat(state, machine, next);
         if page_table == previous.page_table {
             return Ok(Answer::SwitchEc);
         }
         mailbox.answer(&state.ram, Answer::Wait);
         machine.stubs.open_switch(cpu, page_table);
         Ok(Answer::SwitchPd)
+    }
+
+    fn change_seat(&mut self, state: &mut State, machine: &Machine, mut next: Seat) {
+        match self.previous.replace(self.seat) {
+            Some(earlier) if earlier.ec == next.ec => next = earlier,
+            earlier => {
+                earlier.inspect(|earlier| earlier.collect_fpu(state, machine));
+                if (next.mailbox, next.slot) == (self.seat.mailbox, self.seat.slot) {
+                    next.slot = FpuSlot::Second;
+                }
+                next.mailbox.set_fpu(&state.ram, next.slot, state.fpus.of(next.ec));
+            }
+        }
+        self.seat.mailbox.choose_slot(&state.ram, SAVE_TO, self.seat.slot);
+        next.mailbox.choose_slot(&state.ram, RESTORE_FROM, next.slot);
+        (self.seat, self.switch) = (next, Switch::Ordered);
     }
 
     /// Whether the vCPU may stay in the guest.
@@ -144,7 +172,7 @@ impl Lane {
 
     /// Works out whose registers a vCPU has that came out with this trap and this CR3.
     pub fn close(
-        mut self,
+        self,
         state: &mut State,
         machine: &Machine,
         (cpu, fpu): (CpuId, &mut LiveFpu),
@@ -162,17 +190,17 @@ impl Lane {
         let is_junk = is_within(MARKS.fpu_saved..MARKS.fpu_restored);
         let has_yet_to_switch =
             !is_seated || is_within(MARKS.posted..MARKS.fpu_saved) && !is_posted;
-        fpu.set_owner(match self.previous {
-            Some(previous)
-                if has_yet_to_switch && page_table == previous.page_table && !is_junk =>
-            {
-                Some(previous.ec)
-            }
-            _ => {
-                self.collect_fpu(state, machine);
-                (is_seated && !is_junk).then_some(self.seat.ec)
-            }
-        });
+        let is_still_there = |previous: &Seat| {
+            self.switch == Switch::Ordered && has_yet_to_switch && page_table == previous.page_table
+        };
+        let holder = self.previous.filter(is_still_there).or(is_seated.then_some(self.seat));
+        let owner = holder.filter(|_| !is_junk).map(|holder| holder.ec);
+        fpu.set_owner(owner);
+        let in_slots =
+            self.previous.into_iter().chain((self.switch != Switch::Done).then_some(self.seat));
+        in_slots
+            .filter(|seat| owner != Some(seat.ec))
+            .for_each(|seat| seat.collect_fpu(state, machine));
 
         let trap = match offset {
             _ if !is_seated => None,

@@ -11,15 +11,17 @@ pub const PAGES: usize = 2;
 
 // Offsets in bytes.
 pub const STATE: u64 = 0;
+/// These two hold the offset of an [`FpuSlot`].
+pub const SAVE_TO: u64 = 8;
+pub const RESTORE_FROM: u64 = 16;
 pub const WORDS: u64 = 0x40;
-pub const FPU_OUT: u64 = 0x100;
-pub const FPU_IN: u64 = PAGE_SIZE;
 
 // Indices of words, after 15 general registers. The last five are a frame for `iretq`.
 pub const FS_BASE: usize = 15;
 pub const GS_BASE: usize = 16;
 pub const RIP: usize = 17;
 pub const CS: usize = 18;
+pub const RFLAGS: usize = 19;
 pub const RSP: usize = 20;
 pub const SS: usize = 21;
 
@@ -38,6 +40,13 @@ pub enum Answer {
     SwitchPd,
     /// Leave KVM.
     Leave,
+}
+
+/// A place for `xsave`. With two, a pair of ECs can take turns without the poller copying a state.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FpuSlot {
+    First = 0x100,
+    Second = PAGE_SIZE as isize,
 }
 
 /// Its frames.
@@ -112,13 +121,18 @@ impl Mailbox {
         ram.store_u64(self.state_address(), answer as u64);
     }
 
-    pub fn take_fpu(self, ram: &Ram, state: &mut FpuState, components: u64) {
-        state.take_from_guest(components, |offset, bytes| {
-            ram.read(self.address(FPU_OUT) + offset, bytes)
-        });
+    /// `role` is [`SAVE_TO`] or [`RESTORE_FROM`].
+    pub fn choose_slot(self, ram: &Ram, role: u64, slot: FpuSlot) {
+        ram.store_u64(self.address(role), slot as u64);
     }
 
-    pub fn set_fpu(self, ram: &Ram, state: &FpuState) {
-        state.give_to_guest(|offset, bytes| ram.write(self.address(FPU_IN) + offset, bytes));
+    pub fn take_fpu(self, ram: &Ram, slot: FpuSlot, state: &mut FpuState, components: u64) {
+        let start = self.address(slot as u64);
+        state.take_from_guest(components, |offset, bytes| ram.read(start + offset, bytes));
+    }
+
+    pub fn set_fpu(self, ram: &Ram, slot: FpuSlot, state: &FpuState) {
+        let start = self.address(slot as u64);
+        state.give_to_guest(|offset, bytes| ram.write(start + offset, bytes));
     }
 }

@@ -56,10 +56,13 @@ impl Pace {
         self.streak = 0;
     }
 
+    /// A good spell mostly ends because the host took the poller's core for a moment, so the next
+    /// one starts at once.
     pub fn spell_ended(&mut self, answered: u64, now: u64) {
         let longer = (self.pause * 2).clamp(PAUSES[0], PAUSES[1]);
-        self.pause = if answered >= WORTHWHILE { Duration::ZERO } else { longer };
-        (self.streak, self.paused_until) = (0, now + self.clock.ticks(self.pause));
+        (self.pause, self.streak) =
+            if answered >= WORTHWHILE { (Duration::ZERO, STREAK) } else { (longer, 0) };
+        (self.last_hypercall, self.paused_until) = (now, now + self.clock.ticks(self.pause));
     }
 }
 
@@ -89,7 +92,7 @@ mod tests {
             let start = first_poll(&mut pace, now, 10).unwrap();
             start - std::mem::replace(&mut now, start)
         };
-        assert_eq!([0, 31, 0, 1000, 0].map(&mut pause_after), [1000, 2000, 4000, 320, 1000]);
+        assert_eq!([0, 31, 0, 1000, 0].map(&mut pause_after), [1000, 2000, 4000, 10, 1000]);
         assert_eq!((0..20).map(|_| pause_after(0)).last(), Some(500_000));
     }
 }
