@@ -1,32 +1,39 @@
 //! Storage for kernel objects under ids that are never used twice.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::hash::Hash;
 use std::ops::{Index, IndexMut};
 
+use rustc_hash::FxHashMap;
+
 /// Ids count up in the order of creation, so they also name objects in traces.
-pub trait Id: Copy + Ord {
+pub trait Id: Copy + Ord + Hash {
     fn from_serial(serial: u64) -> Self;
 }
 
 /// Indexing is for ids that hold their object alive, and `get` for those that do not.
 pub struct ObjectTable<I, T> {
-    objects: BTreeMap<I, Box<T>>,
+    /// A hypercall makes dozens of lookups. Guests cannot choose ids, so a weak hash will do.
+    objects: FxHashMap<I, Box<T>>,
+    in_order: BTreeSet<I>,
     next_serial: u64,
 }
 
 impl<I: Id, T> ObjectTable<I, T> {
     pub fn counting_from(first_serial: u64) -> Self {
-        Self { objects: BTreeMap::new(), next_serial: first_serial }
+        Self { objects: FxHashMap::default(), in_order: BTreeSet::new(), next_serial: first_serial }
     }
 
     pub fn insert(&mut self, object: T) -> I {
         let id = I::from_serial(self.next_serial);
         self.next_serial += 1;
         self.objects.insert(id, Box::new(object));
+        self.in_order.insert(id);
         id
     }
 
     pub fn remove(&mut self, id: I) -> Option<Box<T>> {
+        self.in_order.remove(&id);
         self.objects.remove(&id)
     }
 
@@ -39,7 +46,7 @@ impl<I: Id, T> ObjectTable<I, T> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (I, &T)> {
-        self.objects.iter().map(|(id, object)| (*id, &**object))
+        self.in_order.iter().map(|id| (*id, &self[*id]))
     }
 
     pub fn count(&self) -> u64 {

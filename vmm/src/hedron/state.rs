@@ -31,7 +31,7 @@ pub struct State {
     /// By CPU number.
     pub cpus: Vec<Whereabouts>,
     /// By CPU number.
-    pub lanes: Vec<Option<Lane>>,
+    pub lanes: Vec<Option<Box<Lane>>>,
     /// Effects that a poller has to leave to the CPU's own thread.
     pub deferred: Vec<Effect>,
     pub chaos: Chaos,

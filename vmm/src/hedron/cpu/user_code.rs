@@ -31,7 +31,7 @@ impl Cpu<'_, '_> {
         let lane = mailbox.map(|mailbox| Lane::new(state, *run, page_table, mailbox));
         self.poller.line.watch(lane.as_ref());
         let entry = if lane.is_some() { stub::addresses(self.id).start } else { SYSCALL_ENTRY };
-        state.lanes[self.id.index()] = lane;
+        state.lanes[self.id.index()] = lane.map(Box::new);
         Ok(self.processor.set_syscall_entry(entry)?)
     }
 

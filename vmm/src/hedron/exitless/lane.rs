@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use hypercall_engine::hedron::abi::Registers;
-use hypercall_engine::hedron::{CpuId, EcId, Effect, Next, Run, Stop};
+use hypercall_engine::hedron::{CpuId, EcId, Effect, Next, PdId, Run, Stop};
 
 use super::mailbox::{Answer, FpuSlot, Mailbox, RESTORE_FROM, SAVE_TO};
 use super::stub::{self, MARKS};
@@ -43,6 +43,7 @@ enum Switch {
 pub struct Lane {
     /// None once the kernel has the EC back, and the stub has been told to leave.
     run: Option<Run>,
+    pd: PdId,
     seat: Seat,
     /// The EC before the last switch. Its FPU state stays in its slot, since it is likely to be next.
     previous: Option<Seat>,
@@ -65,7 +66,14 @@ impl Lane {
         // It may hold a request from before.
         mailbox.answer(&state.ram, Answer::Leave);
         let seat = Seat { ec: run.ec, page_table, mailbox, slot: FpuSlot::First };
-        Self { run: Some(run), seat, previous: None, switch: Switch::Done, deferred: Vec::new() }
+        Self {
+            run: Some(run),
+            pd: run.pd,
+            seat,
+            previous: None,
+            switch: Switch::Done,
+            deferred: Vec::new(),
+        }
     }
 
     /// The address to poll, and when the EC's time ends.
@@ -80,7 +88,8 @@ impl Lane {
 
     /// Lets a vCPU that is on its way into the next PD go on there.
     pub fn finish_switch(state: &mut State, machine: &Machine, cpu: CpuId) {
-        let is_due = |lane: &mut Lane| lane.is_changing_pd() && machine.stubs.has_switched(cpu);
+        let is_due =
+            |lane: &mut Box<Lane>| lane.is_changing_pd() && machine.stubs.has_switched(cpu);
         let Some(mut lane) = state.lanes[cpu.index()].take_if(is_due) else { return };
         machine.stubs.close_switch(cpu);
         lane.seat.mailbox.answer(&state.ram, Answer::Resume);
@@ -96,7 +105,7 @@ impl Lane {
     ) -> Result<Option<Answer>, Error> {
         let Whereabouts::InGuest(kicker) = state.cpus[cpu.index()] else { return Ok(None) };
         // The next PD could forge a request while the last one has yet to hand in its FPU state.
-        let is_ready = |lane: &mut Lane| {
+        let is_ready = |lane: &mut Box<Lane>| {
             !lane.is_changing_pd()
                 && lane.to_watch().is_some_and(|(at, _)| Mailbox::is_posted(&state.ram, at))
         };
@@ -126,15 +135,23 @@ impl Lane {
         };
         // The stub cannot change the code segment.
         let is_new = run.registers.cs == Registers::NEW_THREAD_CS;
-        let place = if is_new { None } else { state.page_tables.switch(cpu, run.pd) };
+        if !is_new && run.ec == self.seat.ec {
+            self.seat.mailbox.set_registers(&state.ram, &run.registers);
+            self.run = Some(run);
+            return Ok(Answer::Resume);
+        }
+        let place = if is_new {
+            None
+        } else if run.pd == self.pd {
+            Some((self.seat.page_table, self.seat.mailbox))
+        } else {
+            state.page_tables.switch(cpu, run.pd)
+        };
         let Some((page_table, mailbox)) = place else { return Ok(Answer::Leave) };
 
         state.show_running(cpu, Some(run.ec));
-        mailbox.set_registers(&state.ram, run.registers);
-        self.run = Some(run);
-        if run.ec == self.seat.ec {
-            return Ok(Answer::Resume);
-        }
+        mailbox.set_registers(&state.ram, &run.registers);
+        (self.run, self.pd) = (Some(run), run.pd);
         let (previous, next) =
             (self.seat, Seat { ec: run.ec, page_table, mailbox, slot: FpuSlot::First });
         self.change_seat(state, machine, next);

@@ -53,38 +53,20 @@ pub enum FpuSlot {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mailbox(pub [u64; PAGES]);
 
-fn words(r: &mut Registers) -> [Option<&mut u64>; SS] {
-    let Registers {
-        rax,
-        rcx,
-        rdx,
-        rbx,
-        rsp,
-        rbp,
-        rsi,
-        rdi,
-        r8,
-        r9,
-        r10,
-        r11,
-        r12,
-        r13,
-        r14,
-        r15,
-        rip,
-        rflags,
-        fs_base,
-        gs_base,
-        cs: _,
-    } = r;
-    let mut saved = [
-        rax, rcx, rdx, rbx, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15, fs_base, gs_base,
-        rip, rflags, rsp,
-    ]
-    .into_iter();
-    // The stub fills in the selector itself.
-    std::array::from_fn(|index| if index == CS { None } else { saved.next() })
+/// Defines both ways between registers and words. The stub fills in the selector itself.
+macro_rules! words {
+    ($($before:ident)*, $($after:ident)*) => {
+        fn to_words(registers: &Registers) -> [u64; SS] {
+            [$(registers.$before,)* 0, $(registers.$after,)*]
+        }
+
+        fn from_words([$($before,)* _, $($after,)*]: [u64; SS]) -> Registers {
+            Registers { $($before,)* $($after,)* cs: Registers::SYSRET_CS }
+        }
+    };
 }
+
+words!(rax rcx rdx rbx rbp rsi rdi r8 r9 r10 r11 r12 r13 r14 r15 fs_base gs_base rip, rflags rsp);
 
 impl Mailbox {
     fn address(self, offset: u64) -> u64 {
@@ -101,20 +83,15 @@ impl Mailbox {
 
     /// None unless the processor would accept its segment bases.
     pub fn request(self, ram: &Ram) -> Option<Registers> {
-        let (mut registers, mut values) = (Registers::default(), [0u64; SS]);
-        ram.read(self.address(WORDS), values.as_mut_bytes());
-        for (word, value) in words(&mut registers).into_iter().zip(values) {
-            word.into_iter().for_each(|word| *word = value);
-        }
-        let registers = Registers { rip: registers.rcx, cs: Registers::SYSRET_CS, ..registers };
+        let mut words = [0; SS];
+        ram.read(self.address(WORDS), words.as_mut_bytes());
+        let mut registers = from_words(words);
+        registers.rip = registers.rcx;
         registers.has_valid_bases().then_some(registers)
     }
 
-    pub fn set_registers(self, ram: &Ram, mut registers: Registers) {
-        ram.write(
-            self.address(WORDS),
-            words(&mut registers).map(|word| word.map_or(0, |word| *word)).as_bytes(),
-        );
+    pub fn set_registers(self, ram: &Ram, registers: &Registers) {
+        ram.write(self.address(WORDS), to_words(registers).as_bytes());
     }
 
     pub fn answer(self, ram: &Ram, answer: Answer) {

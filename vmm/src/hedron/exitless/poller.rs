@@ -164,7 +164,7 @@ fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
         if mailbox != 0 && Mailbox::is_posted(&machine.ram, mailbox) {
             let mut state = machine.state.lock();
             let answer = Lane::serve(&mut state, machine, cpu)?;
-            line.watch(answer.and(state.lanes[cpu.index()].as_ref()));
+            line.watch(answer.and(state.lanes[cpu.index()].as_deref()));
             is_changing_pd = answer.map_or(is_changing_pd, |answer| answer == Answer::SwitchPd);
             match answer {
                 Some(Answer::Leave) | None => left += 1,
