@@ -226,6 +226,13 @@ pub fn tear_down(machine: &mut Machine) {
     std::mem::take(&mut kernel.devices).into_values().for_each(|pd| kernel.release_pd(pd));
     kernel.destroy_doomed(CPU0);
     for round in 0..20 {
+        // No revocation destroys the semaphore of an interrupt, or the one that it is forwarded to.
+        let kernel = &mut machine.kernel;
+        let of_interrupts = kernel.sms().filter(|(_, sm)| sm.gsi.is_some()).map(|(id, _)| id);
+        let lasting = of_interrupts.flat_map(|id| [Some(id), kernel.forwarding_target(id)]);
+        for sm in lasting.flatten().collect::<Vec<_>>() {
+            (0..kernel.sms[sm].waiters.len()).for_each(|_| kernel.up(sm));
+        }
         // In the end, far deadlines pass too.
         machine.pass_time(if round == 10 {
             u64::MAX - machine.now()
