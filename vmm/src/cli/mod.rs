@@ -79,7 +79,8 @@ pub fn understands(words: &[&std::ffi::OsStr]) -> bool {
 
 /// All that the `hedrun` binary does.
 pub fn main() -> ExitCode {
-    let status = match Cli::parse().command {
+    let words = jailhouse::tidy_command_line(std::env::args_os().collect());
+    let status = match Cli::parse_from(words).command {
         Command::Run(run) => run.execute(),
         Command::Demo(demo) => demo.execute(),
         Command::Cell(cell) => cell.execute(),

@@ -12,7 +12,7 @@ mod process;
 mod progress;
 mod runner;
 mod secure_vms;
-mod text;
+pub mod text;
 
 use std::borrow::Cow;
 use std::path::PathBuf;

@@ -12,6 +12,7 @@ use std::{env, process, thread};
 use rustix::fs::{MemfdFlags, memfd_create};
 use serde_json::{Value, json};
 
+use super::script::tidy;
 use crate::debug::control::ask;
 use crate::error::{Context, Error};
 use crate::jailhouse::{Reply, Request};
@@ -58,7 +59,12 @@ fn default_socket() -> Result<PathBuf, Error> {
 
 impl Client {
     pub fn new(socket: Option<PathBuf>) -> Result<Self, Error> {
-        let named = || env::var_os("HEDRUN_SOCKET").filter(|path| !path.is_empty()).map(Into::into);
+        let named = || {
+            env::var_os("HEDRUN_SOCKET")
+                .map(|path| tidy(&path))
+                .filter(|path| !path.is_empty())
+                .map(Into::into)
+        };
         Ok(Self {
             socket: socket.or_else(named).map_or_else(default_socket, Ok)?,
             copies: Vec::new(),

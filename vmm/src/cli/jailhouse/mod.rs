@@ -4,6 +4,7 @@ mod cell;
 mod check;
 mod client;
 mod enable;
+mod script;
 
 use std::path::PathBuf;
 use std::thread;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use client::{Client, print};
+pub use script::tidy_command_line;
 
 use crate::error::Error;
 use crate::jailhouse::{Request, escaped};
@@ -56,6 +58,8 @@ enum Verb {
     /// Work with configurations
     #[command(subcommand)]
     Config(ConfigVerb),
+    /// Run a shell script, however it was saved, in which `jailhouse` means this command
+    Script(script::Script),
 }
 
 #[derive(Subcommand)]
@@ -87,6 +91,7 @@ impl Jailhouse {
             Verb::Console { follow } => console(&client()?, follow),
             Verb::Cell(verb) => verb.execute(client()?),
             Verb::Config(ConfigVerb::Check(check)) => check.execute(),
+            Verb::Script(script) => script.execute(self.socket),
         }
     }
 }

@@ -9,6 +9,7 @@ use super::*;
 pub fn trials() -> Vec<Trial> {
     crate::trials![
         a_script_takes_a_cell_through_its_life,
+        a_script_works_however_it_was_saved,
         mistakes_leave_the_cells_alone,
         a_cell_that_never_replies_does_not_hang_the_command,
         config_check_finds_overlaps,
@@ -101,6 +102,41 @@ fn a_script_takes_a_cell_through_its_life() {
         .exits(1)
         .says(&["JAILHOUSE_CELL_START: Invalid argument\n", "no machine runs"]);
     assert_eq!(machine.0.read("errors"), "");
+}
+
+fn a_script_works_however_it_was_saved() {
+    let machine = with_script(&cell(1), &[]);
+    let folder = &machine.0;
+    let plain = "IMAGE=a.bin\nexport HEDRUN_SOCKET=socket\njailhouse cell create a.cell \n\
+        jailhouse cell load cell1 $IMAGE -a 0\njailhouse cell list\njailhouse cell destroy cell1\n";
+    let is_right = |mut command: std::process::Command| {
+        let outcome = command.finish().exits(0).says_nothing();
+        assert!(
+            outcome.stdout.contains("1       cell1                   shut down"),
+            "{}",
+            outcome.stdout
+        );
+        assert_eq!(machine.run("cell list").stdout.lines().count(), 2);
+    };
+    let windows = plain.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{windows}");
+    let wide = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for saved in [plain.into(), plain.trim_end().into(), marked.into_bytes(), wide] {
+        folder.write("script", &saved);
+        is_right(folder.hedrun(&["jailhouse", "script", "script"]));
+    }
+
+    folder.write("script", windows.replace("jailhouse", "\"$1\" jailhouse").as_bytes());
+    let mut shell = folder.command("sh");
+    shell.args(["script", crate::harness::HEDRUN]);
+    is_right(shell);
+
+    folder.write("script", b"#!/bin/bash\r\n[[ $1 == -x ]] && exit 7");
+    machine.run("script script -x").exits(7);
+    for (saved, cause) in [(vec![0xfc], "Save it as UTF-8"), (vec![b'#'; 70_000], "64 KiB")] {
+        folder.write("script", &saved);
+        machine.run("script script").is_refused(&[cause]);
+    }
 }
 
 fn mistakes_leave_the_cells_alone() {
