@@ -37,6 +37,9 @@ fn load(directory: &Path, name: &str) -> Result<Test, Error> {
 }
 
 fn words(text: &str) -> Result<Vec<String>, String> {
+    if text.contains('\0') {
+        return Err("it holds a NUL, which no argument can. Save it as UTF-8".into());
+    }
     let words = shlex::split(&text.replace('\r', "\n")).ok_or("a quotation is not closed")?;
     let advice = "It holds options of `hedrun run`, then `--` and the roottask's arguments";
     Setup::parse(&words).map_err(|problem| format!("{}. {advice}", Printable(problem)))?;
@@ -59,5 +62,13 @@ fn parse<T>(
     match default {
         Some(default) if path.symlink_metadata().is_err() => Ok(default),
         _ => read().cannot(format_args!("read {}", Printable(path.display()))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn arguments_with_a_nul_are_refused() {
+        assert!(super::words("--module 'm a\0b'").unwrap_err().contains("NUL"));
     }
 }
