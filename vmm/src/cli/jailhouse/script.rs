@@ -55,7 +55,8 @@ fn read(path: &Path) -> io::Result<String> {
     if text.contains('\0') || !is_wide && str::from_utf8(&bytes).is_err() {
         return Err(io::Error::other("it is not Unicode text. Save it as UTF-8"));
     }
-    Ok(text)
+    // With old line ends of a Mac, all would be one line, and most likely a comment.
+    Ok(text.replace('\r', "\n"))
 }
 
 /// A word of a script that a shell has read as it was saved.
