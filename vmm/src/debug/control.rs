@@ -137,7 +137,8 @@ fn table(rows: &[Value]) -> String {
     };
     let objects: Vec<_> = rows.iter().filter_map(Value::as_object).collect();
     let Some(first) = objects.first() else { return "none\n".into() };
-    let heading: Vec<_> = first.keys().map(|key| key.to_uppercase()).collect();
+    let heading: Vec<_> =
+        first.keys().map(|key| Printable(key.to_uppercase()).to_string()).collect();
     let body = objects.iter().map(|object| object.values().map(cell).collect());
     let lines: Vec<Vec<String>> = [heading].into_iter().chain(body).collect();
     let width = |column| lines.iter().filter_map(|line| line.get(column)).map(String::len).max();
@@ -158,6 +159,11 @@ mod tests {
     fn a_list_of_objects_becomes_a_table_of_plain_text() {
         let rows = json!([{"pd": 1, "name": "a\x1b"}, {"pd": 100, "name": null}]);
         assert_eq!(to_text(&rows), "PD   NAME\n1    a\\u{1b}\n100  -\n");
+    }
+
+    #[test]
+    fn headings_stay_text() {
+        assert_eq!(to_text(&json!({"a\x7f": 1})), "A\\u{7f}\n1\n");
     }
 
     #[test]
