@@ -120,7 +120,7 @@ fn a_script_works_however_it_was_saved() {
     };
     let windows = plain.replace('\n', "\r\n");
     let marked = format!("\u{feff}{windows}");
-    let wide = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let wide: Vec<_> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let mac = plain.replace('\n', "\r");
     for saved in [plain.into(), plain.trim_end().into(), mac.into(), marked.into(), wide] {
         folder.write("script", &saved);
