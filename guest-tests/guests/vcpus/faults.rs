@@ -4,7 +4,7 @@ use crate::vm::*;
 
 /// Each names the vector that a thread gets, and then a guest. RDX points to zeroes, and RAX is not
 /// canonical.
-pub fn all() {
+pub fn all(with_bad_values: bool) {
     let (vm, zeroes) = (Vm::new(), new_pages(&[0]));
     events(0);
     macro_rules! try_each {
@@ -39,10 +39,13 @@ pub fn all() {
         "popcnt rax, [rax]",
         "mov ecx, 5; xgetbv",
         "mov byte ptr [rdx + 0x20f], 1; xrstor [rdx]",
-        "wrfsbase rax",
-        "mov byte ptr [rdx + 3], 1; ldmxcsr [rdx]",
-        "mov byte ptr [rdx + 27], 1; fxrstor [rdx]",
-        "pcmpistri xmm0, [rdx + 8], 0",
-        "ud1 eax, [rax]",
     );
+    if with_bad_values {
+        try_each!(
+            "wrfsbase rax",
+            "mov byte ptr [rdx + 3], 1; ldmxcsr [rdx]",
+            "mov byte ptr [rdx + 27], 1; fxrstor [rdx]",
+        );
+    }
+    try_each!("pcmpistri xmm0, [rdx + 8], 0", "ud1 eax, [rax]",);
 }

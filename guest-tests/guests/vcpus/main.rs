@@ -28,7 +28,7 @@ fn main() {
     match name {
         "arbitrary" => random::arbitrary_states(number(), number()),
         "compare" => random::compare_with_processor(number()),
-        "faults" => faults::all(),
+        "faults" => faults::all(number() == 1),
         "stretches" => stretches::all(),
         "wild_stack_pointer" => wild_stack_pointer(),
         "who_answers_cpuid" => stretches::who_answers_cpuid(),

@@ -37,11 +37,17 @@ pub fn trials() -> Vec<Trial> {
         the_example_vmm_boots_a_multiboot_kernel,
         the_example_vmm_says_what_is_wrong_with_a_kernel,
     ];
+    // Without nested paging, KVM gives the guest a page fault for a page table that is missing.
+    let has_shadow_paging =
+        ["kvm_amd/parameters/npt", "kvm_intel/parameters/ept"].iter().any(|path| {
+            std::fs::read(format!("/sys/module/{path}")).is_ok_and(|value| value.starts_with(b"N"))
+        });
     trials.extend(RIGHT_IN_NATIVE_MODE.map(|name| {
         trial(module_path!(), &format!("{name}_in_native_mode"), move || {
             let case = CASES.iter().find(|case| case.name == name).unwrap();
             assert_eq!(run(SUITE, &NATIVE, &[name, "warm"]).exits(0).stdout, case.expected);
         })
+        .with_ignored_flag(has_shadow_paging && name == "vcpu_ept_fine")
     }));
     trials
 }
@@ -107,18 +113,14 @@ fn stepped_instructions_take_any_stack_pointer() {
 }
 
 fn threads_and_guests_get_protection_faults_as_such() {
-    let output = run(VCPUS, &EXACT, &["faults"]).exits(0).stdout;
+    // QEMU's processor takes any value for MXCSR and the segment bases.
+    let in_rig = std::env::var_os("HEDRUN_RIG").is_some();
+    let (with_bad_values, count) = if in_rig { ("0", 13) } else { ("1", 16) };
+    let output = run(VCPUS, &EXACT, &["faults", with_bad_values]).exits(0).stdout;
     let others = "pcmpistri xmm0, [rdx + 8], 0: None None\nud1 eax, [rax]: Some(6) Some(6)\ndone\n";
     let refused = output.strip_suffix(others).unwrap_or_else(|| panic!("{output}"));
-    // QEMU's processor takes any value for MXCSR and the segment bases.
-    let is_checked = |line: &&str| {
-        std::env::var_os("HEDRUN_RIG").is_none()
-            || !["ldmxcsr", "fxrstor", "wrfsbase"].iter().any(|name| line.contains(name))
-    };
-    assert_eq!(refused.lines().count(), 16, "{output}");
-    for line in refused.lines().filter(is_checked) {
-        assert!(line.ends_with(": Some(13) Some(13)"), "{output}");
-    }
+    assert_eq!(refused.lines().count(), count, "{output}");
+    assert!(refused.lines().all(|line| line.ends_with(": Some(13) Some(13)")), "{output}");
 }
 
 fn the_vmm_decides_what_cpuid_says() {
