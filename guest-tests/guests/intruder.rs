@@ -154,7 +154,7 @@ fn race() {
         let which = (turn / 8 % 2) as usize;
         at(FPU_HEADERS[which]).set(if turn.is_multiple_of(7) { !0 } else { turn % 8 });
         if turn.is_multiple_of(5) {
-            at(FPU_OFFSETS[which]).set(turn % 3 * PAGE_SIZE);
+            at(FPU_OFFSETS[which]).set([0x100, PAGE_SIZE, 2 * PAGE_SIZE][turn as usize % 3]);
         }
         if turn.is_multiple_of(64) {
             // The poller needs a core too.

@@ -31,8 +31,10 @@ pub fn start(physical: u64) -> Child {
     }
     let watch = || {
         loop {
+            let start = now();
             check();
-            sleep_ms(10);
+            // On a slow host, checks alone would leave the attackers on this CPU no time.
+            sleep_until(in_ms(10) + 2 * (now() - start));
         }
     };
     Thread::new(victim.pd, 1, watch).start(2, 1000);
