@@ -69,6 +69,17 @@ impl Image {
         Ok(reader)
     }
 
+    /// At most [`Self::size`] bytes, even if the file has grown.
+    pub fn read_all(&self) -> Result<Vec<u8>, ImageError> {
+        // A buffer that grew would leave copies of a key behind.
+        let mut bytes = Vec::with_capacity(self.size as usize);
+        self.reader()?
+            .take(self.size)
+            .read_to_end(&mut bytes)
+            .map_err(|error| self.error(error))?;
+        Ok(bytes)
+    }
+
     pub fn error(&self, source: io::Error) -> ImageError {
         ImageError { path: self.path.clone(), source }
     }

@@ -25,6 +25,7 @@ mod roottask;
 mod seccomp;
 mod signals;
 mod size;
+mod text;
 mod threads;
 mod tsc;
 mod x86;

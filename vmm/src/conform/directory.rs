@@ -1,15 +1,16 @@
 //! A user's own tests: NAME.elf, NAME.expected and, if needed, NAME.args and NAME.status.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::io::{self, Read};
 use std::path::Path;
+use std::{fs, io};
 
 use super::process::OUTPUT_LIMIT;
-use super::{Files, Guest, Test, text};
+use super::{Files, Guest, Test};
 use crate::cli::Setup;
 use crate::error::{Context, Error};
 use crate::message::{Printable, say};
+use crate::size::Size;
+use crate::text;
 
 pub fn tests(directory: &Path) -> Result<Vec<Test>, Error> {
     let list = || -> io::Result<BTreeSet<_>> {
@@ -52,12 +53,8 @@ fn parse<T>(
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> Result<T, Error> {
     let read = || {
-        let mut bytes = Vec::new();
-        File::open(path)?.take(OUTPUT_LIMIT as u64 + 1).read_to_end(&mut bytes)?;
-        if bytes.len() > OUTPUT_LIMIT {
-            return Err(io::Error::other(format!("it is larger than {} MiB", OUTPUT_LIMIT >> 20)));
-        }
-        parse(&text::from_file(&bytes).map_err(io::Error::other)?).map_err(io::Error::other)
+        let bytes = text::read_file(path, Size(OUTPUT_LIMIT as u64))?;
+        parse(&text::normalize(&bytes)).map_err(io::Error::other)
     };
     match default {
         Some(default) if path.symlink_metadata().is_err() => Ok(default),

@@ -5,8 +5,9 @@ use std::time::Duration;
 use similar::TextDiff;
 
 use super::process::{End, Ended, OUTPUT_LIMIT};
-use super::{Outcome, Test, Verdict, against, text};
+use super::{Outcome, Test, Verdict, against};
 use crate::ending::STATUS_TIMEOUT;
+use crate::text;
 
 const DIFF_LINES: usize = 200;
 const MESSAGE_LINES: usize = 60;
@@ -22,7 +23,7 @@ pub enum Subject {
 }
 
 pub fn judge(test: &Test, ended: Ended, subject: Subject) -> Outcome {
-    let console = text::from_console(&ended.stdout);
+    let console = text::normalize(&ended.stdout);
     let unchecked =
         if subject == (Subject::Hedrun { on_pvm: true }) { test.beyond_pvm } else { &[] };
     let expected = without_values(&test.expected, unchecked);
@@ -51,7 +52,7 @@ pub fn judge(test: &Test, ended: Ended, subject: Subject) -> Outcome {
             .then(|| format!("not checked on kvm_pvm: {}", unchecked.join("; ")));
         return Outcome { note, console, ..Verdict::Passed.into() };
     };
-    let details = diff(&expected, &seen) + &last_messages(&text::from_console(&ended.stderr));
+    let details = diff(&expected, &seen) + &last_messages(&text::normalize(&ended.stderr));
     Outcome { console, ..Verdict::Failed { reason, details }.into() }
 }
 

@@ -12,7 +12,6 @@ mod process;
 mod progress;
 mod runner;
 mod secure_vms;
-pub mod text;
 
 use std::borrow::Cow;
 use std::path::PathBuf;

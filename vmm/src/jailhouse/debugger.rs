@@ -7,18 +7,18 @@ use hypercall_engine::hedron::abi::Registers as General;
 use hypercall_engine::jailhouse::{Activity, CpuId};
 use hypercall_engine::x86::CpuState;
 use hypercall_engine::x86::sreg::{CS, DS, ES, FS, GS, SS};
-use iced_x86::{Instruction, InstructionInfoFactory, OpAccess, Register};
+use iced_x86::Instruction;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::machine::Machine;
 use super::report;
 use super::state::State;
 use crate::debug::Memory;
-use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, Signal, Thread, WatchKind};
+use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, Signal, Thread, Watchpoint};
 use crate::ending::Finish;
 use crate::error::{Context, Error};
 use crate::hold::Holder;
-use crate::x86::general_register;
+use crate::x86::Addressing;
 
 #[derive(Default)]
 pub struct Debugger {
@@ -35,27 +35,7 @@ impl Debugger {
 
     /// The watchpoint that an instruction is about to touch.
     pub fn watched(&self, instruction: &Instruction, cpu: &CpuState) -> Option<Cause> {
-        let value = |register: Register, _, _| match register {
-            Register::FS | Register::GS => Some(cpu.segments[register.number()].base),
-            _ if register.is_segment_register() && cpu.is_64_bit() => Some(0),
-            _ if register.is_segment_register() => Some(cpu.segments[register.number()].base),
-            _ => register.is_gpr().then(|| general_register(cpu, register)),
-        };
-        InstructionInfoFactory::new().info(instruction).used_memory().iter().find_map(|used| {
-            let start = used.virtual_address(0, value)?;
-            let end = start.saturating_add(used.memory_size().size().max(1) as u64);
-            let reads = !matches!(used.access(), OpAccess::Write | OpAccess::CondWrite);
-            let writes = !matches!(used.access(), OpAccess::Read | OpAccess::CondRead);
-            let point = self.points.watchpoints.iter().find(|point| {
-                let fits = match point.kind {
-                    WatchKind::Read => reads,
-                    WatchKind::Write => writes,
-                    WatchKind::ReadWrite => true,
-                };
-                fits && start < point.addresses.end && point.addresses.start < end
-            })?;
-            Some(Cause::Watchpoint { address: start.max(point.addresses.start), kind: point.kind })
-        })
+        Watchpoint::first_hit(&self.points.watchpoints, &cpu.touches(instruction))
     }
 }
 

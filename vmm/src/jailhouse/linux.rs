@@ -9,7 +9,7 @@ use linux_loader::loader::{BzImage, KernelLoader};
 use vm_memory::{ByteValued, Bytes, GuestAddress, GuestMemoryMmap};
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
-use super::load::{largest_item, misfit, read_all};
+use super::load::{largest_item, misfit};
 use super::{CellError, Item};
 use crate::error::{Context, Error};
 use crate::image::Image;
@@ -129,7 +129,7 @@ impl Linux {
 
 /// The setup header and the protected-mode part.
 fn unwrap_kernel(kernel: &Image) -> Result<Option<(setup_header, Vec<u8>)>, Error> {
-    let (bytes, start) = (read_all(kernel)?, GuestAddress(0));
+    let (bytes, start) = (kernel.read_all()?, GuestAddress(0));
     let scratch = GuestMemoryMmap::<()>::from_ranges(&[(start, bytes.len() + 1)]);
     let scratch = scratch.map_err(std::io::Error::other).cannot("get memory for a kernel")?;
     let loaded = BzImage::load(&scratch, Some(start), &mut Cursor::new(&bytes), None).ok();

@@ -20,20 +20,13 @@ const CHUNK: u64 = 1 << 20;
 /// Bounds the time that an image can make the search take.
 const MOST_SITES: usize = 10_000;
 
-pub fn read_all(image: &Image) -> Result<Vec<u8>, Error> {
-    let mut bytes = Vec::new();
-    let read = image.reader()?.take(image.size()).read_to_end(&mut bytes);
-    read.map_err(|source| image.error(source))?;
-    Ok(bytes)
-}
-
 fn read_config<T>(path: &Path, parse: fn(&[u8]) -> Result<T, ConfigError>) -> Result<T, Error> {
     let image = Image::open(path, LARGEST_CONFIG)?;
     let file = image.to_string();
     if image.size() > LARGEST_CONFIG {
         return Err(CellError::Huge { file, limit: LARGEST_CONFIG }.into());
     }
-    Ok(parse(&read_all(&image)?).map_err(|source| CellError::Config { file, source })?)
+    Ok(parse(&image.read_all()?).map_err(|source| CellError::Config { file, source })?)
 }
 
 pub fn read_cell(path: &Path) -> Result<CellConfig, Error> {
@@ -101,7 +94,7 @@ impl Item {
         let physical =
             config.place_to_load(address, image.size()).filter(|_| image.size() <= LARGEST_ITEM);
         let physical = physical.ok_or_else(|| misfit(config, file, address..end))?;
-        Ok(Placed { address, physical, bytes: read_all(image)?, may_be_code })
+        Ok(Placed { address, physical, bytes: image.read_all()?, may_be_code })
     }
 }
 

@@ -1,5 +1,6 @@
 //! The x86 architecture in software: decoding, paging, and carrying out a guest's instructions.
 
+mod address;
 mod decode;
 pub mod interpreter;
 pub mod paging;
@@ -9,6 +10,7 @@ mod sandbox;
 use std::arch::x86_64::{__cpuid, __cpuid_count};
 use std::sync::LazyLock;
 
+pub use address::{Addressing, Touch};
 pub use decode::{MAX_LENGTH, Undecodable, decode, disassemble};
 use hypercall_engine::x86::{CpuState, Features, xcr0};
 use iced_x86::Register;

@@ -151,9 +151,10 @@ impl Sandbox {
             GuestExit::Halt if (STUBS + 1..=STUBS + EXCEPTIONS).contains(&state.rip) => {
                 self.cpu.load_mode(&self.user_mode);
                 let address = job.operand.as_ref().map(|operand| operand.address());
-                let is_hidden = self.hides_faults && hides_protection_fault(&instruction, address);
+                let is_hidden =
+                    || self.hides_faults && hides_protection_fault(&instruction, address);
                 return Ok(Err(match (state.rip - STUBS - 1) as u8 {
-                    vector::UD if is_hidden => vector::GP,
+                    vector::UD if is_hidden() => vector::GP,
                     vector => vector,
                 }));
             }

@@ -2,21 +2,20 @@
 //! of a word.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
-use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::{env, process};
+use std::{env, io, process};
 
 use clap::Args;
 
-use crate::conform::text;
 use crate::error::{Context, Error};
 use crate::message::Printable;
+use crate::size::Size;
+use crate::text;
 
 /// The shell gets the text as one argument, which Linux limits to 128 KiB.
-const LONGEST: u64 = 64 << 10;
+const LONGEST: Size = Size(64 << 10);
 /// On the script's first line, so that the shell's line numbers stay right.
 const DEFINITION: &str = r#"jailhouse() { "$HEDRUN_PROGRAM" jailhouse "$@"; }; "#;
 
@@ -45,18 +44,12 @@ impl Script {
 }
 
 fn read(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(LONGEST + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LONGEST {
-        return Err(io::Error::other("a script may have 64 KiB"));
-    }
-    let is_wide = matches!(bytes[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
-    let text = text::from_file(&bytes).map_err(io::Error::other)?;
-    if text.contains('\0') || !is_wide && str::from_utf8(&bytes).is_err() {
+    let bytes = text::read_file(path, LONGEST)?;
+    if bytes.contains(&0) || str::from_utf8(&bytes).is_err() {
         return Err(io::Error::other("it is not Unicode text. Save it as UTF-8"));
     }
     // With old line ends of a Mac, all would be one line, and most likely a comment.
-    Ok(text.replace('\r', "\n"))
+    Ok(text::normalize(&bytes).replace('\r', "\n"))
 }
 
 /// A word of a script that a shell has read as it was saved.

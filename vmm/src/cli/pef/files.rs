@@ -1,6 +1,5 @@
 //! Reading the files that `hedrun pef` is given.
 
-use std::io::Read;
 use std::path::Path;
 
 use hypercall_engine::pef::esm::{self, KeyError, MAX_BLOB_SIZE, MachineKey, PublicKey};
@@ -24,9 +23,7 @@ pub fn read(path: &Path, limit: u64, what: &'static str) -> Result<Vec<u8>, Erro
     if image.size() > limit {
         return Err(PefError::TooLarge { file: name(path), limit: Size(limit), what }.into());
     }
-    let mut bytes = Vec::with_capacity(image.size() as usize);
-    image.reader()?.take(limit).read_to_end(&mut bytes).map_err(|error| image.error(error))?;
-    Ok(bytes)
+    Ok(image.read_all()?)
 }
 
 pub fn program(path: &Path, limit: u64, mend: &'static str) -> Result<Program, Error> {

@@ -19,6 +19,8 @@ pub use registers::{Registers, SEGMENTS};
 use target::{Target, tid};
 use vmm_sys_util::eventfd::EventFd;
 
+use crate::x86::Touch;
+
 use super::socket::wait_for;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
@@ -41,6 +43,23 @@ pub enum BreakpointKind {
 pub struct Watchpoint {
     pub addresses: Range<u64>,
     pub kind: WatchKind,
+}
+
+impl Watchpoint {
+    pub fn first_hit(points: &[Self], touches: &[Touch]) -> Option<Cause> {
+        touches.iter().find_map(|touch| points.iter().find_map(|point| point.hit_by(touch)))
+    }
+
+    fn hit_by(&self, touch: &Touch) -> Option<Cause> {
+        let counts = match self.kind {
+            WatchKind::Read => touch.reads,
+            WatchKind::Write => touch.writes,
+            WatchKind::ReadWrite => true,
+        };
+        let address = touch.address.max(self.addresses.start);
+        let end = touch.address.saturating_add(touch.size).min(self.addresses.end);
+        (counts && address < end).then_some(Cause::Watchpoint { address, kind: self.kind })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

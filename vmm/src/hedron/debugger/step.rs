@@ -2,14 +2,15 @@
 
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers};
 use hypercall_engine::hedron::{Event, Run, Stop};
-use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, Register};
+use iced_x86::Mnemonic;
 
 use super::Step;
-use crate::debug::gdb::{Cause, Signal, WatchKind, Watchpoint};
+use crate::debug::gdb::{Cause, Signal, Watchpoint};
 use crate::debug::{Memory, instruction};
 use crate::error::Error;
 use crate::hedron::state::State;
 use crate::hedron::user_mode::Trap;
+use crate::x86::Addressing;
 
 const TRAP_FLAG: u64 = Registers::TRAP_FLAG;
 
@@ -59,7 +60,9 @@ impl State {
         let watchpoints = self.debugger.as_ref().map_or(&[][..], |d| d.watchpoints(run.pd));
         Ok(Entry::Single(SingleStep {
             mnemonic: decoded.map(|decoded| decoded.mnemonic()),
-            watched: decoded.and_then(|decoded| watched(&decoded, &run.registers, watchpoints)),
+            watched: decoded.and_then(|decoded| {
+                Watchpoint::first_hit(watchpoints, &run.registers.touches(&decoded))
+            }),
         }))
     }
 
@@ -113,47 +116,5 @@ impl State {
         if done.is_some_and(|mnemonic| !matches!(mnemonic, Int1 | Syscall)) {
             trap.stop = Stop::Interrupted;
         }
-    }
-}
-
-fn watched(
-    decoded: &Instruction,
-    registers: &Registers,
-    watchpoints: &[Watchpoint],
-) -> Option<Cause> {
-    let mut factory = InstructionInfoFactory::new();
-    factory.info(decoded).used_memory().iter().find_map(|operand| {
-        let start = operand.virtual_address(0, |register, _, _| value_of(register, registers))?;
-        // A repeated string instruction has no size, and one step does one element.
-        let size = match operand.memory_size().size() {
-            0 => decoded.memory_size().size(),
-            size => size,
-        };
-        let (reads, writes) = match operand.access() {
-            OpAccess::Read | OpAccess::CondRead => (true, false),
-            OpAccess::Write | OpAccess::CondWrite => (false, true),
-            OpAccess::ReadWrite | OpAccess::ReadCondWrite => (true, true),
-            _ => return None,
-        };
-        watchpoints.iter().find_map(|Watchpoint { addresses, kind }| {
-            let overlaps =
-                start < addresses.end && addresses.start < start.saturating_add(size as u64);
-            let counts = reads && *kind != WatchKind::Write || writes && *kind != WatchKind::Read;
-            (overlaps && counts)
-                .then(|| Cause::Watchpoint { address: start.max(addresses.start), kind: *kind })
-        })
-    })
-}
-
-/// For a segment register, its base.
-fn value_of(register: Register, r: &Registers) -> Option<u64> {
-    match register {
-        Register::FS => Some(r.fs_base),
-        Register::GS => Some(r.gs_base),
-        _ if register.is_segment_register() => Some(0),
-        _ if register.is_gpr() => Some(
-            r.general()[register.full_register().number()] & u64::MAX >> (64 - 8 * register.size()),
-        ),
-        _ => None,
     }
 }

@@ -2,7 +2,7 @@
 
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, Rights, USER_END};
 use hypercall_engine::hedron::{CpuId, Event, Kernel, PdId, Stop, Table};
-use iced_x86::{Instruction, Mnemonic, Register};
+use iced_x86::{Instruction, Mnemonic};
 
 use super::PageTables;
 use super::stubs::{AFTER_DOORBELL, SYSCALL_ENTRY, Stubs};
@@ -13,7 +13,7 @@ use crate::hedron::exitless::stub;
 use crate::hedron::machine::Machine;
 use crate::kvm::UserModeCpu;
 use crate::x86::protection::hides_protection_fault;
-use crate::x86::{Job, MAX_LENGTH, decode};
+use crate::x86::{Addressing, Job, MAX_LENGTH, decode};
 
 const RESUME_FLAG: u64 = 1 << 16;
 
@@ -150,14 +150,7 @@ fn protection_error(instruction: &Instruction, registers: &Registers) -> Option<
         return Some(u64::from(instruction.immediate8()) << 3 | IN_IDT);
     }
     let operand = (0..instruction.op_count()).find(|it| Job::is_memory(instruction.op_kind(*it)));
-    let value = |register: Register, _, _| match register {
-        Register::FS => Some(registers.fs_base),
-        Register::GS => Some(registers.gs_base),
-        _ if register.is_gpr() => Some(registers.general()[register.full_register().number()]),
-        // Other segments have no base, and a gather is judged by its base alone.
-        _ => Some(0),
-    };
-    let address = operand.and_then(|operand| instruction.virtual_address(operand, 0, value));
+    let address = operand.and_then(|operand| registers.linear(instruction, operand));
     hides_protection_fault(instruction, address).then_some(0)
 }
 

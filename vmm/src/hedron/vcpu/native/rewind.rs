@@ -1,7 +1,7 @@
 //! From where KVM stopped back to the start of the instruction that stopped it.
 
 use hypercall_engine::x86::gpr::{RCX, RDX, RSI, RSP};
-use hypercall_engine::x86::sreg::{CS, FS};
+use hypercall_engine::x86::sreg::CS;
 use hypercall_engine::x86::{CpuState, Segment, blocking, rflags, vector};
 use iced_x86::{
     FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, UsedRegister,
@@ -10,7 +10,7 @@ use iced_x86::{
 use crate::hedron::vcpu::space::GuestSpace;
 use crate::kvm::{GuestCpu, GuestExit, KvmError};
 use crate::memory::Ram;
-use crate::x86::{MAX_LENGTH, decode, general_register, mask, paging};
+use crate::x86::{Addressing, MAX_LENGTH, decode, general_register, mask, paging};
 
 const STI: u8 = 0xfb;
 
@@ -131,7 +131,7 @@ impl Rewind<'_> {
                 {
                     undo_string_round(&mut cpu, &instruction, size, is_repeated);
                     let mut bytes = [0; 8];
-                    self.read(linear(&cpu, &instruction, 1)?, &mut bytes[..size]);
+                    self.read(cpu.linear(&instruction, 1)?, &mut bytes[..size]);
                     (instruction.memory_size().size(), u64::from_le_bytes(bytes))
                 }
                 _ => return None,
@@ -158,8 +158,7 @@ impl Rewind<'_> {
                 && info.op0_access() == OpAccess::Write
                 && info.used_registers().iter().all(is_read)
                 && instruction.memory_size().size().min(8) == size
-                && linear(self.cpu, instruction, 0).and_then(|at| self.physical(at))
-                    == Some(address)
+                && self.cpu.linear(instruction, 0).and_then(|at| self.physical(at)) == Some(address)
                 && stored.is_none_or(|stored| stored & mask(size) == value)
         };
         let found = self.instructions_before().find(fits);
@@ -213,15 +212,4 @@ fn undo_string_round(
     for (index, change) in [(RSI, back), (RCX, is_repeated.into())] {
         cpu.gpr[index] = cpu.gpr[index] & !used | cpu.gpr[index].wrapping_add_signed(change) & used;
     }
-}
-
-fn linear(cpu: &CpuState, instruction: &Instruction, operand: u32) -> Option<u64> {
-    let linear = instruction.virtual_address(operand, 0, |name, _, _| {
-        Some(match name.is_segment_register() {
-            true if cpu.is_64_bit() && name.number() < FS => 0,
-            true => cpu.segments[name.number()].base,
-            false => name.is_gpr().then(|| general_register(cpu, name))?,
-        })
-    })?;
-    Some(linear & mask(if cpu.is_64_bit() { 8 } else { 4 }))
 }
