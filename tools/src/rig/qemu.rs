@@ -19,8 +19,9 @@ const CONTROL: &str = "control";
 const LOG_LINES_SHOWN: usize = 60;
 /// `no_timer_check`: on a loaded host the check of the timer fails, and the kernel panics.
 /// `tsc=reliable`: with a TSC that it distrusts, KVM lets a guest's TSC drift from the host's.
+/// `norandmaps`: QEMU translates a program anew for each address that it is loaded at.
 const KERNEL_COMMAND_LINE: &str =
-    "console=ttyS0 quiet panic=-1 intel_iommu=on tsc=reliable no_timer_check";
+    "console=ttyS0 quiet panic=-1 intel_iommu=on tsc=reliable no_timer_check norandmaps";
 
 enum Message {
     /// Bytes of the command's output, with an index into `STREAMS`.

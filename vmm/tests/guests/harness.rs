@@ -6,13 +6,15 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
-use std::time::{Duration, Instant};
 
 use libtest_mimic::Trial;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
+use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open};
 use tempfile::TempDir;
 
 /// Ends a test that hangs. No test should come near it, even in the rig.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Timespec = Timespec { tv_sec: 120, tv_nsec: 0 };
 pub const HEDRUN: &str = env!("CARGO_BIN_EXE_hedrun");
 
 pub fn trial(module: &str, name: &str, test: impl FnOnce() + Send + 'static) -> Trial {
@@ -21,6 +23,10 @@ pub fn trial(module: &str, name: &str, test: impl FnOnce() + Send + 'static) -> 
         test();
         Ok(())
     })
+}
+
+pub fn in_rig() -> bool {
+    std::env::var_os("HEDRUN_RIG").is_some()
 }
 
 pub fn on_pvm() -> bool {
@@ -113,28 +119,34 @@ impl Running {
         self.child.stdin.as_mut().unwrap().write_all(bytes).unwrap();
     }
 
-    pub fn signal(&self, signal: rustix::process::Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
-            .unwrap();
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     pub fn finish(mut self) -> Outcome {
         drop(self.child.stdin.take());
         let stdout = drain(self.child.stdout.take(), std::mem::take(&mut self.stdout));
         let stderr = drain(self.child.stderr.take(), std::mem::take(&mut self.stderr));
-        let deadline = Instant::now() + PATIENCE;
-        let status = loop {
-            match self.child.try_wait().unwrap() {
-                Some(status) => break status,
-                None if Instant::now() > deadline => self.child.kill().unwrap(),
-                None => thread::sleep(Duration::from_millis(2)),
-            }
-        };
+        if !self.ends_in_time() {
+            self.child.kill().unwrap();
+        }
+        let status = self.child.wait().unwrap();
         let bytes = stdout.join().unwrap();
         let stdout = String::from_utf8_lossy(&bytes).into_owned();
         let stderr = String::from_utf8_lossy(&stderr.join().unwrap()).into_owned();
         let status = status.code().unwrap_or_else(|| panic!("{status}\n{stdout}\n{stderr}"));
         Outcome { status, bytes, stdout, stderr }
+    }
+
+    /// Sleeps until then: in the rig, each wake-up takes time from hedrun.
+    fn ends_in_time(&mut self) -> bool {
+        // The number of a process that has been waited for names it no more.
+        if self.child.try_wait().unwrap().is_some() {
+            return true;
+        }
+        let process = pidfd_open(Pid::from_child(&self.child), PidfdFlags::empty()).unwrap();
+        let mut events = [PollFd::new(&process, PollFlags::IN)];
+        retry_on_intr(|| poll(&mut events, Some(&PATIENCE))).unwrap() == 1
     }
 }
 

@@ -8,7 +8,7 @@ use std::{fs, thread};
 use hedrun_guests::{CASES, VCPUS};
 use libtest_mimic::Trial;
 
-use crate::harness::{Folder, Launch, Outcome, Running, run, trial};
+use crate::harness::{Folder, Launch, Outcome, Running, in_rig, run, trial};
 use crate::suite::run_case_by;
 use crate::vcpu::scaled;
 
@@ -54,7 +54,7 @@ fn cpu_threads(process: u32) -> Vec<libc::pid_t> {
 fn finish_among_kicks(running: Running) -> Outcome {
     let (process, is_over) = (running.child.id(), AtomicBool::new(false));
     // Beyond this, the kicks would leave a slow host no time for the guest.
-    let longest_pause_us = if std::env::var_os("HEDRUN_RIG").is_some() { 4000 } else { 50 };
+    let longest_pause_us = if in_rig() { 4000 } else { 50 };
     let kick = || {
         let mut random = fastrand::Rng::with_seed(1);
         while !is_over.load(Relaxed) {

@@ -7,7 +7,7 @@ use hedrun_guests::{CASES, DRIVERS, HELLO, SUITE};
 use libtest_mimic::Trial;
 use rustix::process::Signal;
 
-use crate::harness::{Folder, HEDRUN, Launch, assert_in_order, run};
+use crate::harness::{Folder, HEDRUN, Launch, assert_in_order, in_rig, run};
 
 const EDU_OUTPUT: &str = include_str!("expected/edu.txt");
 const NVME_OUTPUT: &str = include_str!("expected/nvme.txt");
@@ -25,10 +25,9 @@ pub fn trials() -> Vec<Trial> {
         a_low_memlock_limit_names_its_mend,
         doctor_lists_usable_devices,
     ];
-    let no_rig = std::env::var_os("HEDRUN_RIG").is_none();
     anywhere
         .into_iter()
-        .chain(in_the_rig.into_iter().map(|t| t.with_ignored_flag(no_rig)))
+        .chain(in_the_rig.into_iter().map(|t| t.with_ignored_flag(!in_rig())))
         .collect()
 }
 

@@ -3,7 +3,7 @@
 use hedrun_guests::{CASES, EXAMPLE_VMM, SUITE, VCPUS};
 use libtest_mimic::Trial;
 
-use crate::harness::{Folder, Launch, Outcome, on_pvm, run, trial};
+use crate::harness::{Folder, Launch, Outcome, in_rig, on_pvm, run, trial};
 use crate::instruction_samples;
 
 const EXACT: [&str; 2] = ["--vcpu-exits", "exact"];
@@ -54,7 +54,7 @@ pub fn trials() -> Vec<Trial> {
 
 /// The rig is some twenty times slower.
 pub fn scaled(count: usize) -> usize {
-    if std::env::var_os("HEDRUN_RIG").is_some() { count / 10 } else { count }
+    if in_rig() { count / 10 } else { count }
 }
 
 fn number_after(text: &str, key: &str) -> usize {
@@ -75,9 +75,8 @@ fn an_arbitrary_reply_is_refused_or_runs() {
 fn instructions_do_what_they_do_on_the_processor() {
     let (folder, count) = (Folder::with_guest(VCPUS), scaled(4000));
     // QEMU's processor is no reference for the rarer instructions.
-    let in_rig = count < 4000;
-    let mut samples = instruction_samples::generate(1, count, in_rig);
-    samples.extend(if in_rig { Vec::new() } else { instruction_samples::every_sse_form() });
+    let mut samples = instruction_samples::generate(1, count, in_rig());
+    samples.extend(if in_rig() { Vec::new() } else { instruction_samples::every_sse_form() });
     folder.write("samples", &samples);
     let outcome = folder.guest(&["--module", "samples"], &["compare", "1"]).finish().exits(0);
     assert_eq!(outcome.stdout.lines().count(), 2, "{}", outcome.stdout);
@@ -114,8 +113,7 @@ fn stepped_instructions_take_any_stack_pointer() {
 
 fn threads_and_guests_get_protection_faults_as_such() {
     // QEMU's processor takes any value for MXCSR and the segment bases.
-    let in_rig = std::env::var_os("HEDRUN_RIG").is_some();
-    let (with_bad_values, count) = if in_rig { ("0", 13) } else { ("1", 16) };
+    let (with_bad_values, count) = if in_rig() { ("0", 13) } else { ("1", 16) };
     let output = run(VCPUS, &EXACT, &["faults", with_bad_values]).exits(0).stdout;
     let others = "pcmpistri xmm0, [rdx + 8], 0: None None\nud1 eax, [rax]: Some(6) Some(6)\ndone\n";
     let refused = output.strip_suffix(others).unwrap_or_else(|| panic!("{output}"));
