@@ -4,9 +4,8 @@ use std::path::Path;
 use std::{env, fs};
 
 use anyhow::{Result, ensure};
-
-use crate::cargo::{self, cargo};
-use crate::command::CommandExt;
+use xtask::cargo::{self, cargo};
+use xtask::command::CommandExt;
 
 /// Also runs it, if given the directory of a `hedrun` that has KVM.
 pub fn check(hedrun_directory: Option<&Path>) -> Result<()> {

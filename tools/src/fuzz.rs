@@ -6,10 +6,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, value_parser};
-
-use crate::cargo::{self, cargo};
-use crate::command::CommandExt;
-use crate::packages;
+use xtask::cargo::{self, cargo};
+use xtask::command::CommandExt;
+use xtask::packages;
 
 const CARGO_FUZZ: &str = "cargo-fuzz@0.13.2";
 const BINARY: &str = "hedrun-fuzz";

@@ -6,10 +6,11 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use xtask::cargo::{self, cargo};
+use xtask::command::CommandExt;
+use xtask::packages;
 
-use crate::cargo::{self, cargo};
-use crate::command::CommandExt;
-use crate::{example, packages, rig};
+use crate::{example, rig};
 
 /// The one test binary that needs `/dev/kvm`.
 const GUEST_TESTS: &str = "guests";

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use xtask::command::CommandExt;
 
 use super::kernel::Kernel;
 use super::{EDU_SLOT, NVME_SLOT, Options};
-use crate::command::CommandExt;
 
 /// From `busybox-static`.
 const BUSYBOX: &str = "/bin/busybox";

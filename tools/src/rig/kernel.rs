@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use xtask::command::CommandExt;
 
 use super::{initramfs, modules};
-use crate::command::CommandExt;
 
 const METAPACKAGE: &str = "linux-image-amd64";
 /// Newer releases split the image and the modules into packages of their own.

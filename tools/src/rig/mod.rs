@@ -11,8 +11,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, value_parser};
-
-use crate::{cargo, packages};
+use xtask::{cargo, packages};
 
 const EDU_SLOT: u8 = 4;
 const NVME_SLOT: u8 = 5;

@@ -7,8 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use object::{Object, ObjectSection};
-
-use crate::command::CommandExt;
+use xtask::command::CommandExt;
 
 pub struct Module {
     /// With underscores for dashes, as the kernel spells it.

@@ -9,17 +9,18 @@ mod table;
 mod vcpu;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-pub use bare::one_trap;
+use clap::Parser;
 use table::Row;
 use tempfile::TempDir;
+use xtask::cargo;
 
-use crate::cargo::{self, cargo};
-use crate::command::CommandExt;
-
-#[derive(clap::Args)]
-pub struct Options {
+/// Measure hedrun beside its floors, and print one table
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+struct Options {
     /// The groups of rows to measure; all by default
     #[arg(value_parser = GROUPS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
     groups: Vec<String>,
@@ -29,6 +30,9 @@ pub struct Options {
     /// How often to measure each row
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
+    /// Be the bare KVM program that start-up is compared with
+    #[arg(long, hide = true)]
+    one_trap: bool,
 }
 
 type Group = (&'static str, fn(&Bench) -> Result<Vec<Row>>);
@@ -72,13 +76,13 @@ impl Bench {
     }
 }
 
-pub fn run(options: Options) -> Result<()> {
-    if cfg!(debug_assertions) {
-        // The floors run in this program, and must not be slowed down by its profile.
-        let again = ["run", "--quiet", "--release", "--package", "xtask", "--"];
-        let directory = std::env::current_dir()?;
-        return cargo(&again).args(std::env::args_os().skip(1)).current_dir(directory).run();
-    }
+fn main() -> ExitCode {
+    let options = Options::parse();
+    let result = if options.one_trap { bare::one_trap() } else { run(options) };
+    xtask::exit_code(result.map(|()| 0))
+}
+
+fn run(options: Options) -> Result<()> {
     if let Some(kernel) = &options.kernel {
         ensure!(kernel.is_file(), "there is no kernel at {}", kernel.display());
     }

@@ -9,9 +9,9 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use hedrun_guests::{BENCH, HELLO, compute};
 
-use super::process::{self, Cost};
-use super::table::{Row, Samples};
-use super::{Bench, bare};
+use crate::process::{self, Cost};
+use crate::table::{Row, Samples};
+use crate::{Bench, bare};
 
 pub const US: &str = "µs";
 const EXITS_ONLY: &[&str] = &["--exitless", "off"];
@@ -98,7 +98,7 @@ pub fn start(bench: &Bench) -> Result<Vec<Row>> {
             let cost = process::measure(&mut hedrun(&bench.hedrun, &hello, &[], ""), 0)?;
             results.add_process("hedrun", &cost);
             let mut bare = Command::new(std::env::current_exe()?);
-            results.add_process("bare", &process::measure(bare.arg("one-trap"), 0)?);
+            results.add_process("bare", &process::measure(bare.arg("--one-trap"), 0)?);
         }
         bench.on_real_kernel(HELLO, "")?.inspect(|cost| results.add_process("real", cost));
         for seconds in ["0.1", "2"] {

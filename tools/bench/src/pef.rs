@@ -10,11 +10,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use hypercall_engine::pef::abi::{self, PAGE_ORDER, PAGE_SIZE, msr, vector};
 use hypercall_engine::pef::esm::{self, BootInfo, MachineKey, Plan};
 use hypercall_engine::pef::{Config, NormalMemory, Registers, Ultravisor};
+use xtask::command::CommandExt;
+use xtask::{cargo, packages};
 
-use super::table::{Row, Samples};
-use super::{Bench, process};
-use crate::command::CommandExt;
-use crate::{cargo, packages};
+use crate::table::{Row, Samples};
+use crate::{Bench, process};
 
 const LPID: u64 = 1;
 /// Guest and real addresses are the same here.

@@ -11,8 +11,8 @@ use kvm_bindings::{KVM_MAX_CPUID_ENTRIES, kvm_regs, kvm_userspace_memory_region}
 use kvm_ioctls::{Kvm, VcpuExit};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
-use super::table::{Row, Samples};
-use super::{Bench, process};
+use crate::table::{Row, Samples};
+use crate::{Bench, process};
 
 const MEMORY: u64 = 1 << 20;
 /// Many short samples, taken in turns, see the same weather.
@@ -42,7 +42,8 @@ pub fn rows(bench: &Bench) -> Result<Vec<Row>> {
         Default::default();
     for _ in 0..bench.rounds * SAMPLES_PER_ROUND {
         start.0.push(in_cell(&image(&[Step::Print]))?.wall.as_secs_f64() * 1000.0);
-        let one_trap = process::measure(Command::new(std::env::current_exe()?).arg("one-trap"), 0)?;
+        let one_trap =
+            process::measure(Command::new(std::env::current_exe()?).arg("--one-trap"), 0)?;
         bare_start.0.push(one_trap.wall.as_secs_f64() * 1000.0);
         compute.0.push(ticks(&in_cell(&computing(rounds))?.stdout)? / f64::from(rounds));
         bare_compute.0.push(ticks(&bare(&computing(rounds))?)? / f64::from(rounds));

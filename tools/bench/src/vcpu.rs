@@ -6,9 +6,9 @@ use hedrun_guests::compute::guest_loop;
 use kvm_bindings::{KVM_GUESTDBG_ENABLE, KVM_GUESTDBG_SINGLESTEP, kvm_guest_debug};
 use kvm_ioctls::{VcpuExit, VcpuFd};
 
-use super::hedron::{Results, US, hedrun};
-use super::table::Row;
-use super::{Bench, bare, process};
+use crate::hedron::{Results, US, hedrun};
+use crate::table::Row;
+use crate::{Bench, bare, process};
 
 /// `out 0x80, al; dec rsi; jnz`, then a store to the doorbell's second byte.
 const PORT_LOOP: &[u8] = &[0xe6, 0x80, 0x48, 0xff, 0xce, 0x75, 0xf9, 0x88, 0x43, 0x01];
