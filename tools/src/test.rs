@@ -16,6 +16,8 @@ use crate::{example, rig};
 const GUEST_TESTS: &str = "guests";
 /// Guests that share a CPU with other guests would miss their deadlines.
 const ONE_AT_A_TIME: &str = "--test-threads=1";
+const PACKAGE_WITHOUT_BUILDING: &[&str] =
+    &["package", "--workspace", "--quiet", "--no-verify", "--allow-dirty", "--exclude-lockfile"];
 const MOST_RIGS: usize = 4;
 
 pub fn run() -> Result<()> {
@@ -28,12 +30,16 @@ pub fn run() -> Result<()> {
     }
 
     step("format", || cargo(&["fmt", "--all", "--check"]).run())?;
+    step("packaging", || cargo(PACKAGE_WITHOUT_BUILDING).run())?;
     step("lints", || {
         cargo(&["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
     })?;
-    step("tests that need no KVM", run_tests_without_kvm)?;
-
-    let guests = step("build of the guest tests", build_guest_tests)?;
+    // Each leaves cores idle that the other can use.
+    let guests = thread::scope(|scope| {
+        let build = scope.spawn(|| step("build of the guest tests", build_guest_tests));
+        step("tests that need no KVM", run_tests_without_kvm)?;
+        build.join().expect("the build's thread panicked")
+    })?;
     // Where cargo would run them.
     let directory = cargo::workspace_root().join("vmm");
     let host_kvm = kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).map(drop);
@@ -74,7 +80,8 @@ fn run_tests_without_kvm() -> Result<()> {
 }
 
 fn build_guest_tests() -> Result<std::path::PathBuf> {
-    let args = ["test", "--release", "--no-run", "--package", "hedrun", "--test", GUEST_TESTS];
+    let args =
+        ["test", "--quiet", "--release", "--no-run", "--package=hedrun", "--test", GUEST_TESTS];
     let executable = cargo::build_executable(&args, GUEST_TESTS)?;
     let listing = Command::new(&executable).arg("--list").read_text()?;
     ensure!(listing.lines().any(|line| line.ends_with(": test")), "`{GUEST_TESTS}` holds no test");
