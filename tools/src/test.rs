@@ -36,9 +36,9 @@ pub fn run() -> Result<()> {
     })?;
     // Each leaves cores idle that the other can use.
     let guests = thread::scope(|scope| {
-        let build = scope.spawn(|| step("build of the guest tests", build_guest_tests));
+        let build = scope.spawn(build_guest_tests);
         step("tests that need no KVM", run_tests_without_kvm)?;
-        build.join().expect("the build's thread panicked")
+        step("build of the guest tests", || build.join().expect("the build's thread panicked"))
     })?;
     // Where cargo would run them.
     let directory = cargo::workspace_root().join("vmm");
