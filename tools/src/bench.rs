@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use xtask::cargo;
 
-const PACKAGE: &str = "hedrun-bench";
+const PROGRAM: &str = "hedrun-bench";
 
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
@@ -19,7 +19,7 @@ pub struct Options {
 /// Returns only if they cannot be started.
 pub fn run(options: Options) -> Result<u8> {
     // The floors run in that program, and must not be slowed down by its profile.
-    let build = ["build", "--quiet", "--release", "--package", PACKAGE];
-    let program = cargo::build_executable(&build, PACKAGE)?;
+    let build = ["build", "--quiet", "--release", "--package=xtask", "--bin", PROGRAM];
+    let program = cargo::build_executable(&build, PROGRAM)?;
     Err(Command::new(program).args(options.arguments).exec()).context("cannot start the benchmarks")
 }
