@@ -1,5 +1,6 @@
 # Tests a copy of examples/roottask. Save it as .github/workflows/test.yml, and set the repository
-# variable HEDRUN_GIT to the URL of hedrun's repository.
+# variable HEDRUN_GIT to the URL of hedrun's repository. The copy's Cargo.toml must take hedron-rt
+# from there too, with `git = "URL"`.
 name: test
 on: [push, pull_request]
 permissions:
