@@ -10,7 +10,7 @@ use rustix::thread::sched_setaffinity;
 
 use super::Lane;
 use super::mailbox::{Answer, Mailbox};
-use super::pace::{Mode, Pace};
+use super::pace::{Mode, Pace, Patience};
 use crate::error::{Context, Error};
 use crate::hedron::machine::Machine;
 use crate::hedron::state::{State, Whereabouts};
@@ -151,8 +151,8 @@ impl Drop for Poller<'_, '_> {
 }
 
 fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
-    let patience = machine.tsc.ticks(machine.exitless.patience());
-    let (mut last_request, mut answered, mut left) = (Tsc::now(), 0, 0);
+    let mut patience = Patience::new(machine.exitless, machine.tsc, Tsc::now());
+    let (mut answered, mut left) = (0, 0);
     let mut is_changing_pd = false;
     line.is_polling.store(true, SeqCst);
     while line.is_wanted.load(Relaxed) && left < answered + MOST_LEFT {
@@ -166,15 +166,13 @@ fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
             let answer = Lane::serve(&mut state, machine, cpu)?;
             line.watch(answer.and(state.lanes[cpu.index()].as_deref()));
             is_changing_pd = answer.map_or(is_changing_pd, |answer| answer == Answer::SwitchPd);
-            match answer {
-                Some(Answer::Leave) | None => left += 1,
-                Some(_) => answered += 1,
-            }
-            last_request = Tsc::now();
+            let has_left = matches!(answer, Some(Answer::Leave) | None);
+            *(if has_left { &mut left } else { &mut answered }) += 1;
+            patience.request(has_left, Tsc::now());
             continue;
         }
         let now = Tsc::now();
-        if now.saturating_sub(last_request) > patience {
+        if patience.is_over(now) {
             break;
         }
         if now >= line.until.load(Relaxed) {
