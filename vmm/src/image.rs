@@ -71,12 +71,10 @@ impl Image {
 
     /// At most [`Self::size`] bytes, even if the file has grown.
     pub fn read_all(&self) -> Result<Vec<u8>, ImageError> {
+        let (mut reader, mut bytes) = (self.reader()?.take(self.size), Vec::new());
         // A buffer that grew would leave copies of a key behind.
-        let mut bytes = Vec::with_capacity(self.size as usize);
-        self.reader()?
-            .take(self.size)
-            .read_to_end(&mut bytes)
-            .map_err(|error| self.error(error))?;
+        let room = bytes.try_reserve_exact(self.size as usize).map_err(io::Error::from);
+        room.and_then(|()| reader.read_to_end(&mut bytes)).map_err(|error| self.error(error))?;
         Ok(bytes)
     }
 
@@ -88,5 +86,16 @@ impl Image {
 impl fmt::Display for Image {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Printable(self.path.display()).fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_finds_no_memory_is_an_error() {
+        let image = Image { size: 1 << 60, ..Image::from_bytes("huge", Vec::new()) };
+        assert_eq!(image.read_all().unwrap_err().to_string(), "cannot read huge: out of memory");
     }
 }

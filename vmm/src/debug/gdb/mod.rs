@@ -19,12 +19,11 @@ pub use registers::{Registers, SEGMENTS};
 use target::{Target, tid};
 use vmm_sys_util::eventfd::EventFd;
 
-use crate::x86::Touch;
-
 use super::socket::wait_for;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 use crate::message::say;
+use crate::x86::Touch;
 
 const PACKET_SIZE: usize = 16 << 10;
 

@@ -11,7 +11,7 @@ const STREAK: u32 = 32;
 const GAP: Duration = Duration::from_micros(100);
 /// Leaving the guest and entering a PD whose mailbox is new takes several gaps on kvm_pvm.
 const DETOUR: Duration = Duration::from_micros(400);
-/// It is also how long a PD can ignore an answer.
+/// A PD can ignore an answer for this long.
 const MOST_PATIENCE: Duration = Duration::from_millis(1);
 /// A spell of polling that answers fewer hypercalls has cost more than it saved.
 const WORTHWHILE: u64 = 32;

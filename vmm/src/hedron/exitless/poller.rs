@@ -167,7 +167,8 @@ fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
             line.watch(answer.and(state.lanes[cpu.index()].as_deref()));
             is_changing_pd = answer.map_or(is_changing_pd, |answer| answer == Answer::SwitchPd);
             let has_left = matches!(answer, Some(Answer::Leave) | None);
-            *(if has_left { &mut left } else { &mut answered }) += 1;
+            left += u64::from(has_left);
+            answered += u64::from(!has_left);
             patience.request(has_left, Tsc::now());
             continue;
         }
