@@ -49,6 +49,14 @@ fn main() {
             .arg(Path::new("cells").join(source)));
     }
 
+    if cfg!(clippy) {
+        // Clippy checks the guests' sources as examples, and has an `out` of its own that nothing runs.
+        for (name, _) in guests() {
+            fs::write(out.join(name).with_extension("elf"), []).expect("cannot write to OUT_DIR");
+        }
+        return;
+    }
+
     let library = out.join("libhedron_rt.rlib");
     run(rustc(&runtime, &library)
         .args(["--crate-type=rlib", "--crate-name=hedron_rt", "-Copt-level=2", "-g"])

@@ -32,7 +32,7 @@ pub fn run() -> Result<()> {
     step("format", || cargo(&["fmt", "--all", "--check"]).run())?;
     step("packaging", || cargo(PACKAGE_WITHOUT_BUILDING).run())?;
     step("lints", || {
-        cargo(&["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
+        plain_cargo(&["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
     })?;
     // Each leaves cores idle that the other can use.
     let guests = thread::scope(|scope| {
@@ -70,13 +70,20 @@ fn step<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     Ok(value)
 }
 
+/// Cargo without the records for incremental builds, which slow a clean build down.
+fn plain_cargo(args: &[&str]) -> Command {
+    let mut command = cargo(args);
+    command.env("CARGO_INCREMENTAL", "0");
+    command
+}
+
 fn run_tests_without_kvm() -> Result<()> {
-    let mut command = cargo(&["test", "--workspace", "--lib", "--bins"]);
+    let mut command = plain_cargo(&["test", "--workspace", "--lib", "--bins"]);
     for name in cargo::integration_tests()?.iter().filter(|name| *name != GUEST_TESTS) {
         command.args(["--test", name]);
     }
     command.run()?;
-    cargo(&["test", "--workspace", "--doc"]).run()
+    plain_cargo(&["test", "--workspace", "--doc"]).run()
 }
 
 fn build_guest_tests() -> Result<std::path::PathBuf> {

@@ -65,5 +65,9 @@ fn main() {
     let (index, count) = shard.split_once('/').expect("the shard is INDEX/COUNT");
     let own =
         trials.into_iter().flatten().skip(index.parse().unwrap()).step_by(count.parse().unwrap());
+    // Linux patches its own code for the first vCPU and after the last, and QEMU translates it again.
+    let _idle_vcpu = harness::in_rig().then(|| {
+        kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()?.create_vcpu(0)).expect("no KVM")
+    });
     libtest_mimic::run(&Arguments::from_args(), own.collect()).exit()
 }
