@@ -133,7 +133,8 @@ fn table(rows: &[Value]) -> String {
     let cell = |value: &Value| match value {
         Value::Null => "-".into(),
         Value::String(text) => Printable(text).to_string(),
-        other => other.to_string(),
+        // JSON escapes only some of what a terminal acts on.
+        other => Printable(other).to_string(),
     };
     let objects: Vec<_> = rows.iter().filter_map(Value::as_object).collect();
     let Some(first) = objects.first() else { return "none\n".into() };
@@ -164,6 +165,12 @@ mod tests {
     #[test]
     fn headings_stay_text() {
         assert_eq!(to_text(&json!({"a\x7f": 1})), "A\\u{7f}\n1\n");
+    }
+
+    #[test]
+    fn text_within_a_cell_stays_text() {
+        let text = to_text(&json!({"a": [{"\x7f": "\u{9b}\u{202e}"}]}));
+        assert_eq!(text, "A\n[{\"\\u{7f}\":\"\\u{9b}\\u{202e}\"}]\n");
     }
 
     #[test]
