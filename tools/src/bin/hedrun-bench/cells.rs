@@ -42,9 +42,7 @@ pub fn rows(bench: &Bench) -> Result<Vec<Row>> {
         Default::default();
     for _ in 0..bench.rounds * SAMPLES_PER_ROUND {
         start.0.push(in_cell(&image(&[Step::Print]))?.wall.as_secs_f64() * 1000.0);
-        let one_trap =
-            process::measure(Command::new(std::env::current_exe()?).arg("--one-trap"), 0)?;
-        bare_start.0.push(one_trap.wall.as_secs_f64() * 1000.0);
+        bare_start.0.push(process::one_trap()?.wall.as_secs_f64() * 1000.0);
         compute.0.push(ticks(&in_cell(&computing(rounds))?.stdout)? / f64::from(rounds));
         bare_compute.0.push(ticks(&bare(&computing(rounds))?)? / f64::from(rounds));
     }

@@ -97,8 +97,7 @@ pub fn start(bench: &Bench) -> Result<Vec<Row>> {
         for _ in 0..5 {
             let cost = process::measure(&mut hedrun(&bench.hedrun, &hello, &[], ""), 0)?;
             results.add_process("hedrun", &cost);
-            let mut bare = Command::new(std::env::current_exe()?);
-            results.add_process("bare", &process::measure(bare.arg("--one-trap"), 0)?);
+            results.add_process("bare", &process::one_trap()?);
         }
         bench.on_real_kernel(HELLO, "")?.inspect(|cost| results.add_process("real", cost));
         for seconds in ["0.1", "2"] {

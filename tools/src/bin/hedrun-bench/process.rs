@@ -14,6 +14,11 @@ pub struct Cost {
     pub peak_mib: f64,
 }
 
+/// Of the bare KVM program, which is this one with another flag.
+pub fn one_trap() -> Result<Cost> {
+    measure(Command::new(std::env::current_exe()?).arg("--one-trap"), 0)
+}
+
 /// Fails unless the program exits with `status`.
 #[expect(unsafe_code, reason = "std does not tell a child's resource usage")]
 pub fn measure(command: &mut Command, status: i32) -> Result<Cost> {
