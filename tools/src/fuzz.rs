@@ -54,7 +54,7 @@ fn build(directory: &Path) -> Result<PathBuf> {
     // Sanitizers need a nightly compiler, and have little to find in safe code.
     Command::new(cargo_fuzz)
         .args(["build", BINARY, "--sanitizer=none", "--release", "--debug-assertions"])
-        .args(["--codegen-units=16", "--target", TRIPLE, "--target-dir"])
+        .args(["--fuzz-dir=tools/fuzz", "--codegen-units=16", "--target", TRIPLE, "--target-dir"])
         .arg(directory.join("build"))
         .current_dir(cargo::workspace_root())
         .run()?;

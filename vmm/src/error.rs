@@ -7,8 +7,8 @@ use thiserror::Error;
 use crate::hedron::BootError;
 use crate::image::ImageError;
 use crate::jailhouse::CellError;
-use crate::kvm::KvmError;
 use crate::pef::PefError;
+use hedrun_kvm::KvmError;
 
 #[derive(Debug, Error)]
 pub enum Error {

@@ -13,7 +13,7 @@ use crate::ending::{Ending, Finish, STATUS_ERROR};
 use crate::error::{Context, Error};
 use crate::hedron::{self, Module, Options};
 use crate::image::Image;
-use crate::kvm::{DEVICE, Host};
+use hedrun_kvm::{DEVICE, Host};
 
 enum Finding {
     Good(String),

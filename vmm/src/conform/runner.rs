@@ -14,9 +14,9 @@ use super::judge::{Subject, judge};
 use super::{Against, Files, Guest, Outcome, Test, Verdict, process};
 use crate::cli::Setup;
 use crate::error::{Context, Error};
-use crate::kvm::Host;
 use crate::message::Printable;
 use crate::signals::Termination;
+use hedrun_kvm::Host;
 
 /// How long hedrun gets after its own timeout, to say what the guest was doing.
 const TIME_TO_REPORT: Duration = Duration::from_secs(10);

@@ -3,8 +3,8 @@
 use iced_x86::Instruction;
 
 use super::Memory;
-pub use crate::x86::disassemble as text;
-use crate::x86::{self, MAX_LENGTH};
+pub use hedrun_x86::disassemble as text;
+use hedrun_x86::{self as x86, MAX_LENGTH};
 
 /// None if the memory holds no whole, valid instruction of 64-bit mode.
 pub fn decode(memory: &dyn Memory, address: u64) -> Option<Instruction> {

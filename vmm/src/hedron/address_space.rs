@@ -7,7 +7,7 @@ use hypercall_engine::hedron::abi::PAGE_SIZE;
 use hypercall_engine::hedron::{Kernel, PdId, Table};
 
 use crate::debug::Memory;
-use crate::memory::Ram;
+use hedrun_memory::Ram;
 
 /// Ignores the mappings' rights, and never touches a device.
 #[derive(Clone, Copy)]

@@ -16,9 +16,9 @@ use super::state::{OwnCpu, State, Whereabouts};
 use super::user_mode::{LiveFpu, Trap};
 use super::vcpu::Turn;
 use crate::error::{Context, Error};
-use crate::kvm::{Alarm, Kicker, UserModeCpu, Vcpu, take_kick};
+use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
-use crate::x86::Sandbox;
+use hedrun_kvm::{Alarm, Kicker, UserModeCpu, Vcpu, take_kick};
 
 /// An EC gets at least this long, because entering a guest takes time of its own.
 const SHORTEST_TURN: Duration = Duration::from_micros(50);

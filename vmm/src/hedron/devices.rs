@@ -11,7 +11,7 @@ use super::machine::Machine;
 use super::state::State;
 use crate::console::Output;
 use crate::error::{Context, Error};
-use crate::memory::Ram;
+use hedrun_memory::Ram;
 
 /// A PCI function to emulate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -25,13 +25,13 @@ use crate::ending::{Ending, Finish, new_event};
 use crate::error::{Context, Error};
 use crate::event_loop;
 use crate::hold::{Hold, Holder};
-use crate::kvm::{Host, PortQueue, Vcpu, Vm};
-use crate::memory::Ram;
 use crate::message::say;
 use crate::seccomp::{Needs, confine};
 use crate::size::Size;
 use crate::threads::Threads;
 use crate::tsc::Tsc;
+use hedrun_kvm::{Host, PortQueue, Vcpu, Vm};
+use hedrun_memory::Ram;
 
 const COM1_DATA: u16 = 0x3f8;
 

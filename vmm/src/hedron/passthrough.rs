@@ -11,8 +11,8 @@ use vmm_sys_util::epoll::Epoll;
 
 use super::state::State;
 use crate::error::Error;
-use crate::kvm::Vm;
-use crate::memory::{Ram, Region};
+use hedrun_kvm::Vm;
+use hedrun_memory::{Ram, Region};
 
 /// Every page that has a bus address.
 pub const ALL_PAGES: Range<u64> = 0..u64::MAX / PAGE_SIZE;

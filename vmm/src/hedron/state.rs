@@ -19,8 +19,8 @@ use super::vcpu::Vcpus;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
 use crate::hold::Hold;
-use crate::kvm::{Kicker, Vcpu};
-use crate::memory::Ram;
+use hedrun_kvm::{Kicker, Vcpu};
+use hedrun_memory::Ram;
 
 pub struct State {
     pub kernel: Kernel,

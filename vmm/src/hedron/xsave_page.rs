@@ -3,7 +3,7 @@
 use hypercall_engine::hedron::EcId;
 
 use super::state::{OwnCpu, State};
-use crate::kvm::KvmError;
+use hedrun_kvm::KvmError;
 
 impl State {
     /// Copies the EC's state to its page if `store` is set, and else from there.

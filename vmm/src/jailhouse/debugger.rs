@@ -18,7 +18,7 @@ use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, Signal, Thre
 use crate::ending::Finish;
 use crate::error::{Context, Error};
 use crate::hold::Holder;
-use crate::x86::Addressing;
+use hedrun_x86::Addressing;
 
 #[derive(Default)]
 pub struct Debugger {

@@ -23,11 +23,11 @@ use crate::ending::{Ending, Finish, new_event};
 use crate::error::{Context, Error};
 use crate::event_loop::{self, Attended, Handler};
 use crate::hold::{Hold, Holder};
-use crate::kvm::{Host, Vcpu, Vm};
 use crate::message::{Allowance, say};
 use crate::seccomp::{Needs, confine};
 use crate::threads::Threads;
 use crate::tsc::Tsc;
+use hedrun_kvm::{Host, Vcpu, Vm};
 
 const APIC_KHZ: u32 = 1_000_000;
 /// How often a wait for other threads looks whether the run has ended.

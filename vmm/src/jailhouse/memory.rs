@@ -14,9 +14,9 @@ use rustix::fs::{MemfdFlags, SeekFrom, memfd_create, seek};
 use vm_memory::{FileOffset, MmapRegion};
 
 use crate::debug::Memory;
-use crate::memory::Region;
-use crate::x86::paging::{read_pages, translate};
-use crate::x86::{MAX_LENGTH, decode};
+use hedrun_memory::Region;
+use hedrun_x86::paging::{read_pages, translate};
+use hedrun_x86::{MAX_LENGTH, decode};
 
 /// A sparse file in which each physical address is its own offset. So memory is wherever a
 /// configuration says, regions that overlap share it, and only what is touched takes room.

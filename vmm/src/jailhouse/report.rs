@@ -9,7 +9,7 @@ use iced_x86::Mnemonic;
 use super::state::State;
 use crate::debug::{Backtrace, StackTop};
 use crate::ending::Ending;
-use crate::x86::disassemble;
+use hedrun_x86::disassemble;
 
 const MOST_CPUS_LISTED: usize = 32;
 

@@ -3,7 +3,7 @@
 //! The same three bytes occur by chance, as in `and eax, 0xf; add ecx, eax`. What tells them apart
 //! is that decoding x86 code from any earlier byte soon falls in with its true instructions.
 
-use crate::x86::{Undecodable, decode};
+use hedrun_x86::{Undecodable, decode};
 
 pub const LENGTH: usize = 3;
 /// How far back decoding begins.

@@ -8,8 +8,8 @@ use hypercall_engine::jailhouse::{Cell, Hypervisor, Mapping, TRAPPED_MSRS};
 use super::board::DEVICE_REGISTERS;
 use super::memory::Physical;
 use crate::error::{Context, Error};
-use crate::kvm::{Host, Vm};
-use crate::memory::{Ram, Region};
+use hedrun_kvm::{Host, Vm};
+use hedrun_memory::{Ram, Region};
 
 /// A cell gets a new one at each start, so KVM keeps nothing that it derived from the old program.
 pub struct Space {

@@ -19,8 +19,9 @@ use super::space::Space;
 use super::{report, trace};
 use crate::debug::Symbols;
 use crate::error::{Context, Error};
-use crate::kvm::{FpuState, Kicker, Vm};
 use crate::message::{Allowance, say};
+use hedrun_kvm::{Kicker, Vm};
+use hedrun_x86::FpuState;
 
 pub const MOST_WARNINGS: u64 = 20;
 

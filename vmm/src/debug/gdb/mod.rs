@@ -23,7 +23,7 @@ use super::socket::wait_for;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 use crate::message::say;
-use crate::x86::Touch;
+use hedrun_x86::Touch;
 
 const PACKET_SIZE: usize = 16 << 10;
 

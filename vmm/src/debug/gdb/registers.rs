@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use gdbstub::arch::Arch;
 use hypercall_engine::hedron::abi::Registers as General;
 
-use crate::kvm::FpuState;
+use hedrun_x86::FpuState;
 
 /// The order of [`Registers::segments`].
 pub const SEGMENTS: [&str; 6] = ["cs", "ss", "ds", "es", "fs", "gs"];

@@ -17,9 +17,9 @@ use thiserror::Error;
 use super::{Options, devices};
 use crate::error::Error;
 use crate::image::Image;
-use crate::memory::Ram;
 use crate::size::Size;
 use crate::tsc::Tsc;
+use hedrun_memory::Ram;
 
 /// The real kernel's default.
 const HEAP_SIZE: u64 = 256 << 20;
@@ -109,28 +109,32 @@ impl Loaded {
             .to_bytes()
             .map_err(|error| BootError::TooManyModules { excess: error.excess })?;
         self.ram.write(self.roottask.hip_frame * PAGE_SIZE, &hip);
-        Kernel::boot(config, Box::new(self.ram.clone()), &self.roottask).map_err(BootError::Kernel)
+        Kernel::boot(config, Box::new(KernelHost(self.ram.clone())), &self.roottask)
+            .map_err(BootError::Kernel)
     }
 }
 
-impl Host for Ram {
+/// The memory and the clock that the engine works with.
+struct KernelHost(Ram);
+
+impl Host for KernelHost {
     fn now(&self) -> u64 {
         Tsc::now()
     }
 
     fn read(&self, address: u64, bytes: &mut [u8]) {
-        Ram::read(self, address, bytes);
+        self.0.read(address, bytes);
     }
 
     fn write(&self, address: u64, bytes: &[u8]) {
-        Ram::write(self, address, bytes);
+        self.0.write(address, bytes);
     }
 
     fn fetch_or(&self, address: u64, bits: u8) -> u8 {
-        Ram::fetch_or(self, address, bits)
+        self.0.fetch_or(address, bits)
     }
 
     fn features(&self) -> Features {
-        crate::x86::host_features()
+        hedrun_x86::host_features()
     }
 }

@@ -9,7 +9,7 @@ use crate::hedron::debugger::SingleStep;
 use crate::hedron::exitless::{Lane, stub};
 use crate::hedron::state::{OwnCpu, State};
 use crate::hedron::user_mode::{DOORBELL, SYSCALL_ENTRY, Trap, View};
-use crate::kvm::{Exit, KvmError, take_kick};
+use hedrun_kvm::{Exit, KvmError, take_kick};
 
 impl Cpu<'_, '_> {
     pub(super) fn prepare(

@@ -10,7 +10,7 @@ use crate::debug::{Memory, instruction};
 use crate::error::Error;
 use crate::hedron::state::State;
 use crate::hedron::user_mode::Trap;
-use crate::x86::Addressing;
+use hedrun_x86::Addressing;
 
 const TRAP_FLAG: u64 = Registers::TRAP_FLAG;
 

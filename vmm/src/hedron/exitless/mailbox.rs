@@ -4,8 +4,8 @@
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers};
 use zerocopy::IntoBytes;
 
-use crate::kvm::FpuState;
-use crate::memory::Ram;
+use hedrun_memory::Ram;
+use hedrun_x86::FpuState;
 
 pub const PAGES: usize = 2;
 

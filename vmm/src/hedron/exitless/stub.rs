@@ -135,7 +135,7 @@ std::arch::global_asm!(
     resume = const Answer::Resume as u32,
     switch_ec = const Answer::SwitchEc as u32,
     leave = const Answer::Leave as u32,
-    components = const crate::kvm::XSAVE_COMPONENTS,
+    components = const hedrun_x86::XSAVE_COMPONENTS,
     spins = const SPINS,
     doorbell = const DOORBELL_ADDRESS as i64,
 );

@@ -5,7 +5,7 @@ use hypercall_engine::x86::sreg::CS;
 use hypercall_engine::x86::vmx::Reason;
 
 use crate::hedron::vcpu::GuestLinear;
-use crate::x86::disassemble;
+use hedrun_x86::disassemble;
 
 /// Stands where a thread has its backtrace.
 pub fn place(guest: GuestLinear<'_>) -> Vec<String> {

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use hypercall_engine::hedron::EcId;
 
-use crate::kvm::{FpuState, KvmError, Vcpu};
+use hedrun_kvm::{KvmError, Vcpu};
+use hedrun_x86::FpuState;
 
 /// The state of every EC as it was last taken out of a vCPU. An EC that is missing is new.
 #[derive(Default)]

@@ -23,8 +23,8 @@ use hypercall_engine::hedron::{CpuId, Kernel, PdId, Table};
 use super::stubs::{self, Stubs};
 use crate::error::{Context, Error};
 use crate::hedron::exitless::Mailbox;
-use crate::kvm::Vm;
-use crate::memory::Ram;
+use hedrun_kvm::Vm;
+use hedrun_memory::Ram;
 
 const PRESENT: u64 = 1;
 pub const WRITABLE: u64 = 1 << 1;

@@ -19,8 +19,8 @@ use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};
 
 use super::page_tables::{LARGE, NO_EXECUTE, USER, WRITABLE, leaf_entry};
 use crate::hedron::exitless::stub;
-use crate::kvm::UserModeLayout;
-use crate::memory::Ram;
+use hedrun_kvm::UserModeLayout;
+use hedrun_memory::Ram;
 
 /// In the last slot of the top-level table, the only upper one that works on kvm_pvm.
 pub const BASE: u64 = 0xffff_ffff_c000_0000;

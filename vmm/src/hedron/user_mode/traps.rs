@@ -11,9 +11,9 @@ use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
 use crate::hedron::exitless::stub;
 use crate::hedron::machine::Machine;
-use crate::kvm::UserModeCpu;
-use crate::x86::protection::hides_protection_fault;
-use crate::x86::{Addressing, Job, MAX_LENGTH, decode};
+use hedrun_kvm::UserModeCpu;
+use hedrun_x86::protection::hides_protection_fault;
+use hedrun_x86::{Addressing, Job, MAX_LENGTH, decode};
 
 const RESUME_FLAG: u64 = 1 << 16;
 

@@ -10,10 +10,11 @@ use std::time::Duration;
 use super::space::GuestSpace;
 use crate::error::Error;
 use crate::hedron::machine::Machine;
-use crate::kvm::FpuState;
+use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
-use crate::x86::interpreter::{Bus, Page};
-use crate::x86::{Job, Sandbox};
+use hedrun_x86::FpuState;
+use hedrun_x86::Job;
+use hedrun_x86::interpreter::{Bus, Page};
 
 /// The widest access that a device takes.
 const MMIO_WIDTH: usize = 8;

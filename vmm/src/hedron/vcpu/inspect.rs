@@ -7,7 +7,7 @@ use iced_x86::Instruction;
 
 use crate::debug::Memory;
 use crate::hedron::state::State;
-use crate::x86::{self, MAX_LENGTH, paging};
+use hedrun_x86::{self as x86, MAX_LENGTH, paging};
 
 /// The linear addresses of a vCPU as it last stopped. Ignores rights, and never touches a device.
 #[derive(Clone, Copy)]

@@ -1,4 +1,4 @@
-//! Runs the guests of vCPUs. The engine has the rules, and [`crate::x86`] carries out instructions.
+//! Runs the guests of vCPUs. The engine has the rules, and [`hedrun_x86`] carries out instructions.
 
 mod bus;
 mod inspect;

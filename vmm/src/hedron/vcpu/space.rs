@@ -9,8 +9,8 @@ use hypercall_engine::x86::CpuState;
 
 use super::native::{Quotas, View};
 use crate::hedron::machine::Machine;
-use crate::memory::Ram;
-use crate::x86::interpreter::Page;
+use hedrun_memory::Ram;
+use hedrun_x86::interpreter::Page;
 
 #[derive(Default)]
 pub struct GuestSpace {

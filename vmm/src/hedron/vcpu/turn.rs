@@ -12,10 +12,11 @@ use super::space::GuestSpace;
 use crate::error::Error;
 use crate::hedron::machine::Machine;
 use crate::hedron::state::State;
-use crate::kvm::{FpuState, is_kicked, wait_for_kick};
+use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
-use crate::x86::Sandbox;
-use crate::x86::interpreter::{self, Stop};
+use hedrun_kvm::{is_kicked, wait_for_kick};
+use hedrun_x86::FpuState;
+use hedrun_x86::interpreter::{self, Stop};
 
 /// Kicks, the timeout and changes of mappings wait for at most this many instructions.
 const BATCH: u32 = 256;

@@ -10,11 +10,12 @@ use super::exits::access;
 use super::hypercall::is_at_trap;
 use crate::error::Error;
 use crate::jailhouse::state::State;
-use crate::kvm::{Host, Vcpu};
-use crate::memory::Ram;
+use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
-use crate::x86::interpreter::{Bus, Page};
-use crate::x86::{Job, Sandbox};
+use hedrun_kvm::{Host, Vcpu};
+use hedrun_memory::Ram;
+use hedrun_x86::Job;
+use hedrun_x86::interpreter::{Bus, Page};
 
 /// The widest access that a device takes.
 const MMIO_WIDTH: usize = 8;

@@ -14,8 +14,8 @@ use crate::debug::trace::kind;
 use crate::error::Error;
 use crate::jailhouse::state::{Presence, State};
 use crate::jailhouse::{report, sites, trace};
-use crate::kvm::NativeExit;
 use crate::message::say;
+use hedrun_kvm::NativeExit;
 
 /// Where AMD's KVM leaves a CPU after a triple fault.
 const RESET_VECTOR: u64 = 0xffff_fff0;

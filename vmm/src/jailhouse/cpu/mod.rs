@@ -23,8 +23,8 @@ use super::state::{Presence, State};
 use super::{Trapping, report, trace};
 use crate::debug::trace::kind;
 use crate::error::{Context, Error};
-use crate::kvm::{Alarm, Kicker, NativeCpu, take_kick};
-use crate::x86::Sandbox;
+use crate::sandbox::Sandbox;
+use hedrun_kvm::{Alarm, Kicker, NativeCpu, take_kick};
 
 /// How often a followed cell is asked whether it has shut down. It gets one more such period to
 /// say its last words.

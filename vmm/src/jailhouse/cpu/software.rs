@@ -15,8 +15,8 @@ use crate::debug::gdb::{Cause, Signal};
 use crate::error::Error;
 use crate::jailhouse::state::{Presence, State};
 use crate::jailhouse::{Trapping, sites};
-use crate::x86::host_features;
-use crate::x86::interpreter::{self, Stop};
+use hedrun_x86::host_features;
+use hedrun_x86::interpreter::{self, Stop};
 
 const EFER: u32 = 0xc000_0080;
 const OSXSAVE: u32 = 1 << 27;

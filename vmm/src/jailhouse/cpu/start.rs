@@ -8,7 +8,7 @@ use super::{Cpu, Locked};
 use crate::error::Error;
 use crate::jailhouse::machine::Machine;
 use crate::jailhouse::state::{Presence, State};
-use crate::kvm::{Identity, NativeCpu};
+use hedrun_kvm::{Identity, NativeCpu};
 
 const PAT: u32 = 0x277;
 const PAT_AT_START: u64 = 0x0007_0406_0007_0406;

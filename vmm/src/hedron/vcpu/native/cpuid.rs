@@ -1,7 +1,7 @@
 //! KVM answers CPUID itself, from a table that is fixed before its guest first runs. So hedrun asks
 //! the VMM for each leaf beforehand.
 
-use crate::kvm::CpuidLeaf;
+use hedrun_kvm::CpuidLeaf;
 
 /// The first leaf of each range, whose EAX names the last, and the most leaves that are asked for.
 const RANGES: [(u32, u32); 3] = [(0, 0x25), (0x4000_0000, 0x11), (0x8000_0000, 0x29)];

@@ -21,8 +21,8 @@ use super::bus::Fpu;
 use super::space::GuestSpace;
 use crate::error::Error;
 use crate::hedron::machine::Machine;
-use crate::kvm::Host;
 use cpuid::Survey;
+use hedrun_kvm::Host;
 use quota::Quota;
 use vm::{GuestVm, Ran};
 

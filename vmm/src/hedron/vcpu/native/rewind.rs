@@ -8,9 +8,9 @@ use iced_x86::{
 };
 
 use crate::hedron::vcpu::space::GuestSpace;
-use crate::kvm::{GuestCpu, GuestExit, KvmError};
-use crate::memory::Ram;
-use crate::x86::{Addressing, MAX_LENGTH, decode, general_register, mask, paging};
+use hedrun_kvm::{GuestCpu, GuestExit, KvmError};
+use hedrun_memory::Ram;
+use hedrun_x86::{Addressing, MAX_LENGTH, decode, general_register, mask, paging};
 
 const STI: u8 = 0xfb;
 

@@ -13,7 +13,7 @@ use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
 
 use super::Quotas;
 use super::quota::Share;
-use crate::memory::{Ram, Region, Window};
+use hedrun_memory::{Ram, Region, Window};
 
 const CHUNK_SIZE: u64 = 1 << 30;
 const CHUNK_PAGES: u64 = CHUNK_SIZE / PAGE_SIZE;

@@ -15,8 +15,9 @@ use super::rewind::Rewind;
 use super::{Quotas, View};
 use crate::error::Error;
 use crate::hedron::vcpu::space::GuestSpace;
-use crate::kvm::{CpuidLeaf, FpuState, GuestCpu, GuestExit, Host, KvmError, Vm, is_kicked};
-use crate::memory::Ram;
+use hedrun_kvm::{CpuidLeaf, GuestCpu, GuestExit, Host, KvmError, Vm, is_kicked};
+use hedrun_memory::Ram;
+use hedrun_x86::FpuState;
 
 /// Where kvm_pvm sends a `syscall`. It stays in ring 3, which cannot run code there.
 const SYSCALL_TRAP: u64 = 0xffff_8000_0000_5ca1;

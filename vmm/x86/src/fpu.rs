@@ -1,0 +1,154 @@
+//! The x87, SSE and AVX registers, in the standard format of `xsave`.
+
+use std::arch::x86_64::__cpuid_count;
+use std::ops::Range;
+use std::sync::LazyLock;
+
+use zerocopy::IntoBytes;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FpuState(Box<[u32; 1024]>);
+
+// Indices of 32-bit words.
+const CONTROL_WORD: usize = 0;
+const MXCSR: usize = 24 / 4;
+const MXCSR_MASK: usize = 28 / 4;
+const X87_AND_SSE_REGISTERS: Range<usize> = 32 / 4..416 / 4;
+const XMM: usize = 160 / 4;
+const COMPONENTS_IN_USE: usize = 512 / 4;
+const AVX_REGISTERS: Range<usize> = 576 / 4..832 / 4;
+
+const X87_AND_SSE: u32 = 3;
+const AVX: u32 = 4;
+const PKRU: u32 = 1 << 9;
+/// All that a guest can have: x87, SSE, AVX, AVX-512 and, on kvm_pvm, the protection keys.
+pub const XSAVE_COMPONENTS: u32 = 0x2e7;
+const HEADER_END: usize = 576;
+
+/// Bit 17 comes with AMD's misaligned SSE mode.
+static MXCSR_BITS: LazyLock<u32> =
+    LazyLock::new(|| 0xffff | (__cpuid_count(0x8000_0001, 0).ecx >> 7 & 1) << 17);
+
+/// The bit and the bytes of each further component that this processor has.
+static EXTENSIONS: LazyLock<Vec<(u32, Range<usize>)>> = LazyLock::new(|| {
+    let present = __cpuid_count(0xd, 0).eax & XSAVE_COMPONENTS;
+    let extension = |number| {
+        let leaf = __cpuid_count(0xd, number);
+        (1 << number, leaf.ebx as usize..(leaf.ebx + leaf.eax) as usize)
+    };
+    (2..32).filter(|number| present >> number & 1 != 0).map(extension).collect()
+});
+
+/// As after `fninit`, with all exceptions masked.
+impl Default for FpuState {
+    fn default() -> Self {
+        let mut words = [0; 1024];
+        (words[CONTROL_WORD], words[MXCSR]) = (0x37f, 0x1f80);
+        Self::new(words)
+    }
+}
+
+impl FpuState {
+    /// KVM fills in x87 and SSE even in their initial state. Marking them as used always makes
+    /// equal registers compare equal.
+    pub fn new(mut words: [u32; 1024]) -> Self {
+        words[COMPONENTS_IN_USE] |= X87_AND_SSE;
+        Self(Box::new(words))
+    }
+
+    pub fn words(&self) -> &[u32; 1024] {
+        &self.0
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+
+    /// KVM may refuse the result. [`Self::take_up_to_avx`] makes one that it accepts.
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        self.0.as_mut_bytes()
+    }
+
+    pub fn xmm(&mut self, number: usize) -> &mut [u8; 16] {
+        &mut self.0[XMM..].as_mut_bytes().as_chunks_mut().0[number]
+    }
+
+    pub fn mxcsr(&mut self) -> &mut u32 {
+        &mut self.0[MXCSR]
+    }
+
+    /// The x87, SSE and AVX state, as `xsave` writes it.
+    pub fn to_page(&self) -> Vec<u8> {
+        let mut words = self.0[..AVX_REGISTERS.end].to_vec();
+        words[X87_AND_SSE_REGISTERS.end..AVX_REGISTERS.start].fill(0);
+        words[COMPONENTS_IN_USE] = self.0[COMPONENTS_IN_USE] & (X87_AND_SSE | AVX);
+        words.as_bytes().into()
+    }
+
+    /// As for `xrstor`, a component that the header does not list gets its initial state.
+    pub fn take_page(&mut self, read: impl FnOnce(&mut [u8]), xcr0: u64) {
+        let (mut page, initial) = (Self::default(), Self::default());
+        read(page.0[..AVX_REGISTERS.end].as_mut_bytes());
+        let x87_registers = X87_AND_SSE_REGISTERS.start..XMM;
+        let sse_registers = XMM..X87_AND_SSE_REGISTERS.end;
+        let parts = [
+            (1, CONTROL_WORD..MXCSR),
+            (1, x87_registers),
+            (2, sse_registers),
+            (AVX, AVX_REGISTERS),
+        ];
+        for (component, words) in parts {
+            if page.0[COMPONENTS_IN_USE] & component == 0 {
+                page.0[words.clone()].copy_from_slice(&initial.0[words]);
+            }
+        }
+        self.take_up_to_avx(&page, xcr0);
+    }
+
+    /// Passes on the parts that `xrstor` reads, each with its offset.
+    pub fn give_to_guest(&self, mut write: impl FnMut(u64, &[u8])) {
+        let mut in_use = self.0[COMPONENTS_IN_USE];
+        for (bit, bytes) in
+            EXTENSIONS.iter().filter(|(bit, _)| self.0[COMPONENTS_IN_USE] & bit != 0)
+        {
+            match &self.bytes()[bytes.clone()] {
+                // KVM may list the keys although the guest has none, and `xrstor` would refuse.
+                [0, 0, 0, 0, ..] if *bit == PKRU => in_use &= !PKRU,
+                content => write(bytes.start as u64, content),
+            }
+        }
+        write(0, &self.bytes()[..4 * X87_AND_SSE_REGISTERS.end]);
+        let mut header = [0; HEADER_END / 4 - COMPONENTS_IN_USE];
+        header[0] = in_use;
+        write(4 * COMPONENTS_IN_USE as u64, header.as_bytes());
+    }
+
+    /// Reads what a guest claims `xsave` has written, and keeps of it what KVM will accept.
+    pub fn take_from_guest(&mut self, components: u64, mut read: impl FnMut(u64, &mut [u8])) {
+        let (was_in_use, mxcsr_mask) = (self.0[COMPONENTS_IN_USE], self.0[MXCSR_MASK]);
+        read(0, self.0[..X87_AND_SSE_REGISTERS.end].as_mut_bytes());
+        read(4 * COMPONENTS_IN_USE as u64, self.0[COMPONENTS_IN_USE].as_mut_bytes());
+        (self.0[MXCSR], self.0[MXCSR_MASK]) = (self.0[MXCSR] & *MXCSR_BITS, mxcsr_mask);
+        let in_use = self.0[COMPONENTS_IN_USE] & components as u32 | X87_AND_SSE;
+        self.0[COMPONENTS_IN_USE] = in_use;
+        for (bit, bytes) in EXTENSIONS.iter() {
+            if in_use & bit != 0 {
+                read(bytes.start as u64, &mut self.bytes_mut()[bytes.clone()]);
+            } else if was_in_use & bit != 0 {
+                self.bytes_mut()[bytes.clone()].fill(0);
+            }
+        }
+    }
+
+    /// Copies the registers, but for bits that a processor with this `xcr0` would refuse.
+    pub fn take_up_to_avx(&mut self, from: &Self, xcr0: u64) {
+        for words in [CONTROL_WORD..MXCSR, X87_AND_SSE_REGISTERS] {
+            self.0[words.clone()].copy_from_slice(&from.0[words]);
+        }
+        self.0[MXCSR] = from.0[MXCSR] & *MXCSR_BITS;
+        if xcr0 & u64::from(AVX) != 0 && self.0[AVX_REGISTERS] != from.0[AVX_REGISTERS] {
+            self.0[AVX_REGISTERS].copy_from_slice(&from.0[AVX_REGISTERS]);
+            self.0[COMPONENTS_IN_USE] |= AVX;
+        }
+    }
+}

@@ -1,0 +1,334 @@
+//! Runs a guest an instruction at a time, as a processor in VMX non-root operation would.
+//!
+//! KVM cannot stop before CPUID, an exception or a write to a missing page, and hosts differ in
+//! what they can single-step. So all that can cause an exit is done here: segments, paging, events,
+//! and the system, integer and commonest SSE instructions. KVM steps the rest, in a
+//! [`Sandbox`](super::Sandbox).
+//!
+//! An instruction that faults or exits must have had no effect. The general registers are put back
+//! for it; anything else it changes only after its last check.
+
+mod arithmetic;
+mod control_registers;
+mod debug;
+mod decimal;
+mod dispatch;
+mod events;
+mod far;
+mod gather;
+mod linear;
+mod offload;
+mod operands;
+mod returns;
+mod segments;
+mod sse;
+mod stack;
+mod strings;
+mod system;
+mod virtual_8086;
+mod virtual_apic;
+
+use hypercall_engine::x86::vmx::apic::InterruptStatus;
+use hypercall_engine::x86::vmx::{
+    Controls, EventKind, Interruption, Primary, Reason, VmExit, Vmcs, activity,
+};
+use hypercall_engine::x86::{CpuState, Features, blocking, dr6, rflags, vector};
+use iced_x86::Instruction;
+
+use super::job::Job;
+use crate::FpuState;
+use linear::Tlb;
+
+/// A page of guest-physical memory. It can always be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Page {
+    /// Host-physical.
+    pub address: u64,
+    pub writable: bool,
+    pub executable: bool,
+}
+
+/// The machine around the guest. Addresses are host-physical, and no access crosses a page.
+pub trait Bus {
+    /// `number` is guest-physical.
+    fn page(&self, number: u64) -> Option<Page>;
+    fn read(&mut self, address: u64, bytes: &mut [u8]);
+    fn write(&mut self, address: u64, bytes: &[u8]);
+    /// Atomically writes `new` if the memory holds `old`, and returns whether it did.
+    fn exchange(&mut self, address: u64, old: &[u8], new: &[u8]) -> bool;
+
+    /// Whether the I/O bitmap lets the guest use this port.
+    fn port_is_open(&mut self, port: u16) -> bool;
+    fn read_port(&mut self, port: u16, bytes: &mut [u8]);
+    fn write_port(&mut self, port: u16, bytes: &[u8]);
+    /// Whether the MSR bitmap lets the guest use this MSR.
+    fn msr_is_open(&self, index: u32) -> bool;
+    fn tsc(&self) -> u64;
+
+    /// Steps an instruction with the guest's FPU. An error is an exception's vector. None if the
+    /// host failed.
+    fn offload(&mut self, job: &mut Job<'_>) -> Option<Result<(), u8>>;
+    /// None unless the interpreter may work on the guest's FPU state itself.
+    fn fpu(&mut self) -> Option<&mut FpuState> {
+        None
+    }
+    /// Whether the run must end with this instruction. Pages may have moved if so.
+    fn wants_pause(&self) -> bool;
+}
+
+/// Why a run ended before its budget did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    Exit(VmExit),
+    /// The guest is inactive, and nothing but time can change that.
+    Asleep,
+    /// Why the instruction at RIP cannot be carried out.
+    Unsupported(&'static str),
+}
+
+/// An exception that the processor raises itself.
+#[derive(Clone, Copy, Debug)]
+struct Exception {
+    vector: u8,
+    error_code: u32,
+    /// The address of a page fault, or the DR6 bits of a debug exception.
+    detail: u64,
+}
+
+/// Why an instruction did not complete.
+#[derive(Debug)]
+enum Fault {
+    Exception(Exception),
+    /// Not a failure: `int n` and its kin hand over to the delivery of events.
+    Software(EventKind, u8),
+    Exit(Box<VmExit>),
+    /// Another processor changed the operand of a locked instruction, or the host failed.
+    Retry,
+    Unsupported(&'static str),
+}
+
+type Outcome<T = ()> = Result<T, Fault>;
+
+impl Fault {
+    const UNDEFINED: Self = Self::with_code(vector::UD, 0);
+    const PROTECTION: Self = Self::with_code(vector::GP, 0);
+
+    const fn with_code(vector: u8, error_code: u32) -> Self {
+        Self::Exception(Exception { vector, error_code, detail: 0 })
+    }
+
+    fn with_selector(vector: u8, selector: u16) -> Self {
+        Self::with_code(vector, u32::from(selector & !3))
+    }
+
+    fn exit(reason: Reason, qualification: u64) -> Self {
+        Self::Exit(Box::new(VmExit::new(reason, qualification)))
+    }
+}
+
+fn ensure(holds: bool, otherwise: Fault) -> Outcome {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+/// What is put back when an instruction does not complete.
+#[derive(Clone, Copy, Default)]
+struct Checkpoint {
+    gpr: [u64; 16],
+    rip: u64,
+    rflags: u64,
+}
+
+/// What the present instruction or event leaves to be done at its end.
+#[derive(Default)]
+struct Aftermath {
+    shadow: u32,
+    /// It has set RFLAGS.RF itself.
+    keeps_resume_flag: bool,
+    unblocked_nmi: bool,
+    /// The offset of a write to the virtual APIC.
+    apic_write: Option<u16>,
+    /// The DR6 bits of the data breakpoints that it hit.
+    breakpoints: u64,
+}
+
+struct Interpreter<'a> {
+    cpu: &'a mut CpuState,
+    controls: &'a Controls,
+    features: Features,
+    activity: &'a mut u32,
+    pending_debug: &'a mut u64,
+    has_flushed_tlb: &'a mut bool,
+    interrupt_status: &'a mut InterruptStatus,
+    virtual_apic_page: Option<u64>,
+    apic_access_page: Option<u64>,
+    bus: &'a mut dyn Bus,
+
+    tlb: Tlb,
+    /// While it is carried out, RIP is already past it.
+    instruction: Instruction,
+    checkpoint: Checkpoint,
+    aftermath: Aftermath,
+    delivering_event: bool,
+}
+
+/// Enters a guest that has passed the entry checks, for at most `budget` instructions. The caller
+/// keeps [`Vmcs::timer`] up to date. After `Ok`, no event is due before the next instruction.
+pub fn run(vmcs: &mut Vmcs, bus: &mut dyn Bus, budget: u32) -> Result<(), Stop> {
+    let (injection, timed_out) = (vmcs.injection, vmcs.timer == 0);
+    vmcs.injection.word &= !Interruption::VALID;
+    let mut interpreter = Interpreter {
+        cpu: &mut vmcs.cpu,
+        controls: &vmcs.controls,
+        features: vmcs.features,
+        activity: &mut vmcs.activity,
+        pending_debug: &mut vmcs.pending_debug,
+        has_flushed_tlb: &mut vmcs.flush_tlb,
+        interrupt_status: &mut vmcs.interrupt_status,
+        virtual_apic_page: vmcs.virtual_apic_page,
+        apic_access_page: vmcs.apic_access_page,
+        bus,
+        tlb: Tlb::default(),
+        instruction: Instruction::default(),
+        checkpoint: Checkpoint::default(),
+        aftermath: Aftermath::default(),
+        delivering_event: false,
+    };
+    interpreter.enter(injection)?;
+    interpreter.between_instructions(timed_out)?;
+    for _ in 0..budget {
+        interpreter.step()?;
+        interpreter.between_instructions(false)?;
+        if interpreter.bus.wants_pause() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn exit(reason: Reason) -> Result<(), Stop> {
+    Err(Stop::Exit(VmExit::new(reason, 0)))
+}
+
+impl Interpreter<'_> {
+    fn flag(&self, flag: u64) -> bool {
+        self.cpu.rflags & flag != 0
+    }
+
+    /// Gives the flags in `which` their values in `values`.
+    fn set_flags(&mut self, which: u64, values: u64) {
+        self.cpu.rflags = self.cpu.rflags & !which | values & which;
+    }
+
+    fn set_flag(&mut self, flag: u64, value: bool) {
+        self.set_flags(flag, if value { flag } else { 0 });
+    }
+
+    fn save_checkpoint(&mut self) {
+        let CpuState { gpr, rip, rflags, .. } = *self.cpu;
+        self.checkpoint = Checkpoint { gpr, rip, rflags };
+    }
+
+    fn roll_back(&mut self) {
+        let Checkpoint { gpr, rip, rflags } = self.checkpoint;
+        (self.cpu.gpr, self.cpu.rip, self.cpu.rflags) = (gpr, rip, rflags);
+    }
+
+    fn enter(&mut self, injection: Interruption) -> Result<(), Stop> {
+        let priority = self.virtual_apic().map_or(Ok(()), |mut apic| apic.tpr_changed());
+        let is_monitor_trap = injection.kind() == EventKind::Other;
+        if injection.is_valid() && !is_monitor_trap {
+            self.deliver(injection)?;
+        }
+        priority.map_err(Stop::Exit)?;
+        if injection.is_valid() && (is_monitor_trap || self.controls.has(Primary::MONITOR_TRAP)) {
+            return exit(Reason::MonitorTrap);
+        }
+        Ok(())
+    }
+
+    fn monitor_trap(&self) -> Result<(), Stop> {
+        if self.controls.has(Primary::MONITOR_TRAP) { exit(Reason::MonitorTrap) } else { Ok(()) }
+    }
+
+    /// The events that are due, from the highest priority down.
+    fn between_instructions(&mut self, timed_out: bool) -> Result<(), Stop> {
+        let is_awake = |activity: u32| activity <= activity::HALTED;
+        if *self.pending_debug != 0
+            && self.cpu.blocking & blocking::MOV_SS == 0
+            && is_awake(*self.activity)
+        {
+            let detail = std::mem::take(self.pending_debug);
+            self.raise(Exception { vector: vector::DB, error_code: 0, detail })?;
+            self.monitor_trap()?;
+        }
+        if *self.activity == activity::WAITING_FOR_SIPI {
+            return Err(Stop::Asleep);
+        }
+        if timed_out {
+            return exit(Reason::Timer);
+        }
+        if self.controls.has(Primary::NMI_WINDOW)
+            && self.cpu.blocking & (blocking::NMI | blocking::MOV_SS) == 0
+        {
+            return exit(Reason::NmiWindow);
+        }
+        if self.flag(rflags::IF)
+            && self.cpu.blocking & blocking::SHADOW == 0
+            && is_awake(*self.activity)
+        {
+            if self.controls.has(Primary::INTERRUPT_WINDOW) {
+                return exit(Reason::InterruptWindow);
+            }
+            if let Some(vector) = self.take_virtual_interrupt() {
+                self.deliver(Interruption::new(EventKind::Interrupt, vector, None))?;
+                self.monitor_trap()?;
+            }
+        }
+        if *self.activity == activity::ACTIVE { Ok(()) } else { Err(Stop::Asleep) }
+    }
+
+    fn step(&mut self) -> Result<(), Stop> {
+        self.save_checkpoint();
+        self.aftermath = Aftermath::default();
+        self.instruction = Instruction::default();
+        let is_traced = self.flag(rflags::TF);
+        match self
+            .check_code_breakpoints()
+            .and_then(|()| self.fetch())
+            .and_then(|()| self.execute())
+        {
+            Ok(()) => {
+                self.cpu.blocking = self.cpu.blocking & !blocking::SHADOW | self.aftermath.shadow;
+                if !self.aftermath.keeps_resume_flag {
+                    self.cpu.rflags &= !rflags::RF;
+                }
+                *self.pending_debug |= self.aftermath.breakpoints;
+                if is_traced {
+                    *self.pending_debug |= dr6::BS;
+                }
+                self.finish_apic_write()?;
+            }
+            Err(fault) => {
+                self.roll_back();
+                match fault {
+                    Fault::Exception(exception) => self.raise(exception)?,
+                    Fault::Software(kind, vector) => self.raise_by_software(kind, vector)?,
+                    Fault::Exit(exit) => return Err(self.exit_before_instruction(*exit)),
+                    Fault::Retry => return Ok(()),
+                    Fault::Unsupported(why) => return Err(Stop::Unsupported(why)),
+                }
+            }
+        }
+        self.monitor_trap()
+    }
+
+    fn exit_before_instruction(&mut self, mut exit: VmExit) -> Stop {
+        exit.length = self.instruction.len() as u8;
+        // RF is saved as a fault would push it. An instruction that exits by itself clears it.
+        self.set_flag(rflags::RF, matches!(exit.reason, Reason::EptViolation | Reason::ApicAccess));
+        if exit.reason == Reason::EptViolation && self.aftermath.unblocked_nmi {
+            exit.qualification |= u64::from(Interruption::NMI_UNBLOCKED);
+        }
+        Stop::Exit(exit)
+    }
+}
