@@ -10,7 +10,7 @@ pub const FOR_THE_RIG: &[&str] = &["qemu-system-x86", "busybox-static", "xz-util
 pub const FOR_THE_TESTS: &[&str] =
     &["acpica-tools", "gcc-powerpc64le-linux-gnu", "make", "qemu-user", "gdb"];
 
-/// Fails, with the command that mends it, unless all of `packages` are installed.
+/// Fails, with the command that installs them, unless all of `packages` are installed.
 pub fn require(packages: &[&str]) -> Result<()> {
     let missing = missing(packages)?;
     ensure!(

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use clap::Args;
 
+use super::parse_setup;
 use super::watch::parse_seconds;
 use crate::conform::{Against, Outcome, Progress, Runner, Test, Verdict};
 use crate::conform::{built_in, directory, junit};
@@ -94,7 +95,7 @@ impl Conform {
         let directory = self.words.first().filter(|word| names_a_directory(word)).cloned();
         self.filters.extend(self.words.drain(..).skip(directory.iter().len()));
         let all = match &directory {
-            Some(path) => directory::tests(path.as_ref())?,
+            Some(path) => directory::tests(path.as_ref(), parse_setup)?,
             None => built_in::tests(),
         };
         let tests = match self.select(&all) {
@@ -119,8 +120,9 @@ impl Conform {
         if all.is_empty() {
             return Err("the directory has no NAME.expected".into());
         }
-        let is_idle = |filter: &&String| !all.iter().any(|test| matches(filter, &test.name));
-        if let Some(filter) = self.filters.iter().find(is_idle) {
+        let matches_nothing =
+            |filter: &&String| !all.iter().any(|test| matches(filter, &test.name));
+        if let Some(filter) = self.filters.iter().find(matches_nothing) {
             return Err(format!("`{filter}` is no directory, and matches no name of `--list`"));
         }
         let Shard { index, count } = self.shard;
@@ -134,7 +136,8 @@ impl Conform {
     }
 
     fn run(&self, tests: Vec<&Test>) -> Result<u8, Error> {
-        let runner = Runner::new(self.against.clone(), self.timeout, self.traces.clone())?;
+        let runner =
+            Runner::new(self.against.clone(), self.timeout, self.traces.clone(), parse_setup)?;
         // A machine keeps two cores busy: it has two CPUs, or a thread that serves its hypercalls.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let jobs = self.jobs.map_or(cores.div_ceil(2), usize::from);

@@ -14,7 +14,7 @@ mod watch;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-pub use run::{Run, Setup};
+pub use run::{Run, parse_setup};
 
 use crate::ending::{STATUS_ERROR, STATUS_USAGE};
 use crate::error::Error;
@@ -59,7 +59,7 @@ enum Command {
     Ctl(ctl::Ctl),
     /// Run a POWER guest that becomes a secure VM under an ultravisor. Needs no KVM
     Pef(Box<pef::Pef>),
-    /// Check what this host can run, and say how to mend what it cannot
+    /// Check what this host can run, and say how to fix what it cannot
     Doctor,
     /// Run the built-in conformance suite, or a directory of your own tests
     #[command(after_help = conform::EXAMPLES)]

@@ -15,7 +15,7 @@ use clap::{Args, value_parser};
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
 use hypercall_engine::hedron::{Api, Hypercall};
-pub use setup::Setup;
+pub use setup::parse_setup;
 
 use super::api::{self, ApiChoice};
 use super::watch::{Limits, Traces};

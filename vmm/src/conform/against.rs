@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use hypercall_engine::hedron::Api;
 
-use crate::cli::Setup;
+use super::Setup;
 use crate::hedron::Device;
 
 #[derive(Clone)]
@@ -31,7 +31,7 @@ impl Against {
     }
 
     /// What the test needs and the command has no placeholder for.
-    pub fn lack(&self, setup: &Setup) -> Option<String> {
+    pub fn missing_placeholder(&self, setup: &Setup) -> Option<String> {
         let has_modules = !(setup.args.is_empty() && setup.modules.is_empty());
         let needs: [(bool, String, &[&str]); 6] = [
             (setup.api != Api::default(), format!("API {}", setup.api), &["{api}"]),
@@ -139,7 +139,17 @@ mod tests {
     fn values_reach_the_command_as_they_are() {
         let words = owned(&["--iommu", "--module", "b.txt $HOME", "--", "it's", "{cpus},x"]);
         let against: Against = "printf '%s|' {modules} {qemu} \"novga {iommu}\"".parse().unwrap();
-        let setup = Setup::parse(&words).unwrap();
+        let setup = Setup {
+            api: Api::default(),
+            cpus: 1,
+            memory: 1 << 30,
+            iommu: true,
+            devices: Vec::new(),
+            host_devices: Vec::new(),
+            modules: owned(&["b.txt $HOME"]),
+            args: owned(&["it's", "{cpus},x"]),
+            timeout: None,
+        };
         let output = against.command("/t".as_ref(), "a.elf", &words, &setup).output().unwrap();
         assert_eq!(
             String::from_utf8(output.stdout).unwrap(),

@@ -5,14 +5,13 @@ use std::path::Path;
 use std::{fs, io};
 
 use super::process::OUTPUT_LIMIT;
-use super::{Files, Guest, Test};
-use crate::cli::Setup;
+use super::{Files, Guest, ParseSetup, Test};
 use crate::error::{Context, Error};
 use crate::message::{Printable, say};
 use crate::size::Size;
 use crate::text;
 
-pub fn tests(directory: &Path) -> Result<Vec<Test>, Error> {
+pub fn tests(directory: &Path, parse_setup: ParseSetup) -> Result<Vec<Test>, Error> {
     let list = || -> io::Result<BTreeSet<_>> {
         let files = fs::read_dir(directory)?.map(|entry| Ok(entry?.file_name()));
         files.map(|file| file.map(|file| file.to_string_lossy().into_owned())).collect()
@@ -23,13 +22,18 @@ pub fn tests(directory: &Path) -> Result<Vec<Test>, Error> {
     for name in names(".elf").filter(|name| !files.contains(&format!("{name}.expected"))) {
         say!("{0}.elf is not run, since there is no {0}.expected", Printable(name));
     }
-    names(".expected").map(|name| load(directory, name)).collect()
+    names(".expected").map(|name| load(directory, name, parse_setup)).collect()
 }
 
-fn load(directory: &Path, name: &str) -> Result<Test, Error> {
+fn load(directory: &Path, name: &str, parse_setup: ParseSetup) -> Result<Test, Error> {
     let path = |extension| directory.join(format!("{name}.{extension}"));
     let expected = parse(&path("expected"), None, |text| Ok(text.to_owned()))?;
-    let words = parse(&path("args"), Some(Vec::new()), words)?;
+    let words = parse(&path("args"), Some(Vec::new()), |text| {
+        let words = words(text)?;
+        let advice = "It holds options of `hedrun run`, then `--` and the roottask's arguments";
+        parse_setup(&words).map_err(|problem| format!("{}. {advice}", Printable(problem)))?;
+        Ok(words)
+    })?;
     let status = parse(&path("status"), Some(0), |text| {
         text.trim().parse().map_err(|_| "expected an exit status from 0 to 255".into())
     })?;
@@ -41,10 +45,7 @@ fn words(text: &str) -> Result<Vec<String>, String> {
     if text.contains('\0') {
         return Err("it holds a NUL, which no argument can. Save it as UTF-8".into());
     }
-    let words = shlex::split(&text.replace('\r', "\n")).ok_or("a quotation is not closed")?;
-    let advice = "It holds options of `hedrun run`, then `--` and the roottask's arguments";
-    Setup::parse(&words).map_err(|problem| format!("{}. {advice}", Printable(problem)))?;
-    Ok(words)
+    shlex::split(&text.replace('\r', "\n")).ok_or_else(|| "a quotation is not closed".into())
 }
 
 fn parse<T>(

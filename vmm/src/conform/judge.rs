@@ -18,7 +18,7 @@ pub enum Subject {
     Hedrun {
         on_pvm: bool,
     },
-    /// Its exit status is its own affair: QEMU's, for one, is never 0.
+    /// Its exit status is not checked: QEMU's, for one, is never 0.
     Other,
 }
 

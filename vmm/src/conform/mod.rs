@@ -12,6 +12,7 @@ mod process;
 mod progress;
 mod runner;
 mod secure_vms;
+mod setup;
 
 use std::borrow::Cow;
 use std::path::PathBuf;
@@ -20,6 +21,7 @@ use std::time::Duration;
 pub use against::Against;
 pub use progress::Progress;
 pub use runner::Runner;
+pub use setup::{ParseSetup, Setup};
 
 pub struct Test {
     pub name: String,
@@ -58,7 +60,7 @@ pub enum Verdict {
 
 pub struct Outcome {
     pub verdict: Verdict,
-    /// What a test that passed was not held to.
+    /// What was left unchecked in a test that passed.
     pub note: Option<String>,
     pub console: String,
     pub time: Duration,

@@ -9,14 +9,13 @@ use std::time::{Duration, Instant};
 use std::{env, fs, io, thread};
 
 use hedrun_devices::vfio;
+use hedrun_kvm::Host;
 
 use super::judge::{Subject, judge};
-use super::{Against, Files, Guest, Outcome, Test, Verdict, process};
-use crate::cli::Setup;
+use super::{Against, Files, Guest, Outcome, ParseSetup, Setup, Test, Verdict, process};
 use crate::error::{Context, Error};
 use crate::message::Printable;
 use crate::signals::Termination;
-use hedrun_kvm::Host;
 
 /// How long hedrun gets after its own timeout, to say what the guest was doing.
 const TIME_TO_REPORT: Duration = Duration::from_secs(10);
@@ -25,6 +24,7 @@ pub struct Runner {
     against: Option<Against>,
     timeout: Duration,
     traces: Option<PathBuf>,
+    parse_setup: ParseSetup,
     termination: &'static Termination,
     /// Or why there is no KVM.
     max_cpus: Result<usize, String>,
@@ -35,10 +35,11 @@ impl Runner {
         against: Option<Against>,
         timeout: Duration,
         traces: Option<PathBuf>,
+        parse_setup: ParseSetup,
     ) -> Result<Self, Error> {
         let termination = Termination::catch().cannot("catch Ctrl-C")?;
         let max_cpus = Host::open().map(|host| host.max_vcpus()).map_err(|error| error.to_string());
-        Ok(Self { against, timeout, traces, termination, max_cpus })
+        Ok(Self { against, timeout, traces, parse_setup, termination, max_cpus })
     }
 
     pub fn interrupting_signal(&self) -> Option<i32> {
@@ -83,10 +84,10 @@ impl Runner {
 
     fn try_run(&self, test: &Test) -> Result<Outcome, Error> {
         let setup = match &test.guest {
-            Guest::Roottask { words, .. } => Some(Setup::parse(words).map_err(Error::Usage)?),
+            Guest::Roottask { words, .. } => Some((self.parse_setup)(words).map_err(Error::Usage)?),
             Guest::Other { .. } => None,
         };
-        if let Some(reason) = self.obstacle(test, setup.as_ref()) {
+        if let Some(reason) = self.reason_to_skip(test, setup.as_ref()) {
             return Ok(Verdict::Skipped(reason).into());
         }
         let scratch;
@@ -131,7 +132,7 @@ impl Runner {
     }
 
     /// Why the test cannot run here.
-    fn obstacle(&self, test: &Test, setup: Option<&Setup>) -> Option<String> {
+    fn reason_to_skip(&self, test: &Test, setup: Option<&Setup>) -> Option<String> {
         if self.interrupting_signal().is_some() {
             return Some("the run was interrupted".into());
         }
@@ -139,13 +140,13 @@ impl Runner {
             return match (setup, test.deliberate_difference) {
                 (None, _) => Some("it is not a roottask".into()),
                 (_, Some(reason)) => Some(format!("hedrun differs on purpose: {reason}")),
-                (Some(setup), None) => against.lack(setup),
+                (Some(setup), None) => against.missing_placeholder(setup),
             };
         }
         match (&test.guest, &self.max_cpus) {
             (Guest::Other { needs_kvm: false, .. }, _) => None,
             (_, Err(reason)) => Some(reason.clone()),
-            (_, Ok(max_cpus)) => host_lack(setup?, *max_cpus),
+            (_, Ok(max_cpus)) => missing_on_host(setup?, *max_cpus),
         }
     }
 }
@@ -167,7 +168,7 @@ fn hedrun(
     Ok(command)
 }
 
-fn host_lack(setup: &Setup, max_cpus: usize) -> Option<String> {
+fn missing_on_host(setup: &Setup, max_cpus: usize) -> Option<String> {
     if usize::from(setup.cpus) > max_cpus {
         return Some(format!("it needs {} CPUs, and KVM gives {max_cpus}", setup.cpus));
     }

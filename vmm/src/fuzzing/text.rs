@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::assert_printable;
-use crate::cli::{self, Setup};
+use crate::cli::{self, parse_setup};
 use crate::conform::{self, Against, Guest, Outcome, Verdict};
 use crate::debug::control::to_text;
 use crate::debug::gdb;
@@ -143,7 +143,7 @@ fn test_files(bytes: &[u8]) {
     for (name, content) in names.into_iter().zip(bytes.split(|byte| *byte == b'|')) {
         fs::write(directory.path().join(name), content).unwrap();
     }
-    let tests = match conform::directory::tests(directory.path()) {
+    let tests = match conform::directory::tests(directory.path(), parse_setup) {
         Ok(tests) => tests,
         Err(error) => return assert_printable(error),
     };
@@ -152,7 +152,7 @@ fn test_files(bytes: &[u8]) {
     assert!(!test.expected.contains("\r\n"));
 
     let Guest::Roottask { file, words } = &test.guest else { panic!("it is no roottask") };
-    let setup = Setup::parse(words).unwrap();
+    let setup = parse_setup(words).unwrap();
     assert!((MIN_MEMORY..=MAX_MEMORY).contains(&setup.memory) && setup.cpus > 0);
     let against: Against = "{} {modules} {options} {qemu}".parse().unwrap();
     let command = against.command(directory.path(), file, words, &setup);

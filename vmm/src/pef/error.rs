@@ -3,8 +3,29 @@
 use hypercall_engine::pef::esm::{BlobError, KeyError, SealError};
 use thiserror::Error;
 
-use super::load::ElfProblem;
 use crate::size::Size;
+
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+pub enum ElfProblem {
+    #[error("it is not an ELF file")]
+    NotElf,
+    #[error("it is not for 64-bit little-endian POWER. Build it with powerpc64le-linux-gnu-gcc")]
+    OtherArchitecture,
+    #[error("it is not an executable with fixed addresses. Link it with `-static -no-pie`")]
+    NotExecutable,
+    #[error("it is truncated or damaged: {0} cannot be read")]
+    Damaged(&'static str),
+    #[error("it has no loadable segment")]
+    NoSegment,
+    #[error("two of its segments overlap at {0:#x}")]
+    Overlap(u64),
+    #[error(
+        "its segment at {address:#x} does not end within the {limit} that it may use. {advice}"
+    )]
+    TooHigh { address: u64, limit: Size, advice: &'static str },
+    #[error("its entry point, {0:#x}, is not an instruction of it")]
+    BadEntry(u64),
+}
 
 /// File names in it are printable already.
 #[derive(Debug, Error)]

@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
+use hedrun_ppc64::Stop;
 use hypercall_engine::pef::abi::{msr, vector};
 use hypercall_engine::pef::{Access, Fault, Mode, NormalMemory, Registers, Ultravisor};
 
-use super::cpu::{self, Stop};
 use super::dump::{self, MemoryDump, RegisterDump};
 use super::hypervisor::BuiltIn;
 use super::load::{GUEST_DW0, GUEST_MEMORY, Placement, Program};
@@ -160,7 +160,7 @@ impl Machine {
         let deadlines = self.deadlines().into_iter().flatten().map(|deadline| deadline + 1);
         let end = deadlines.fold(self.registers.timebase + SLICE, u64::min);
         let mut view = self.ultravisor.view(&self.registers, &mut self.normal);
-        cpu::run(&mut self.registers, &mut view, end)
+        hedrun_ppc64::run(&mut self.registers, &mut view, end)
     }
 
     fn serve(&mut self, stop: Stop) -> Result<(), Halt> {

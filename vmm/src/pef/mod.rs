@@ -2,7 +2,6 @@
 //! `hypercall_engine::pef`, and a hypervisor that is built in or the user's own.
 
 pub mod assembler;
-mod cpu;
 pub mod demo;
 mod dump;
 mod error;

@@ -93,9 +93,9 @@ impl Trace {
                 say!("UV_ESM is aborted: {}", Printable(failure));
             }
             Event::Finished { call, result: Err(why) } => {
-                let is_grave =
+                let is_serious =
                     matches!(why, Refusal::BadCiphertext { .. }) || call.number == abi::UV_ESM;
-                if is_grave && self.warnings.take() {
+                if is_serious && self.warnings.take() {
                     say!("{} is refused: {}", call.name(), Printable(why));
                 }
             }

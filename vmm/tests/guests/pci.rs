@@ -21,8 +21,8 @@ pub fn trials() -> Vec<Trial> {
         a_real_device_is_exclusive_and_is_released_after_ctrl_c,
         a_real_bar_is_reached_without_hedrun,
         a_device_that_is_not_bound_is_refused_with_commands_that_work,
-        a_missing_permission_names_its_mend,
-        a_low_memlock_limit_names_its_mend,
+        a_missing_permission_names_its_fix,
+        a_low_memlock_limit_names_its_fix,
         doctor_lists_usable_devices,
     ];
     anywhere
@@ -115,7 +115,7 @@ fn without_capability(capability: &str, folder: &Folder) -> Command {
     command
 }
 
-fn a_missing_permission_names_its_mend() {
+fn a_missing_permission_names_its_fix() {
     let group = fs::read_link(format!("/sys/bus/pci/devices/{}/iommu_group", rig_device("EDU")));
     let node = format!("/dev/vfio/{}", group.unwrap().file_name().unwrap().display());
     let give_to = |user| std::os::unix::fs::chown(&node, Some(user), None).unwrap();
@@ -125,7 +125,7 @@ fn a_missing_permission_names_its_mend() {
     outcome.is_refused(&["no permission", &format!("sudo chown \"$USER\" {node}")]);
 }
 
-fn a_low_memlock_limit_names_its_mend() {
+fn a_low_memlock_limit_names_its_fix() {
     let outcome = without_capability("ipc_lock", &Folder::with_guest(DRIVERS)).finish();
     outcome.exits(125).says(&["2048 KiB", "prlimit --memlock=unlimited"]);
 }

@@ -15,7 +15,7 @@ use crate::table::{Row, Samples};
 use crate::{Bench, process};
 
 const MEMORY: u64 = 1 << 20;
-/// Many short samples, taken in turns, see the same weather.
+/// Many short samples, interleaved, see the same load on the host.
 const SAMPLES_PER_ROUND: u32 = 10;
 /// What the puppet counts in.
 const TICKS_PER_UNIT: f64 = 256.0;

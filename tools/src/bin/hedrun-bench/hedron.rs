@@ -16,7 +16,7 @@ use crate::{Bench, bare};
 pub const US: &str = "µs";
 const EXITS_ONLY: &[&str] = &["--exitless", "off"];
 
-/// Samples by name. Each round adds one to every name, so that all see the same weather.
+/// Samples by name. Each round adds one to every name, so that all see the same load on the host.
 #[derive(Default)]
 pub struct Results(BTreeMap<String, Samples>);
 

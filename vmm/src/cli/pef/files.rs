@@ -26,8 +26,8 @@ pub fn read(path: &Path, limit: u64, what: &'static str) -> Result<Vec<u8>, Erro
     Ok(image.read_all()?)
 }
 
-pub fn program(path: &Path, limit: u64, mend: &'static str) -> Result<Program, Error> {
-    Program::parse(Image::open(path, LARGEST_PIPED_PROGRAM)?, limit, mend)
+pub fn program(path: &Path, limit: u64, advice: &'static str) -> Result<Program, Error> {
+    Program::parse(Image::open(path, LARGEST_PIPED_PROGRAM)?, limit, advice)
 }
 
 pub fn machine_key(path: &Path) -> Result<MachineKey, Error> {

@@ -1,26 +1,11 @@
 //! What a command line of `hedrun run` asks for, found without running it.
 
 use std::ffi::OsString;
-use std::time::Duration;
 
 use clap::Parser;
-use hedrun_devices::vfio::HostAddress;
-use hypercall_engine::hedron::Api;
 
 use super::{ApiChoice, Run};
-use crate::hedron::Device;
-
-pub struct Setup {
-    pub api: Api,
-    pub cpus: u8,
-    pub memory: u64,
-    pub iommu: bool,
-    pub devices: Vec<Device>,
-    pub host_devices: Vec<HostAddress>,
-    pub modules: Vec<String>,
-    pub args: Vec<String>,
-    pub timeout: Option<Duration>,
-}
+use crate::conform::Setup;
 
 #[derive(Parser)]
 #[command(disable_help_flag = true, no_binary_name = true)]
@@ -39,26 +24,23 @@ impl Run {
     }
 }
 
-impl Setup {
-    /// `words` are what follows the roottask's file.
-    pub fn parse(words: &[String]) -> Result<Self, String> {
-        let line = ["roottask"].into_iter().chain(words.iter().map(String::as_str));
-        let Run { modules, args, machine, .. } = Run::from_words(line.map(Into::into).collect())?;
-        let ApiChoice::Speak(api) = machine.api else {
-            return Err("`--api list` runs nothing".into());
-        };
-        let texts =
-            |words: Vec<OsString>| words.iter().map(|w| w.to_string_lossy().into()).collect();
-        Ok(Self {
-            api,
-            cpus: machine.cpus,
-            memory: machine.memory,
-            iommu: machine.iommu,
-            devices: machine.devices,
-            host_devices: machine.vfio,
-            modules: texts(modules),
-            args: texts(args),
-            timeout: machine.limits.timeout,
-        })
-    }
+/// `words` are what follows the roottask's file.
+pub fn parse_setup(words: &[String]) -> Result<Setup, String> {
+    let line = ["roottask"].into_iter().chain(words.iter().map(String::as_str));
+    let Run { modules, args, machine, .. } = Run::from_words(line.map(Into::into).collect())?;
+    let ApiChoice::Speak(api) = machine.api else {
+        return Err("`--api list` runs nothing".into());
+    };
+    let texts = |words: Vec<OsString>| words.iter().map(|w| w.to_string_lossy().into()).collect();
+    Ok(Setup {
+        api,
+        cpus: machine.cpus,
+        memory: machine.memory,
+        iommu: machine.iommu,
+        devices: machine.devices,
+        host_devices: machine.vfio,
+        modules: texts(modules),
+        args: texts(args),
+        timeout: machine.limits.timeout,
+    })
 }

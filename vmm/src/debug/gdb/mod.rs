@@ -89,9 +89,9 @@ pub trait Debuggee {
     /// Becomes readable when [`Self::take_stop`] has something.
     fn stop_event(&self) -> &EventFd;
 
-    /// Stops the machine and returns once it stands.
+    /// Stops the machine and returns once it has stopped.
     fn interrupt(&self);
-    /// Why the machine has stopped. It stands when this returns something.
+    /// Why the machine has stopped. All threads have stopped when this returns something.
     fn take_stop(&self) -> Option<(Thread, Cause)>;
     fn resume(&self, points: &Points, resume: Resume) -> Result<(), Error>;
     /// Lets the machine run as it would without a debugger.

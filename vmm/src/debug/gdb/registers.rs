@@ -1,4 +1,4 @@
-//! The registers of x86-64 up to AVX, as gdb is told of them and as they travel.
+//! The registers of x86-64 up to AVX, in gdb's target description and in its packets.
 
 use std::sync::LazyLock;
 
@@ -40,7 +40,7 @@ struct Register {
 
 const TAGS_OFFSET: usize = 4;
 
-/// gdb's features, each with its registers, in the order in which they travel.
+/// gdb's features, each with its registers, in the order of the `g` packet.
 static FEATURES: LazyLock<[(&str, Vec<Register>); 4]> = LazyLock::new(|| {
     let one = |name: &str, size, kind, place| Register { name: name.into(), size, kind, place };
     macro_rules! words {

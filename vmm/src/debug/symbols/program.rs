@@ -6,15 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use addr2line::Context;
-use gimli::{Dwarf, EndianArcSlice, RunTimeEndian};
+use gimli::{Dwarf, RunTimeEndian};
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SectionKind};
 
-use super::unwind::UnwindTables;
+use super::unwind::{Reader, UnwindTables};
 use super::{Frame, Place};
 use crate::debug::Memory;
 use crate::image::Image;
-
-pub type Reader = EndianArcSlice<RunTimeEndian>;
 
 /// How many bytes around an address tell one program from another.
 const FINGERPRINT: u64 = 32;

@@ -4,7 +4,7 @@ use gimli::{
     BaseAddresses, CfaRule, DebugFrame, EhFrame, RegisterRule, UnwindContext, UnwindSection, X86_64,
 };
 
-use super::program::Reader;
+pub type Reader = gimli::EndianArcSlice<gimli::RunTimeEndian>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Base {

@@ -6,7 +6,7 @@ use clap::ValueEnum;
 use hypercall_engine::pef::NormalMemory;
 use hypercall_engine::pef::abi::{PAGE_ORDER, UV_PAGE_INVAL};
 
-use super::{BuiltIn, Held, LPID, Phase};
+use super::{BuiltIn, LPID, PageState, Phase};
 use crate::pef::load::GUEST_MEMORY;
 use crate::pef::platform::{Halt, Platform};
 
@@ -40,13 +40,13 @@ pub enum Misbehaviour {
     ReturnFromAbort,
 }
 
-pub struct Mischief {
+pub struct Attacker {
     chosen: Vec<Misbehaviour>,
     /// By guest address.
     first_ciphertexts: BTreeMap<u64, Vec<u8>>,
 }
 
-impl Mischief {
+impl Attacker {
     pub fn new(chosen: Vec<Misbehaviour>) -> Self {
         Self { chosen, first_ciphertexts: BTreeMap::new() }
     }
@@ -56,7 +56,7 @@ impl Mischief {
     }
 
     /// For a page that has just been paged out.
-    pub fn spoil(&mut self, normal: &mut NormalMemory, gpa: u64) {
+    pub fn corrupt(&mut self, normal: &mut NormalMemory, gpa: u64) {
         let Some(page) = normal.page_mut(GUEST_MEMORY + gpa) else { return };
         if self.has(Misbehaviour::Replay) {
             let first = self.first_ciphertexts.entry(gpa).or_insert_with(|| page.to_vec());
@@ -69,22 +69,22 @@ impl Mischief {
 }
 
 impl BuiltIn {
-    pub(super) fn meddle(&mut self, platform: &mut Platform<'_>) -> Result<(), Halt> {
+    pub(super) fn misbehave(&mut self, platform: &mut Platform<'_>) -> Result<(), Halt> {
         use Misbehaviour::*;
-        if self.phase != Phase::Secure || self.mischief.chosen.is_empty() {
+        if self.phase != Phase::Secure || self.attacker.chosen.is_empty() {
             return Ok(());
         }
-        if [Read, Tamper, Replay, Swap, Refuse].into_iter().any(|it| self.mischief.has(it)) {
-            for gpa in self.pages_held(Held::Secure) {
+        if [Read, Tamper, Replay, Swap, Refuse].into_iter().any(|it| self.attacker.has(it)) {
+            for gpa in self.pages_in_state(PageState::Secure) {
                 self.page_out(platform, gpa)?;
             }
         }
-        for gpa in self.pages_held(Held::Shared) {
-            if self.mischief.has(TamperShared) {
+        for gpa in self.pages_in_state(PageState::Shared) {
+            if self.attacker.has(TamperShared) {
                 let page = platform.normal.page_mut(GUEST_MEMORY + gpa);
                 page.into_iter().flatten().for_each(|byte| *byte = !*byte);
             }
-            if self.mischief.has(Invalidate) {
+            if self.attacker.has(Invalidate) {
                 platform.ultracall(UV_PAGE_INVAL, &[LPID, gpa, PAGE_ORDER])?;
             }
         }
@@ -93,16 +93,19 @@ impl BuiltIn {
 
     /// The guest address whose frame is to be offered for the paged-out page at `gpa`.
     pub(super) fn ciphertext_to_offer(&self, gpa: u64) -> u64 {
-        if !self.mischief.has(Misbehaviour::Swap) {
+        if !self.attacker.has(Misbehaviour::Swap) {
             return gpa;
         }
-        self.pages_held(Held::Here).into_iter().find(|other| *other != gpa).unwrap_or(gpa)
+        self.pages_in_state(PageState::Normal)
+            .into_iter()
+            .find(|other| *other != gpa)
+            .unwrap_or(gpa)
     }
 
     /// Called again after an abort, so that the guest can go on as a normal VM.
     pub(super) fn toggle_image_bit(&self, platform: &mut Platform<'_>) {
         let last = GUEST_MEMORY + self.placement.kernel.end - 1;
-        if self.mischief.has(Misbehaviour::TamperImage)
+        if self.attacker.has(Misbehaviour::TamperImage)
             && let Some([byte]) = platform.normal.read(last)
         {
             platform.normal.write(last, &[byte ^ 1]);

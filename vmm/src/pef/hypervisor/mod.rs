@@ -9,8 +9,8 @@ use std::ops::Range;
 
 use hypercall_engine::pef::abi::{self, PAGE_SIZE, Status, msr, vector};
 use hypercall_engine::pef::{Registers, radix};
+use misbehaviour::Attacker;
 pub use misbehaviour::Misbehaviour;
-use misbehaviour::Mischief;
 
 use super::load::{GUEST_DW0, Placement};
 use super::platform::{Halt, Platform};
@@ -29,9 +29,9 @@ enum Phase {
 
 /// Where the hypervisor believes a page to be.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Held {
+enum PageState {
     /// In its frame: in clear before the VM is secure, and encrypted afterwards.
-    Here,
+    Normal,
     Secure,
     Shared,
 }
@@ -42,15 +42,15 @@ pub struct BuiltIn {
     /// By id. Slot 0 is the memory that the guest starts with.
     slots: BTreeMap<u64, Range<u64>>,
     /// By guest address. A page that is not listed is secure once the VM is.
-    pages: BTreeMap<u64, Held>,
-    mischief: Mischief,
+    pages: BTreeMap<u64, PageState>,
+    attacker: Attacker,
 }
 
 impl BuiltIn {
     pub fn new(placement: Placement, misbehaviours: Vec<Misbehaviour>) -> Self {
         let slots = BTreeMap::from([(0, 0..placement.memory)]);
-        let mischief = Mischief::new(misbehaviours);
-        Self { placement, phase: Phase::Normal, slots, pages: BTreeMap::new(), mischief }
+        let attacker = Attacker::new(misbehaviours);
+        Self { placement, phase: Phase::Normal, slots, pages: BTreeMap::new(), attacker }
     }
 
     /// Serves whatever made the thread enter the hypervisor, and leaves it again.
@@ -103,7 +103,7 @@ impl BuiltIn {
                 return Err(Halt::Ended(Ending::Exit(first as u8)));
             }
             _ => {
-                self.meddle(platform)?;
+                self.misbehave(platform)?;
                 platform.serve_basic_hypercall()?
             }
         };
@@ -123,14 +123,15 @@ impl BuiltIn {
         platform.ultracall(abi::UV_WRITE_PATE, &[LPID, 0, 0]).map(drop)
     }
 
-    fn held(&self, gpa: u64) -> Held {
-        let unlisted = if self.phase == Phase::Secure { Held::Secure } else { Held::Here };
+    fn page_state(&self, gpa: u64) -> PageState {
+        let unlisted =
+            if self.phase == Phase::Secure { PageState::Secure } else { PageState::Normal };
         self.pages.get(&gpa).copied().unwrap_or(unlisted)
     }
 
-    fn pages_held(&self, wanted: Held) -> Vec<u64> {
+    fn pages_in_state(&self, wanted: PageState) -> Vec<u64> {
         let pages = self.slots.values().flat_map(|slot| slot.clone().step_by(PAGE_SIZE as usize));
-        pages.filter(|gpa| self.held(*gpa) == wanted).collect()
+        pages.filter(|gpa| self.page_state(*gpa) == wanted).collect()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use hypercall_engine::pef::abi::{self, H_PAGE_IN_SHARED, PAGE_ORDER, PAGE_SIZE, Status};
 
-use super::{BuiltIn, Held, LPID, Misbehaviour, Phase, answer, return_to_secure_vm};
+use super::{BuiltIn, LPID, Misbehaviour, PageState, Phase, answer, return_to_secure_vm};
 use crate::pef::load::GUEST_MEMORY;
 use crate::pef::platform::{Halt, Platform};
 
@@ -14,7 +14,7 @@ impl BuiltIn {
             return Ok(platform.refuse(Status::STATE, "the VM is secure already"));
         }
         self.phase = Phase::Declined;
-        if self.mischief.has(Misbehaviour::RefuseStart) {
+        if self.attacker.has(Misbehaviour::RefuseStart) {
             return Ok(platform.refuse(Status::STATE, TOLD_TO));
         }
         for (id, slot) in &self.slots {
@@ -31,10 +31,10 @@ impl BuiltIn {
         if self.phase != Phase::Started {
             return platform.refuse(Status::UNSUPPORTED, "the VM is not becoming secure");
         }
-        if self.mischief.has(Misbehaviour::RefuseDone) {
+        if self.attacker.has(Misbehaviour::RefuseDone) {
             return platform.refuse(Status::STATE, TOLD_TO);
         }
-        for gpa in self.pages_held(Held::Here) {
+        for gpa in self.pages_in_state(PageState::Normal) {
             platform.normal.discard(GUEST_MEMORY + gpa);
         }
         self.phase = Phase::Secure;
@@ -48,7 +48,7 @@ impl BuiltIn {
                 platform.refuse(Status::UNSUPPORTED, "no H_SVM_INIT_START has succeeded")
             }
             Phase::Started => {
-                for gpa in self.pages_held(Held::Secure) {
+                for gpa in self.pages_in_state(PageState::Secure) {
                     self.page_out(platform, gpa)?;
                 }
                 self.toggle_image_bit(platform);
@@ -58,7 +58,7 @@ impl BuiltIn {
         if matches!(self.phase, Phase::Declined | Phase::Started) {
             self.phase = Phase::Normal;
             self.pages.clear();
-            if self.mischief.has(Misbehaviour::ReturnFromAbort) {
+            if self.attacker.has(Misbehaviour::ReturnFromAbort) {
                 return return_to_secure_vm(platform, status);
             }
             platform.ultracall(abi::UV_SVM_TERMINATE, &[LPID])?;
@@ -71,14 +71,14 @@ impl BuiltIn {
         if let Err((status, reason)) = self.check_paging(platform, H_PAGE_IN_SHARED) {
             return Ok(platform.refuse(status, reason));
         }
-        let (shared, held) = (flags == H_PAGE_IN_SHARED, self.held(gpa));
-        let paged_out = !shared && held == Held::Here && self.phase == Phase::Secure;
-        if shared && self.mischief.has(Misbehaviour::RefuseShare)
-            || paged_out && self.mischief.has(Misbehaviour::Refuse)
+        let (shared, state) = (flags == H_PAGE_IN_SHARED, self.page_state(gpa));
+        let paged_out = !shared && state == PageState::Normal && self.phase == Phase::Secure;
+        if shared && self.attacker.has(Misbehaviour::RefuseShare)
+            || paged_out && self.attacker.has(Misbehaviour::Refuse)
         {
             return Ok(platform.refuse(Status::PARAMETER, TOLD_TO));
         }
-        if !shared && held == Held::Secure {
+        if !shared && state == PageState::Secure {
             return Ok(platform.refuse(Status::PARAMETER, "the page is secure already"));
         }
         let source = if paged_out { self.ciphertext_to_offer(gpa) } else { gpa };
@@ -88,7 +88,7 @@ impl BuiltIn {
         if !shared {
             platform.normal.discard(GUEST_MEMORY + gpa);
         }
-        self.pages.insert(gpa, if shared { Held::Shared } else { Held::Secure });
+        self.pages.insert(gpa, if shared { PageState::Shared } else { PageState::Secure });
         Ok(Status::SUCCESS)
     }
 
@@ -97,10 +97,12 @@ impl BuiltIn {
         if let Err((status, reason)) = self.check_paging(platform, 0) {
             return Ok(platform.refuse(status, reason));
         }
-        if self.mischief.has(Misbehaviour::RefuseEvict) {
+        if self.attacker.has(Misbehaviour::RefuseEvict) {
             return Ok(platform.refuse(Status::PARAMETER, TOLD_TO));
         }
-        if self.held(gpa) != Held::Here && self.page_out(platform, gpa)? != Status::SUCCESS {
+        if self.page_state(gpa) != PageState::Normal
+            && self.page_out(platform, gpa)? != Status::SUCCESS
+        {
             return Ok(platform.refuse(Status::PARAMETER, "UV_PAGE_OUT failed"));
         }
         Ok(Status::SUCCESS)
@@ -141,10 +143,10 @@ impl BuiltIn {
     ) -> Result<Status, Halt> {
         let arguments = [LPID, GUEST_MEMORY + gpa, gpa, 0, PAGE_ORDER];
         let status = platform.ultracall(abi::UV_PAGE_OUT, &arguments)?;
-        if status == Status::SUCCESS && self.held(gpa) == Held::Secure {
-            self.pages.insert(gpa, Held::Here);
+        if status == Status::SUCCESS && self.page_state(gpa) == PageState::Secure {
+            self.pages.insert(gpa, PageState::Normal);
             if self.phase == Phase::Secure {
-                self.mischief.spoil(platform.normal, gpa);
+                self.attacker.corrupt(platform.normal, gpa);
             }
         }
         Ok(status)

@@ -5,35 +5,14 @@ use std::io::Read;
 use object::LittleEndian as LE;
 use object::elf::{self, FileHeader64};
 use object::read::elf::{FileHeader, ProgramHeader};
-use thiserror::Error;
 
 use crate::error::Error;
 use crate::image::Image;
-use crate::pef::PefError;
+use crate::pef::error::{ElfProblem, PefError};
 use crate::size::Size;
 
 /// With translation off, the top four bits of an address are ignored.
 const ADDRESS_BITS: u64 = u64::MAX >> 4;
-
-#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
-pub enum ElfProblem {
-    #[error("it is not an ELF file")]
-    NotElf,
-    #[error("it is not for 64-bit little-endian POWER. Build it with powerpc64le-linux-gnu-gcc")]
-    OtherArchitecture,
-    #[error("it is not an executable with fixed addresses. Link it with `-static -no-pie`")]
-    NotExecutable,
-    #[error("it is truncated or damaged: {0} cannot be read")]
-    Damaged(&'static str),
-    #[error("it has no loadable segment")]
-    NoSegment,
-    #[error("two of its segments overlap at {0:#x}")]
-    Overlap(u64),
-    #[error("its segment at {address:#x} does not end within the {limit} that it may use. {mend}")]
-    TooHigh { address: u64, limit: Size, mend: &'static str },
-    #[error("its entry point, {0:#x}, is not an instruction of it")]
-    BadEntry(u64),
-}
 
 pub struct Program {
     /// For its name and its symbols.
@@ -47,8 +26,8 @@ pub struct Program {
 }
 
 impl Program {
-    /// `mend` says what to do if the program reaches past `limit`.
-    pub fn parse(image: Image, limit: u64, mend: &'static str) -> Result<Self, Error> {
+    /// `advice` says what to do if the program reaches past `limit`.
+    pub fn parse(image: Image, limit: u64, advice: &'static str) -> Result<Self, Error> {
         const LARGEST_FILE: u64 = 4 << 30;
         let mut file = Vec::new();
         let read = |limit, file: &mut Vec<u8>| {
@@ -60,7 +39,7 @@ impl Program {
         if file == elf::ELFMAG {
             read(LARGEST_FILE, &mut file)?;
         }
-        match flatten(&file, limit, mend) {
+        match flatten(&file, limit, advice) {
             Ok((base, bytes, end, entry)) => Ok(Self { image, base, bytes, end, entry }),
             Err(problem) => Err(PefError::Elf { file: image.to_string(), problem }.into()),
         }
@@ -71,7 +50,7 @@ impl Program {
 fn flatten(
     file: &[u8],
     limit: u64,
-    mend: &'static str,
+    advice: &'static str,
 ) -> Result<(u64, Vec<u8>, u64, u64), ElfProblem> {
     let header = header(file)?;
     let headers = header.program_headers(LE, file);
@@ -91,7 +70,7 @@ fn flatten(
         }
         end = address.saturating_add(size);
         if end > limit {
-            return Err(ElfProblem::TooHigh { address, limit: Size(limit), mend });
+            return Err(ElfProblem::TooHigh { address, limit: Size(limit), advice });
         }
         if !data.is_empty() {
             bytes.resize((address - base) as usize, 0);

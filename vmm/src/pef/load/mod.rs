@@ -10,7 +10,7 @@ mod elf;
 
 use std::ops::Range;
 
-pub use elf::{ElfProblem, Program};
+pub use elf::Program;
 use hypercall_engine::pef::abi::PAGE_SIZE;
 use hypercall_engine::pef::esm::BootInfo;
 use hypercall_engine::pef::{NormalMemory, radix};

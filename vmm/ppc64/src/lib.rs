@@ -1,5 +1,7 @@
 //! An interpreter for the 64-bit integer and branch instructions of POWER9, and the privileged ones
 //! that a small kernel or hypervisor needs. It runs little-endian, with translation off.
+//!
+//! This crate is internal to hedrun. Any release may change it.
 
 mod arithmetic;
 mod branch;
