@@ -4,24 +4,18 @@ use std::io;
 
 use thiserror::Error;
 
-use crate::hedron::BootError;
 use crate::image::ImageError;
-use crate::jailhouse::CellError;
-use crate::pef::PefError;
 use hedrun_kvm::KvmError;
 
 #[derive(Debug, Error)]
 pub enum Error {
     #[error(transparent)]
     Image(#[from] ImageError),
+    /// A machine cannot use the files that it was given. Each machine has its own type for why.
     #[error(transparent)]
-    Boot(#[from] BootError),
-    #[error(transparent)]
-    Cell(#[from] CellError),
+    Input(Box<dyn std::error::Error + Send + Sync>),
     #[error(transparent)]
     Kvm(#[from] KvmError),
-    #[error(transparent)]
-    Pef(#[from] PefError),
     #[error(transparent)]
     Passthrough(#[from] hedrun_devices::vfio::Error),
     #[error("cannot {action}: {source}")]

@@ -9,17 +9,16 @@ mod console;
 mod debug;
 mod ending;
 mod error;
-mod event_loop;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
 mod hedron;
-mod hold;
 mod image;
 mod jailhouse;
 mod message;
 mod pef;
 mod roottask;
+mod runtime;
 mod sandbox;
 mod seccomp;
 mod signals;

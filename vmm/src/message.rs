@@ -34,13 +34,13 @@ impl<T: fmt::Display> fmt::Display for Printable<T> {
 }
 
 /// Keeps a guest from flooding standard error with one kind of report.
-pub struct Allowance {
+pub struct ReportLimit {
     what: &'static str,
     limit: u64,
     asked: u64,
 }
 
-impl Allowance {
+impl ReportLimit {
     pub fn new(limit: u64, what: &'static str) -> Self {
         Self { what, limit, asked: 0 }
     }

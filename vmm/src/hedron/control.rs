@@ -11,7 +11,7 @@ use super::state::State;
 use super::{listing, report};
 use crate::debug::control::Answer;
 use crate::ending::Ending;
-use crate::hold::Holder;
+use crate::runtime::{MachineState, PausedBy};
 
 #[derive(Clone, Copy, Subcommand, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -88,11 +88,6 @@ impl Request {
     }
 }
 
-/// Serves a request as it comes from the socket.
-pub fn answer_json(machine: &Machine, request: Value) -> Answer {
-    answer(machine, Request::from_json(&request)?)
-}
-
 pub fn answer(machine: &Machine, request: Request) -> Answer {
     match request {
         Request::Query(query) => look_up(&machine.state.lock(), query),
@@ -112,22 +107,22 @@ fn look_up(state: &State, query: Query) -> Answer {
     };
     Ok(match query {
         Query::Status {} => json!({
-            "state": match (state.hold.is_on(), kernel.is_suspended()) {
+            "state": match (state.cpus.pause.is_active(), kernel.is_suspended()) {
                 (true, _) => "paused",
                 (false, true) => "suspended",
                 (false, false) => "running",
             },
-            "uptime_ns": state.hold.uptime().as_nanos() as u64,
-            "cpus": state.cpus.len(),
+            "uptime_ns": state.uptime().as_nanos() as u64,
+            "cpus": state.cpus.ids().len(),
             "heap_bytes": kernel.heap_used(),
         }),
         Query::Pds {} => listing::pds(kernel),
-        Query::Ecs {} => listing::ecs(state),
+        Query::Ecs {} => listing::ecs(&state.view()),
         Query::Capabilities { pd } => listing::capabilities(kernel, &pds(pd)?),
         Query::Mappings { pd } => listing::mappings(kernel, &pds(pd)?),
         Query::Semaphores {} => listing::semaphores(kernel),
         Query::Queues {} => listing::queues(kernel),
-        Query::Report {} => report::overview(state).join("\n").into(),
+        Query::Report {} => report::overview(&state.view()).join("\n").into(),
         Query::Graph {} => listing::graph(kernel).into(),
     })
 }
@@ -136,10 +131,10 @@ fn act(machine: &Machine, action: Action) -> Result<(), String> {
     let mut state = machine.state.lock();
     match action {
         Action::Pause {} => {
-            state.begin_hold(Holder::Control);
-            machine.await_standstill(&mut state);
+            state.pause(PausedBy::Control);
+            machine.wait_until_stopped(&mut state);
         }
-        Action::Resume {} => state.end_hold(Holder::Control),
+        Action::Resume {} => state.unpause(PausedBy::Control),
         Action::Interrupt { vector: USER_VECTORS.., .. } => {
             return Err(format!("the highest vector is {}", USER_VECTORS - 1));
         }
@@ -150,12 +145,12 @@ fn act(machine: &Machine, action: Action) -> Result<(), String> {
             }
             state.kernel.interrupt(vector);
         }
-        Action::Wake {} if state.kernel.is_suspended() => state.devices().0.wake_now(),
+        Action::Wake {} if state.kernel.is_suspended() => state.pc_mut().0.wake_now(),
         Action::Wake {} => return Err("the machine is not suspended".into()),
-        Action::Quit { status } => machine.finish.end(Ok(Ending::Quit(status))),
+        Action::Quit { status } => machine.runtime.finish.end(Ok(Ending::Quit(status))),
     }
-    if let Err(error) = state.settle(machine, None) {
-        machine.finish.end(Err(error));
+    if let Err(error) = state.apply_pending(&machine.runtime, None) {
+        machine.runtime.finish.end(Err(error));
     }
     Ok(())
 }

@@ -9,21 +9,22 @@ use hypercall_engine::hedron::{CpuId, EcId, Next, Run};
 use parking_lot::MutexGuard;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
+use super::cpu_threads::ThreadState;
 use super::debugger::{Entry, GuestEntry, SingleStep};
 use super::exitless::{Line, Poller};
 use super::machine::Machine;
-use super::state::{OwnCpu, State, Whereabouts};
-use super::user_mode::{LiveFpu, Trap};
-use super::vcpu::Turn;
+use super::state::State;
+use super::user_mode::{LiveFpu, OwnCpu, Trap};
+use super::vcpu::{GuestRun, MachineAccess};
 use crate::error::{Context, Error};
 use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
 use hedrun_kvm::{Alarm, Kicker, UserModeCpu, Vcpu, take_kick};
 
 /// An EC gets at least this long, because entering a guest takes time of its own.
-const SHORTEST_TURN: Duration = Duration::from_micros(50);
-/// While an EC gets nowhere, its shortest turn doubles up to this, for the sake of slow hosts.
-const SHORTEST_TURN_LIMIT: Duration = Duration::from_millis(4);
+const SHORTEST_RUN: Duration = Duration::from_micros(50);
+/// While an EC gets nowhere, its shortest run doubles up to this, for the sake of slow hosts.
+const SHORTEST_RUN_LIMIT: Duration = Duration::from_millis(4);
 /// Console output is queued until the next exit, so one comes at least this often.
 const LONGEST_OUTPUT_DELAY: Duration = Duration::from_millis(10);
 
@@ -36,7 +37,7 @@ struct Cpu<'scope, 'env> {
     alarm: Alarm,
     /// The TSC value that the alarm is set for.
     alarm_at: Option<u64>,
-    shortest_turn: Duration,
+    shortest_run: Duration,
     poller: Poller<'scope, 'env>,
     /// The EC whose last run ended at a debugger's guard.
     at_guard: Option<EcId>,
@@ -47,10 +48,10 @@ struct Cpu<'scope, 'env> {
 pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error> {
     let vcpu = match vcpu {
         Some(vcpu) => vcpu,
-        None if wait_for_first_work(machine, id) => machine.vm.create_vcpu(id.0)?,
+        None if wait_for_first_work(machine, id) => machine.kvm.vm.create_vcpu(id.0)?,
         None => return Ok(()),
     };
-    if !machine.vm.host.virtualizes_tsc_aux() {
+    if !machine.kvm.vm.host.virtualizes_tsc_aux() {
         move_to_own_core(machine, id).cannot("choose a CPU's core")?;
     }
     let kicker = Kicker::for_this_thread().cannot("set up a CPU's signal")?;
@@ -59,12 +60,12 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
         let mut cpu = Cpu {
             machine,
             id,
-            processor: UserModeCpu::new(vcpu, id.0, &machine.stubs.layout(id))?,
+            processor: UserModeCpu::new(vcpu, id.0, &machine.kvm.stubs.layout(id))?,
             fpu: LiveFpu::default(),
             kicker,
             alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
             alarm_at: None,
-            shortest_turn: SHORTEST_TURN,
+            shortest_run: SHORTEST_RUN,
             poller: Poller::new(machine, id, &line, scope),
             at_guard: None,
             sandbox: None,
@@ -76,8 +77,8 @@ pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error
 /// Guests with several CPUs tell them apart by `rdtscp`. Where that shows the host's core, CPU n
 /// has to run on core n. A lone CPU stays free to move, so that parallel runs spread out.
 fn move_to_own_core(machine: &Machine, id: CpuId) -> rustix::io::Result<()> {
-    let cpus = machine.state.lock().cpus.len();
-    if cpus == 1 || !(0..cpus).all(|core| machine.affinity.is_set(core)) {
+    let cpus = machine.state.lock().cpus.ids().len();
+    if cpus == 1 || !(0..cpus).all(|core| machine.kvm.affinity.is_set(core)) {
         return Ok(());
     }
     let mut own = CpuSet::new();
@@ -89,8 +90,8 @@ fn move_to_own_core(machine: &Machine, id: CpuId) -> rustix::io::Result<()> {
 fn wait_for_first_work(machine: &Machine, id: CpuId) -> bool {
     loop {
         let state = machine.state.lock();
-        if machine.finish.is_reached() || !state.kernel.cpu(id).ready.is_empty() {
-            return !machine.finish.is_reached();
+        if machine.runtime.finish.is_reached() || !state.kernel.cpu(id).ready.is_empty() {
+            return !machine.runtime.finish.is_reached();
         }
         sleep_until_kicked(machine, state, id);
     }
@@ -98,56 +99,66 @@ fn wait_for_first_work(machine: &Machine, id: CpuId) -> bool {
 
 /// For a CPU that holds no state of any EC.
 fn sleep_until_kicked(machine: &Machine, mut state: MutexGuard<'_, State>, id: CpuId) {
-    state.cpus[id.index()] = Whereabouts::Held(thread::current());
+    state.cpus.set(id, ThreadState::Stopped(thread::current()));
     drop(state);
-    machine.cpu_held.notify_all();
+    machine.runtime.changed.notify_all();
     thread::park();
 }
 
 impl Cpu<'_, '_> {
     fn run(&mut self) -> Result<(), Error> {
         let mut stopped: Option<(Run, Option<SingleStep>, Trap)> = None;
-        let mut stopped_vcpu: Option<Box<Turn>> = None;
+        let mut stopped_vcpu: Option<Box<GuestRun>> = None;
         loop {
             // Before taking the lock, so that no kick for a later change is lost.
             if take_kick() {
                 self.alarm_at = None;
             }
             let mut state = self.machine.state.lock();
-            state.cpus[self.id.index()] = Whereabouts::InKernel;
+            state.cpus.set(self.id, ThreadState::InKernel);
             if let Some((run, step, trap)) = stopped.take() {
-                self.hand_back(&mut state, run, step.as_ref(), trap)?;
+                self.report_stop(&mut state, run, step.as_ref(), trap)?;
             }
-            if let Some(turn) = stopped_vcpu.take() {
-                self.pace(turn.was_too_short());
-                turn.end(&mut state, self.id);
-                self.settle(&mut state)?;
+            if let Some(guest) = stopped_vcpu.take() {
+                self.adapt_shortest_run(guest.was_too_short());
+                let State { vcpus, kernel, fpus, .. } = &mut *state;
+                if let Some(warning) = guest.end(vcpus, kernel, fpus, self.id) {
+                    state.warn(format_args!("{warning}"));
+                }
+                self.apply_pending(&mut state)?;
             }
-            if self.machine.finish.is_reached() {
+            if self.machine.runtime.finish.is_reached() {
                 return Ok(());
             }
-            if state.hold.stops(self.id) {
-                self.fpu.put_away(&self.processor.vcpu, &mut state.fpus)?;
+            if state.cpus.pause.stops(self.id) {
+                self.fpu.save(&self.processor.vcpu, &mut state.fpus)?;
                 sleep_until_kicked(self.machine, state, self.id);
                 continue;
             }
             let next = state.kernel.next(self.id);
             // From here on, a kick makes this CPU ask again.
-            state.cpus[self.id.index()] = match next {
-                Next::Run(_) | Next::RunVcpu(_) => Whereabouts::InGuest(self.kicker),
-                Next::Idle { .. } => Whereabouts::Asleep(thread::current()),
+            let thread_state = match next {
+                Next::Run(_) | Next::RunVcpu(_) => ThreadState::InGuest(self.kicker),
+                Next::Idle { .. } => ThreadState::Idle(thread::current()),
             };
-            self.settle(&mut state)?;
+            state.cpus.set(self.id, thread_state);
+            self.apply_pending(&mut state)?;
             let ec = next.ec();
             state.show_running(self.id, ec);
-            state.release_cpus_unless_running(ec);
+            if let Some((debugger, target)) = state.debugging() {
+                debugger.release_cpus_unless_running(target.cpus, ec);
+            }
             match next {
                 Next::Run(run) => {
-                    let step = match state.plan_entry(&run, self.at_guard.take() == ec)? {
+                    let hit_guard = self.at_guard.take() == ec;
+                    let entry = state.debugging().map_or(Ok(Entry::Free), |(debugger, target)| {
+                        debugger.plan_entry(target, &run, hit_guard)
+                    });
+                    let step = match entry? {
                         Entry::Free => None,
                         Entry::Single(step) => Some(step),
                         Entry::Stopped => {
-                            self.settle(&mut state)?;
+                            self.apply_pending(&mut state)?;
                             continue;
                         }
                     };
@@ -156,31 +167,36 @@ impl Cpu<'_, '_> {
                     let output_due = Tsc::now() + self.machine.tsc.ticks(LONGEST_OUTPUT_DELAY);
                     self.set_alarm(run.until.min(output_due))?;
                     stopped = self.execute()?.map(|trap| (run, step, trap));
-                    if !self.machine.console_queue.is_empty() {
+                    if !self.machine.kvm.console_queue.is_empty() {
                         self.machine.with_devices(|_, _| ())?;
                     }
                 }
                 Next::RunVcpu(run) => {
                     self.poller.vcpu_runs();
-                    let entry = state.plan_guest_entry(run.ec);
+                    let entry = state.debugging().map_or(GuestEntry::Free, |(debugger, target)| {
+                        debugger.plan_guest_entry(target, run.ec)
+                    });
                     if entry == GuestEntry::Stopped {
-                        self.settle(&mut state)?;
+                        self.apply_pending(&mut state)?;
                         continue;
                     }
                     if self.fpu.holds(run.ec) {
-                        self.fpu.put_away(&self.processor.vcpu, &mut state.fpus)?;
+                        self.fpu.save(&self.processor.vcpu, &mut state.fpus)?;
                     }
-                    let turn = stopped_vcpu.insert(Turn::begin(
-                        &mut state,
-                        run,
-                        entry == GuestEntry::OneInstruction,
-                    ));
+                    let State { vcpus, kernel, fpus, .. } = &mut *state;
+                    let is_single_step = entry == GuestEntry::OneInstruction;
+                    let (guest, warning) =
+                        GuestRun::begin(vcpus, kernel, fpus, run, is_single_step);
+                    if let Some(warning) = warning {
+                        state.warn(format_args!("{warning}"));
+                    }
                     drop(state);
-                    self.set_alarm(turn.until())?;
-                    turn.run(self.machine, &mut self.sandbox)?;
+                    let guest = stopped_vcpu.insert(guest);
+                    self.set_alarm(guest.until())?;
+                    guest.run(self.machine, &mut self.sandbox)?;
                 }
                 Next::Idle { until } => {
-                    state.end_if_stuck(self.machine)?;
+                    state.end_if_stuck(&self.machine.runtime)?;
                     drop(state);
                     match until {
                         Some(tsc) => thread::park_timeout(self.machine.tsc.until(tsc)),
@@ -191,15 +207,18 @@ impl Cpu<'_, '_> {
         }
     }
 
-    fn settle(&mut self, state: &mut State) -> Result<(), Error> {
-        state.settle(self.machine, Some(OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu }))
+    fn apply_pending(&mut self, state: &mut State) -> Result<(), Error> {
+        state.apply_pending(
+            &self.machine.runtime,
+            Some(OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu }),
+        )
     }
 
-    fn pace(&mut self, got_nowhere: bool) {
-        self.shortest_turn = if got_nowhere {
-            (self.shortest_turn * 2).min(SHORTEST_TURN_LIMIT)
+    fn adapt_shortest_run(&mut self, made_no_progress: bool) {
+        self.shortest_run = if made_no_progress {
+            (self.shortest_run * 2).min(SHORTEST_RUN_LIMIT)
         } else {
-            SHORTEST_TURN
+            SHORTEST_RUN
         };
     }
 
@@ -207,7 +226,7 @@ impl Cpu<'_, '_> {
     /// call at every hypercall.
     fn set_alarm(&mut self, tsc: u64) -> Result<(), Error> {
         let clock = self.machine.tsc;
-        let at = tsc.max(Tsc::now().saturating_add(clock.ticks(self.shortest_turn)));
+        let at = tsc.max(Tsc::now().saturating_add(clock.ticks(self.shortest_run)));
         if self.alarm_at.is_none_or(|set| at < set) {
             self.alarm.set(clock.until(at)).cannot("set a CPU's timer")?;
             self.alarm_at = Some(at);

@@ -1,23 +1,15 @@
-//! Between the kernel and the devices: interrupts, DMA, sleep and timers.
+//! Between the kernel and the devices: the platform, interrupts and DMA.
 
 use std::time::{Duration, SystemTime};
 
-use hedrun_devices::{DmaFault, DmaSpace, Event, Interrupt, Pc, PinRoute, Requester, Source};
+use hedrun_devices::{DmaFault, DmaSpace, Interrupt, Pc, PinRoute, Requester, Source};
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
-use hypercall_engine::hedron::{Ioapic, Kernel, Pin, PinMode, Platform, Table, Vector};
+use hypercall_engine::hedron::{Ioapic, Kernel, PinMode, Platform, Table, Vector};
 
-use super::Options;
-use super::machine::Machine;
-use super::state::State;
+use super::options::{Device, Options};
 use crate::console::Output;
-use crate::error::{Context, Error};
+use crate::error::Error;
 use hedrun_memory::Ram;
-
-/// A PCI function to emulate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Device {
-    Edu { slot: Option<u8> },
-}
 
 pub fn build(options: &Options, console: &Output, debugcon: Option<&Output>) -> Result<Pc, Error> {
     let config = hedrun_devices::Config {
@@ -63,93 +55,28 @@ fn target(vector: Vector) -> Interrupt {
     Interrupt { apic_id: vector.cpu.0 as u8, vector: vector.hardware_vector() }
 }
 
-impl State {
-    /// With the time since boot. The next [`settle`](Self::settle) sees to the devices' timer.
-    pub fn devices(&mut self) -> (&mut Pc, Duration) {
-        self.devices_touched = true;
-        (&mut self.pc, self.hold.uptime())
+pub fn pin_route(kernel: &Kernel, mode: PinMode, vector: Vector) -> PinRoute {
+    PinRoute {
+        target: target(vector),
+        level_triggered: mode.level_triggered,
+        remapping_index: kernel.remapping_index(vector),
     }
+}
 
-    pub(super) fn route_pin(&mut self, pin: Pin, mode: PinMode, vector: Vector) {
-        let route = PinRoute {
-            target: target(vector),
-            level_triggered: mode.level_triggered,
-            remapping_index: self.kernel.remapping_index(vector),
-        };
-        let (pc, now) = self.devices();
-        pc.route_pin(pin.number, route, now);
-    }
+pub fn allow_msi(pc: &mut Pc, kernel: &Kernel, vector: Vector, requester: Option<u16>) {
+    let source = requester.map_or(Source::Hpet, |id| Source::Pci(Requester(id)));
+    pc.allow_interrupt(kernel.remapping_index(vector), source, target(vector));
+}
 
-    pub(super) fn allow_msi(&mut self, vector: Vector, requester: Option<u16>) {
-        let source = requester.map_or(Source::Hpet, |id| Source::Pci(Requester(id)));
-        self.pc.allow_interrupt(self.kernel.remapping_index(vector), source, target(vector));
-    }
+/// Brings the devices up to `now`. Their DMA goes through the kernel's tables.
+pub fn advance(pc: &mut Pc, kernel: &Kernel, ram: &Ram, now: Duration) {
+    pc.advance(now, &mut Dma { kernel, ram });
+}
 
-    /// To be called when the devices' timer has run out.
-    pub fn advance_devices(&mut self) {
-        self.device_alarm = None;
-        if !self.hold.is_on() {
-            self.poll_devices();
-        }
-    }
-
-    /// To be called when a device of the host has interrupted, which no hold can put off.
-    pub fn poll_devices(&mut self) {
-        self.devices_touched = true;
-        self.pc.advance(self.hold.uptime(), &mut Dma { kernel: &self.kernel, ram: &self.ram });
-    }
-
-    /// A timer that is set for earlier stays.
-    pub(super) fn set_device_timer(&mut self, machine: &Machine) -> Result<(), Error> {
-        let Some(deadline) = self.pc.next_deadline() else { return Ok(()) };
-        if self.device_alarm.is_none_or(|set| deadline < set) {
-            self.device_alarm = Some(deadline);
-            // A delay of zero would switch the timer off.
-            let delay = deadline.saturating_sub(self.hold.uptime()).max(Duration::from_nanos(1));
-            machine.device_timer.lock().reset(delay, None).cannot("set the devices' timer")?;
-        }
-        Ok(())
-    }
-
-    pub(super) fn serve(&mut self, machine: &Machine, event: Event) -> Result<(), Error> {
-        match event {
-            Event::Shutdown(how) => machine.finish.shut_down(how),
-            Event::ConsoleHasRoom => machine.attention.write(1).cannot("wake a thread")?,
-            Event::OutputFailed { error, .. } => Err(error).cannot("keep guest output")?,
-            Event::Interrupt(Interrupt { apic_id, vector }) => {
-                match Vector::from_interrupt(apic_id.into(), vector) {
-                    Some(vector) => self.kernel.interrupt(vector),
-                    None => self.warn(format_args!(
-                        "dropped an interrupt for CPU {apic_id}: the kernel keeps hardware vector \
-                         {vector} for itself"
-                    )),
-                }
-            }
-            Event::InterruptBlocked(blocked) => {
-                let device =
-                    if let Source::Pci(device) = blocked.sender { Some(device) } else { None };
-                self.warn(format_args!("{blocked}{}", self.assignment(device)));
-            }
-            Event::DmaBlocked(blocked) => {
-                self.warn(format_args!("{blocked}{}", self.assignment(Some(blocked.device))));
-            }
-            // The kernel has parked the CPUs, if it was the one to ask.
-            Event::Sleep => {}
-            Event::WindowsMoved => self.host_devices.map_windows(&self.pc)?,
-            Event::PassthroughFailed(error) => return Err((*error).into()),
-            Event::Wake => {
-                let mut vector = [0; 4];
-                machine.ram.read(self.pc.platform().waking_vector, &mut vector);
-                self.kernel.wake(u32::from_le_bytes(vector));
-            }
-        }
-        Ok(())
-    }
-
-    fn assignment(&self, device: Option<Requester>) -> String {
-        let pd = device.and_then(|device| self.kernel.device_pd(device.0));
-        pd.map(|pd| format!(". The device is assigned to {pd}")).unwrap_or_default()
-    }
+/// A sentence to add to a warning about this device, or nothing.
+pub fn assignment(kernel: &Kernel, device: Option<Requester>) -> String {
+    let pd = device.and_then(|device| kernel.device_pd(device.0));
+    pd.map(|pd| format!(". The device is assigned to {pd}")).unwrap_or_default()
 }
 
 /// Memory as the emulated devices see it.

@@ -8,19 +8,19 @@ use super::address_space::AddressSpace;
 use crate::debug::{Frame, Memory, StackTop, Symbols, call_site};
 
 const CALLS_PER_EC: usize = 5;
-const TROUBLES: usize = 8;
+const FAILURES: usize = 8;
 /// Enough of a stack to get out of a hypercall library.
 const STACK_COPY: usize = 1024;
 /// The length of a `syscall` instruction.
 pub const SYSCALL_SIZE: u64 = 2;
 
-pub struct Past {
+pub struct PastCall {
     pub completion: Completion,
     /// How often the same call came from the same place with the same result.
     pub times: u64,
 }
 
-impl Past {
+impl PastCall {
     fn is_repeated_by(&self, new: &Completion) -> bool {
         let old = &self.completion;
         (old.ec, old.rip, old.rsp, old.call, old.result, &old.remarks)
@@ -30,14 +30,14 @@ impl Past {
 
 /// A hypercall that was refused or did nothing. Its stack is copied, because reading debug
 /// information is too slow for a call that may never be reported.
-pub struct Trouble {
-    pub past: Past,
+pub struct FailedCall {
+    pub past: PastCall,
     stack: Vec<u8>,
 }
 
-impl Trouble {
+impl FailedCall {
     pub fn site(&self, symbols: &Symbols, space: AddressSpace<'_>) -> Frame {
-        call_site(stack_top(&self.past.completion), symbols, &Earlier { trouble: self, space })
+        call_site(stack_top(&self.past.completion), symbols, &SavedStack { failure: self, space })
     }
 }
 
@@ -47,26 +47,26 @@ pub fn stack_top(completion: &Completion) -> StackTop {
 }
 
 /// An address space with the stack as it was.
-struct Earlier<'a> {
-    trouble: &'a Trouble,
+struct SavedStack<'a> {
+    failure: &'a FailedCall,
     space: AddressSpace<'a>,
 }
 
-impl Memory for Earlier<'_> {
+impl Memory for SavedStack<'_> {
     fn read(&self, address: u64, bytes: &mut [u8]) -> usize {
         self.space.read(address, bytes)
     }
 
     fn read_u64(&self, address: u64) -> Option<u64> {
-        let offset = address.checked_sub(self.trouble.past.completion.rsp)?;
-        Some(u64::from_le_bytes(*self.trouble.stack.get(offset as usize..)?.first_chunk()?))
+        let offset = address.checked_sub(self.failure.past.completion.rsp)?;
+        Some(u64::from_le_bytes(*self.failure.stack.get(offset as usize..)?.first_chunk()?))
     }
 }
 
 #[derive(Default)]
 pub struct History {
-    by_ec: BTreeMap<EcId, VecDeque<Past>>,
-    troubles: VecDeque<Trouble>,
+    by_ec: BTreeMap<EcId, VecDeque<PastCall>>,
+    failures: VecDeque<FailedCall>,
 }
 
 impl History {
@@ -76,25 +76,27 @@ impl History {
             Ok(_) | Err(Refusal::DeadlinePassed { .. } | Refusal::HandlerBusy { .. })
         );
         if !is_routine || !completion.remarks.is_empty() {
-            self.add_trouble(&completion, space);
+            self.add_failure(&completion, space);
         }
         let calls = self.by_ec.entry(completion.ec).or_default();
         match calls.back_mut() {
             Some(last) if last.is_repeated_by(&completion) => last.times += 1,
-            _ => push_within(calls, CALLS_PER_EC, Past { completion, times: 1 }),
+            _ => push_within(calls, CALLS_PER_EC, PastCall { completion, times: 1 }),
         }
     }
 
-    fn add_trouble(&mut self, completion: &Completion, space: AddressSpace<'_>) {
-        if let Some(last) = self.troubles.back_mut().filter(|t| t.past.is_repeated_by(completion)) {
+    fn add_failure(&mut self, completion: &Completion, space: AddressSpace<'_>) {
+        if let Some(last) =
+            self.failures.back_mut().filter(|last| last.past.is_repeated_by(completion))
+        {
             last.past.times += 1;
             return;
         }
         let mut stack = vec![0; STACK_COPY];
         let length = space.read(completion.rsp, &mut stack);
         stack.truncate(length);
-        let past = Past { completion: completion.clone(), times: 1 };
-        push_within(&mut self.troubles, TROUBLES, Trouble { past, stack });
+        let past = PastCall { completion: completion.clone(), times: 1 };
+        push_within(&mut self.failures, FAILURES, FailedCall { past, stack });
     }
 
     pub fn forget(&mut self, ec: EcId) {
@@ -102,13 +104,13 @@ impl History {
     }
 
     /// Oldest first.
-    pub fn of(&self, ec: EcId) -> impl Iterator<Item = &Past> {
+    pub fn of(&self, ec: EcId) -> impl Iterator<Item = &PastCall> {
         self.by_ec.get(&ec).into_iter().flatten()
     }
 
     /// Of all ECs, oldest first.
-    pub fn troubles(&self) -> impl Iterator<Item = &Trouble> {
-        self.troubles.iter()
+    pub fn failures(&self) -> impl Iterator<Item = &FailedCall> {
+        self.failures.iter()
     }
 }
 

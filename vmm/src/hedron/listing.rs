@@ -7,7 +7,7 @@ use hypercall_engine::hedron::{Capability, CpuId, Kernel, Object, PdId, Table};
 use serde_json::{Value, json};
 
 use super::report;
-use super::state::State;
+use super::state_view::StateView;
 use crate::debug::call_site;
 
 const MOST_ROWS: usize = 100_000;
@@ -34,16 +34,15 @@ pub fn pds(kernel: &Kernel) -> Value {
     }))
 }
 
-pub fn ecs(state: &State) -> Value {
+pub fn ecs(state: &StateView<'_>) -> Value {
     rows(state.kernel.ecs().map(|(id, ec)| {
-        let site =
-            call_site(report::stack_top(ec), &state.observer.symbols, &state.address_space(ec.pd));
+        let site = call_site(report::stack_top(ec), state.symbols, &state.address_space(ec.pd));
         json!({
             "ec": id.0,
             "kind": report::role(id, ec),
             "pd": ec.pd.0,
             "cpu": ec.cpu.0,
-            "state": report::doing(&state.kernel, id, ec),
+            "state": report::doing(state.kernel, id, ec),
             "at": site.to_string(),
         })
     }))

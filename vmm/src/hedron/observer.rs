@@ -3,95 +3,121 @@
 use std::collections::HashSet;
 use std::fmt;
 use std::mem::{Discriminant, discriminant};
+use std::time::Duration;
 
+use hedrun_memory::Ram;
 use hypercall_engine::hedron::abi::MAX_CPUS;
-use hypercall_engine::hedron::{CpuId, Death, EcId, PdId, Quirk, Record};
+use hypercall_engine::hedron::{CpuId, Death, EcId, Kernel, Quirk, Record};
 
 use super::address_space::AddressSpace;
 use super::history::{History, SYSCALL_SIZE};
-use super::state::State;
+use super::state_view::StateView;
 use super::{report, trace};
 use crate::debug::{StackTop, Symbols, call_site};
-use crate::message::{Allowance, say};
+use crate::message::{ReportLimit, say};
+use crate::runtime::Pause;
 
 const KILL_REPORTS: u64 = 16;
 const WARNINGS: u64 = 50;
 
 pub struct Observer {
+    ram: Ram,
     pub symbols: Symbols,
-    pub history: History,
+    history: History,
     /// With `--strict`, each quirk and call site that has had its warning.
     quirks_seen: Option<HashSet<(Discriminant<Quirk>, String)>>,
     /// By CPU number, the EC that the trace shows as running.
     shown: [Option<EcId>; MAX_CPUS],
-    kill_reports: Allowance,
-    warnings: Allowance,
+    kill_reports: ReportLimit,
+    warnings: ReportLimit,
 }
 
 impl Observer {
-    pub fn new(symbols: Symbols, strict: bool) -> Self {
+    pub fn new(ram: Ram, strict: bool) -> Self {
         Self {
-            symbols,
+            ram,
+            symbols: Symbols::default(),
             history: History::default(),
             quirks_seen: strict.then(HashSet::new),
             shown: [None; MAX_CPUS],
-            kill_reports: Allowance::new(KILL_REPORTS, "killed ECs"),
-            warnings: Allowance::new(WARNINGS, "warnings"),
-        }
-    }
-}
-
-impl State {
-    pub fn address_space(&self, pd: PdId) -> AddressSpace<'_> {
-        AddressSpace { kernel: &self.kernel, ram: &self.ram, pd }
-    }
-
-    pub fn show_running(&mut self, cpu: CpuId, ec: Option<EcId>) {
-        if std::mem::replace(&mut self.observer.shown[cpu.index()], ec) != ec {
-            trace::run(self, cpu, ec);
+            kill_reports: ReportLimit::new(KILL_REPORTS, "killed ECs"),
+            warnings: ReportLimit::new(WARNINGS, "warnings"),
         }
     }
 
-    pub(super) fn observe(&mut self, record: Record) {
-        trace::record(self, &record);
-        self.show_debugger(&record);
+    pub fn view<'a>(&'a self, kernel: &'a Kernel, pause: &'a Pause<CpuId>) -> StateView<'a> {
+        StateView { kernel, ram: &self.ram, pause, symbols: &self.symbols, history: &self.history }
+    }
+
+    pub fn forget(&mut self, ec: EcId) {
+        self.history.forget(ec);
+    }
+
+    pub fn show_running(
+        &mut self,
+        kernel: &Kernel,
+        pause: &Pause<CpuId>,
+        cpu: CpuId,
+        ec: Option<EcId>,
+    ) {
+        if std::mem::replace(&mut self.shown[cpu.index()], ec) != ec {
+            trace::run(&self.view(kernel, pause), cpu, ec);
+        }
+    }
+
+    pub fn trace(&self, kernel: &Kernel, pause: &Pause<CpuId>, record: &Record) {
+        trace::record(&self.view(kernel, pause), record);
+    }
+
+    /// Keeps the record for later reports, or reports it now.
+    pub fn note(&mut self, kernel: &Kernel, pause: &Pause<CpuId>, record: Record) {
         match record {
             Record::Hypercall(completion) => {
-                let space =
-                    AddressSpace { kernel: &self.kernel, ram: &self.ram, pd: completion.pd };
-                self.observer.history.add(completion, space);
+                let space = AddressSpace { kernel, ram: &self.ram, pd: completion.pd };
+                self.history.add(completion, space);
             }
             Record::Killed { death: Death::Ended, .. } => {}
-            Record::Killed { ec, .. } if self.observer.kill_reports.take() => {
-                say!("{}", report::killed(self, ec));
+            Record::Killed { ec, .. } if self.kill_reports.take() => {
+                say!("{}", report::killed(&self.view(kernel, pause), ec));
             }
-            Record::Quirk { ec, rip, quirk } if self.observer.quirks_seen.is_some() => {
-                self.warn_of_quirk(ec, rip, quirk);
+            Record::Quirk { ec, rip, quirk } if self.quirks_seen.is_some() => {
+                if let Some(site) = self.new_quirk_site(kernel, ec, rip, quirk) {
+                    let text = format_args!("{ec} relies on the real kernel in {site}: {quirk}");
+                    self.warn(pause.uptime(), text);
+                }
             }
             _ => {}
         }
     }
 
-    fn warn_of_quirk(&mut self, id: EcId, rip: u64, quirk: Quirk) {
-        let Some(ec) = self.kernel.ec(id) else { return };
+    /// None if this quirk has had its warning for this call site.
+    fn new_quirk_site(
+        &mut self,
+        kernel: &Kernel,
+        id: EcId,
+        rip: u64,
+        quirk: Quirk,
+    ) -> Option<String> {
+        let ec = kernel.ec(id)?;
         let registers = ec.user_registers();
         let top = StackTop {
             rip: rip.wrapping_sub(SYSCALL_SIZE),
             rsp: registers.rsp,
             rbp: registers.rbp,
         };
-        let site = call_site(top, &self.observer.symbols, &self.address_space(ec.pd));
-        let Some(seen) = &mut self.observer.quirks_seen else { return };
-        let key = (discriminant(&quirk), site.to_string());
-        if !seen.contains(&key) {
-            seen.extend((seen.len() <= WARNINGS as usize).then_some(key));
-            self.warn(format_args!("{id} relies on the real kernel in {site}: {quirk}"));
+        let space = AddressSpace { kernel, ram: &self.ram, pd: ec.pd };
+        let site = call_site(top, &self.symbols, &space).to_string();
+        let (seen, key) = (self.quirks_seen.as_mut()?, (discriminant(&quirk), site.clone()));
+        if seen.contains(&key) {
+            return None;
         }
+        seen.extend((seen.len() <= WARNINGS as usize).then_some(key));
+        Some(site)
     }
 
-    pub fn warn(&mut self, text: fmt::Arguments<'_>) {
-        trace::warning(self, text);
-        if self.observer.warnings.take() {
+    pub fn warn(&mut self, uptime: Duration, text: fmt::Arguments<'_>) {
+        trace::warning(uptime, text);
+        if self.warnings.take() {
             say!("warning: {text}");
         }
     }

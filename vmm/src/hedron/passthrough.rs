@@ -1,86 +1,52 @@
-//! Devices of the host: their BARs as memory slots, and their DMA under a PD's device table.
+//! Devices of the host: their interrupts, and their DMA under a PD's device table.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::os::fd::{AsRawFd, RawFd};
 
 use hedrun_devices::Pc;
 use hedrun_devices::vfio::{DmaRun, HostAddress, Passthrough};
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
 use hypercall_engine::hedron::{Kernel, Mapping, PdId, Table};
-use vmm_sys_util::epoll::Epoll;
 
-use super::state::State;
+use super::address_space::AddressSpace;
 use crate::error::Error;
-use hedrun_kvm::Vm;
 use hedrun_memory::{Ram, Region};
 
 /// Every page that has a bus address.
 pub const ALL_PAGES: Range<u64> = 0..u64::MAX / PAGE_SIZE;
 
-pub struct HostDevices {
-    devices: Vec<Passthrough>,
-    vm: Arc<Vm>,
-    /// The parts of BARs that KVM maps, each with its slot.
-    windows: Vec<(Region, u32)>,
-}
+pub struct HostDevices(Vec<Passthrough>);
 
 impl HostDevices {
-    pub fn plug(addresses: &[HostAddress], pc: &mut Pc, vm: &Arc<Vm>) -> Result<Self, Error> {
-        let devices = addresses.iter().map(|&address| pc.plug_vfio(address));
-        let devices = devices.collect::<Result<_, _>>()?;
-        let mut plugged = Self { devices, vm: Arc::clone(vm), windows: Vec::new() };
-        plugged.map_windows(pc)?;
-        Ok(plugged)
+    pub fn plug(addresses: &[HostAddress], pc: &mut Pc) -> Result<Self, Error> {
+        Ok(Self(addresses.iter().map(|&address| pc.plug_vfio(address)).collect::<Result<_, _>>()?))
     }
 
     /// Each is readable when its device has interrupted.
-    pub fn interrupts(&self) -> Vec<Arc<Epoll>> {
-        self.devices.iter().map(|device| Arc::clone(&device.interrupts)).collect()
+    pub fn interrupts(&self) -> Vec<RawFd> {
+        self.0.iter().map(|device| device.interrupts.as_raw_fd()).collect()
     }
 
-    pub fn map_windows(&mut self, pc: &Pc) -> Result<(), Error> {
-        let mut wanted = pc.direct_windows();
-        for (region, slot) in std::mem::take(&mut self.windows) {
-            let unmoved = wanted.iter().position(|window| {
-                window.address == region.address && Arc::ptr_eq(&window.mapping, &region.mapping)
-            });
-            if let Some(index) = unmoved {
-                wanted.swap_remove(index);
-                self.windows.push((region, slot));
-            } else {
-                self.vm.unmap(slot)?;
-            }
-        }
-        for window in wanted {
-            let region = Region { address: window.address, mapping: window.mapping };
-            // A window that KVM refuses still works, through exits.
-            if let Ok(slot) = self.vm.map(region.clone()) {
-                self.windows.push((region, slot));
-            }
-        }
-        Ok(())
-    }
-}
-
-impl State {
     /// Makes the host's IOMMU follow these pages of a PD's device table, for each device of that PD.
-    pub(super) fn mirror_dma(&mut self, pd: PdId, pages: Range<u64>) -> Result<(), Error> {
-        let Self { host_devices, kernel, ram, .. } = self;
-        let mut refusals = Vec::new();
-        for device in &mut host_devices.devices {
-            if kernel.device_pd(device.requester.0) == Some(pd) {
-                let refused =
-                    device.dma.update(bytes(&pages), |range| runs(kernel, ram, pd, range))?;
-                refusals.extend(refused.map(|address| (device.requester, address)));
+    /// Returns a warning for each device that cannot have them all.
+    pub fn mirror_dma(
+        &mut self,
+        AddressSpace { kernel, ram, pd }: AddressSpace<'_>,
+        pages: Range<u64>,
+    ) -> Result<Vec<String>, Error> {
+        let mut warnings = Vec::new();
+        for Passthrough { requester, dma, .. } in &mut self.0 {
+            if kernel.device_pd(requester.0) == Some(pd) {
+                let refused = dma.update(bytes(&pages), |range| runs(kernel, ram, pd, range))?;
+                warnings.extend(refused.map(|address| {
+                    format!(
+                        "device {requester} cannot reach bus address {address:#x} of {pd}: the \
+                         host's IOMMU reserves that address, or does not have it"
+                    )
+                }));
             }
         }
-        for (device, address) in refusals {
-            self.warn(format_args!(
-                "device {device} cannot reach bus address {address:#x} of {pd}: the host's IOMMU \
-                 reserves that address, or does not have it"
-            ));
-        }
-        Ok(())
+        Ok(warnings)
     }
 }
 

@@ -1,89 +1,125 @@
-//! Everything that the machine's threads share under one lock, and how one part's wishes reach the
-//! others.
+//! The parts of the machine that lie under its lock, and how the kernel's effects and the devices'
+//! events reach them.
 
-use std::thread::Thread;
+use std::fmt;
+use std::ops::Range;
+use std::os::fd::RawFd;
 use std::time::Duration;
 
-use hedrun_devices::Pc;
+use hedrun_devices::{Event, Interrupt, Pc, Source};
+use hedrun_memory::Ram;
 use hypercall_engine::hedron::abi::Registers;
-use hypercall_engine::hedron::{CpuId, Effect, Kernel, Stop, Table};
+use hypercall_engine::hedron::{CpuId, EcId, Effect, Kernel, PdId, Record, Stop, Table, Vector};
 
+use super::address_space::AddressSpace;
 use super::chaos::Chaos;
-use super::debugger::Debugger;
-use super::exitless::Lane;
-use super::machine::Machine;
+use super::cpu_threads::CpuThreads;
+use super::debugger::{Debugger, Target};
+use super::devices;
+use super::fpu::SavedFpus;
 use super::observer::Observer;
+use super::options::Options;
 use super::passthrough::{ALL_PAGES, HostDevices};
-use super::user_mode::{LiveFpu, PageTables, SavedFpus};
+use super::state_view::StateView;
+use super::user_mode::{KvmState, OwnCpu};
 use super::vcpu::Vcpus;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
-use crate::hold::Hold;
-use hedrun_kvm::{Kicker, Vcpu};
-use hedrun_memory::Ram;
+use crate::image::Image;
+use crate::runtime::{Devices, MachineState, PausedBy, Runtime};
+use crate::tsc::Tsc;
 
 pub struct State {
     pub kernel: Kernel,
-    pub ram: Ram,
-    pub page_tables: PageTables,
+    pub cpus: CpuThreads,
     pub fpus: SavedFpus,
     pub vcpus: Vcpus,
-    /// By CPU number.
-    pub cpus: Vec<Whereabouts>,
-    /// By CPU number.
-    pub lanes: Vec<Option<Box<Lane>>>,
-    /// Effects that a poller has to leave to the CPU's own thread.
-    pub deferred: Vec<Effect>,
-    pub chaos: Chaos,
-    pub hold: Hold<CpuId>,
-    pub observer: Observer,
+    pub kvm: KvmState,
+    /// Some while gdb is attached.
     pub debugger: Option<Debugger>,
-    /// The thread that serves gdb has yet to be told of a stop.
-    pub debugger_has_news: bool,
+    devices: Devices,
+    host_devices: HostDevices,
+    observer: Observer,
+    chaos: Chaos,
+    ram: Ram,
+    /// Through it, an interrupt can come at any time.
+    has_control_socket: bool,
+}
 
-    /// To change a device, use [`Self::devices`].
+/// What the kernel has been booted on.
+pub struct Hardware {
+    pub ram: Ram,
     pub pc: Pc,
     pub host_devices: HostDevices,
-    pub devices_touched: bool,
-    /// The uptime that the devices' timer is set for.
-    pub device_alarm: Option<Duration>,
-    /// Someone outside may yet type on the console.
-    pub input_is_open: bool,
-}
-
-/// How to make a CPU's thread ask the kernel again.
-#[derive(Clone, Default)]
-pub enum Whereabouts {
-    /// It is about to ask anyway.
-    #[default]
-    InKernel,
-    InGuest(Kicker),
-    Asleep(Thread),
-    /// Asleep with no state of any EC in it, as during a [`Hold`].
-    Held(Thread),
-}
-
-/// The parts of a CPU that only its own thread can touch.
-pub struct OwnCpu<'a> {
-    pub vcpu: &'a Vcpu,
-    pub fpu: &'a mut LiveFpu,
+    pub tsc: Tsc,
 }
 
 impl State {
-    pub fn kick(&mut self, cpu: CpuId) {
-        match std::mem::take(&mut self.cpus[cpu.index()]) {
-            Whereabouts::InKernel => {}
-            Whereabouts::InGuest(kicker) => kicker.kick(),
-            Whereabouts::Asleep(thread) | Whereabouts::Held(thread) => thread.unpark(),
+    pub fn new(
+        options: &Options,
+        Hardware { ram, pc, host_devices, tsc }: Hardware,
+        kernel: Kernel,
+        kvm: KvmState,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            kernel,
+            cpus: CpuThreads::new(options.cpus, tsc),
+            fpus: SavedFpus::default(),
+            vcpus: Vcpus::new(options.vcpu_exits),
+            kvm,
+            debugger: None,
+            devices: Devices::new(pc)?,
+            host_devices,
+            observer: Observer::new(ram.clone(), options.strict),
+            chaos: Chaos::new(options.chaos_seed, options.cpus),
+            ram,
+            has_control_socket: options.control.is_some(),
+        })
+    }
+
+    /// Lets reports use an ELF file, with `offset` added to its addresses.
+    pub fn add_symbols(&mut self, image: Image, offset: u64) {
+        self.observer.symbols.add(image, offset);
+    }
+
+    pub fn view(&self) -> StateView<'_> {
+        self.observer.view(&self.kernel, &self.cpus.pause)
+    }
+
+    pub fn pc(&self) -> &Pc {
+        self.devices.pc()
+    }
+
+    /// With the time since boot.
+    pub fn pc_mut(&mut self) -> (&mut Pc, Duration) {
+        (self.devices.pc_mut(), self.cpus.pause.uptime())
+    }
+
+    /// The debugger, if there is one, and the parts that it works on.
+    pub fn debugging(&mut self) -> Option<(&mut Debugger, Target<'_>)> {
+        let Self { debugger, kernel, ram, observer, cpus, kvm, .. } = self;
+        let (symbols, page_tables) = (&observer.symbols, &mut kvm.page_tables);
+        Some((debugger.as_mut()?, Target { kernel, ram, symbols, cpus, page_tables }))
+    }
+
+    pub fn warn(&mut self, text: fmt::Arguments<'_>) {
+        self.observer.warn(self.cpus.pause.uptime(), text);
+    }
+
+    /// Tells the trace which EC a CPU runs from now on.
+    pub fn show_running(&mut self, cpu: CpuId, ec: Option<EcId>) {
+        self.observer.show_running(&self.kernel, &self.cpus.pause, cpu, ec);
+    }
+
+    pub fn unpause(&mut self, by: PausedBy) {
+        if let Some(pause) = self.cpus.pause.end(by) {
+            self.kernel.skip_time(pause);
+            self.cpus.kick_all();
         }
     }
 
-    pub fn kick_all(&mut self) {
-        (0..self.cpus.len() as u16).for_each(|cpu| self.kick(CpuId(cpu)));
-    }
-
     /// Tells the kernel why the EC of this CPU has left user mode.
-    pub fn take_back(&mut self, cpu: CpuId, registers: &Registers, stop: Stop) {
+    pub fn ec_stopped(&mut self, cpu: CpuId, registers: &Registers, stop: Stop) {
         self.kernel.stopped(cpu, registers, stop);
         if stop == Stop::Hypercall && self.chaos.preempts(cpu) {
             self.kernel.preempt(cpu);
@@ -92,29 +128,42 @@ impl State {
 
     /// Carries out all that the kernel and the devices have asked for. To be called after each call
     /// into either, before the lock is released.
-    pub fn settle(&mut self, machine: &Machine, mut own: Option<OwnCpu<'_>>) -> Result<(), Error> {
+    pub fn apply_pending(
+        &mut self,
+        runtime: &Runtime,
+        mut own: Option<OwnCpu<'_>>,
+    ) -> Result<(), Error> {
         loop {
             if let Some(record) = self.kernel.next_record() {
                 self.observe(record);
             } else if let Some(effect) = self.kernel.next_effect() {
                 self.apply(effect, own.as_mut())?;
-            } else if let Some(event) = self.pc.next_event() {
-                self.serve(machine, event)?;
-            } else if std::mem::take(&mut self.devices_touched) {
-                self.set_device_timer(machine)?;
-            } else if std::mem::take(&mut self.debugger_has_news) {
-                machine.debugger_news.write(1).cannot("wake a thread")?;
+            } else if let Some(event) = self.devices.next_event() {
+                self.serve(runtime, event)?;
             } else {
-                return Ok(());
+                break;
             }
         }
+        self.devices.update_timer(&self.cpus.pause)?;
+        if self.debugger.as_mut().is_some_and(Debugger::take_notification) {
+            runtime.notify_debugger()?;
+        }
+        Ok(())
+    }
+
+    fn observe(&mut self, record: Record) {
+        self.observer.trace(&self.kernel, &self.cpus.pause, &record);
+        if let Some(debugger) = &mut self.debugger {
+            debugger.observe(&mut self.cpus, &record);
+        }
+        self.observer.note(&self.kernel, &self.cpus.pause, record);
     }
 
     pub fn apply(&mut self, effect: Effect, own: Option<&mut OwnCpu<'_>>) -> Result<(), Error> {
         match effect {
-            Effect::Kick(cpu) => self.kick(cpu),
+            Effect::Kick(cpu) => self.cpus.kick(cpu),
             Effect::MappingsChanged { pd, table: Table::Host, pages } => {
-                self.page_tables.update(&self.kernel, pd, pages)?;
+                self.kvm.page_tables.update(&self.kernel, pd, pages)?;
             }
             // Emulated devices need neither: they look into the kernel's tables at each access.
             Effect::MappingsChanged { pd, table: Table::Device, pages } => {
@@ -125,22 +174,22 @@ impl State {
                 self.vcpus.mappings_changed(&self.kernel, pd, pages)?;
             }
             Effect::PortsChanged { pd, ports } => {
-                self.page_tables.update_ports(&self.kernel, pd, ports);
+                self.kvm.page_tables.update_ports(&self.kernel, pd, ports);
             }
             Effect::PdFreed(pd) => {
-                self.page_tables.forget(&self.kernel, pd)?;
+                self.kvm.page_tables.forget(&self.kernel, pd)?;
                 self.vcpus.forget_pd(pd);
             }
             Effect::EcFreed(ec) => {
                 self.fpus.forget(ec);
                 self.vcpus.forget_ec(ec);
-                self.observer.history.forget(ec);
+                self.observer.forget(ec);
             }
             Effect::LendFpu { from, to } | Effect::PassFpu { from, to } => {
                 let lend = matches!(effect, Effect::LendFpu { .. });
                 match own {
                     Some(own) => own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?,
-                    None => self.deferred.push(effect),
+                    None => self.kvm.deferred.push(effect),
                 }
                 // Either may have been freed while this was deferred.
                 for ec in [from, to].into_iter().filter(|ec| self.kernel.ec(*ec).is_none()) {
@@ -149,39 +198,137 @@ impl State {
             }
             Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => match own {
                 Some(own) => {
-                    self.exchange_xsave_page(ec, matches!(effect, Effect::StoreFpu(_)), own)?;
+                    let Some(address) = self.kernel.xsave_page(ec) else { return Ok(()) };
+                    if own.fpu.holds(ec) {
+                        own.fpu.save(own.vcpu, &mut self.fpus)?;
+                    }
+                    let store = matches!(effect, Effect::StoreFpu(_));
+                    self.fpus.exchange_xsave_page(&self.kernel, &self.ram, ec, address, store);
                 }
-                None => self.deferred.push(effect),
+                None => self.kvm.deferred.push(effect),
             },
-            Effect::RoutePin { pin, mode, vector } => self.route_pin(pin, mode, vector),
+            Effect::RoutePin { pin, mode, vector } => {
+                let route = devices::pin_route(&self.kernel, mode, vector);
+                let (pc, now) = self.pc_mut();
+                pc.route_pin(pin.number, route, now);
+            }
             Effect::MaskPin { pin, masked } => {
-                let (pc, now) = self.devices();
+                let (pc, now) = self.pc_mut();
                 pc.mask_pin(pin.number, masked, now);
             }
-            Effect::AllowMsi { vector, requester } => self.allow_msi(vector, requester),
+            Effect::AllowMsi { vector, requester } => {
+                devices::allow_msi(self.devices.pc_mut(), &self.kernel, vector, requester);
+            }
             Effect::ForbidInterrupt(vector) => {
-                self.pc.forbid_interrupt(self.kernel.remapping_index(vector))
+                self.devices.pc_mut().forbid_interrupt(self.kernel.remapping_index(vector))
             }
             Effect::Sleep { sleep_type } => {
-                let (pc, now) = self.devices();
+                let (pc, now) = self.pc_mut();
                 pc.enter_sleep_state(sleep_type, now);
             }
         }
         Ok(())
     }
 
+    fn mirror_dma(&mut self, pd: PdId, pages: Range<u64>) -> Result<(), Error> {
+        let space = AddressSpace { kernel: &self.kernel, ram: &self.ram, pd };
+        for warning in self.host_devices.mirror_dma(space, pages)? {
+            self.warn(format_args!("{warning}"));
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, runtime: &Runtime, event: Event) -> Result<(), Error> {
+        match event {
+            Event::Shutdown(how) => runtime.finish.shut_down(how),
+            Event::ConsoleHasRoom => runtime.console_has_room()?,
+            Event::OutputFailed { error, .. } => Err(error).cannot("keep guest output")?,
+            Event::Interrupt(Interrupt { apic_id, vector }) => {
+                match Vector::from_interrupt(apic_id.into(), vector) {
+                    Some(vector) => self.kernel.interrupt(vector),
+                    None => self.warn(format_args!(
+                        "dropped an interrupt for CPU {apic_id}: the kernel keeps hardware vector \
+                         {vector} for itself"
+                    )),
+                }
+            }
+            Event::InterruptBlocked(blocked) => {
+                let device =
+                    if let Source::Pci(device) = blocked.sender { Some(device) } else { None };
+                self.warn(format_args!("{blocked}{}", devices::assignment(&self.kernel, device)));
+            }
+            Event::DmaBlocked(blocked) => {
+                let assignment = devices::assignment(&self.kernel, Some(blocked.device));
+                self.warn(format_args!("{blocked}{assignment}"));
+            }
+            // The kernel has parked the CPUs, if it was the one to ask.
+            Event::Sleep => {}
+            Event::WindowsMoved => self.kvm.bar_slots.update(self.devices.pc())?,
+            Event::PassthroughFailed(error) => return Err((*error).into()),
+            Event::Wake => {
+                let mut vector = [0; 4];
+                self.ram.read(self.pc().platform().waking_vector, &mut vector);
+                self.kernel.wake(u32::from_le_bytes(vector));
+            }
+        }
+        Ok(())
+    }
+
+    fn poll_devices(&mut self) {
+        devices::advance(self.devices.pc_mut(), &self.kernel, &self.ram, self.cpus.pause.uptime());
+    }
+
     /// Ends the run if nothing can ever run again.
-    pub fn end_if_stuck(&mut self, machine: &Machine) -> Result<(), Error> {
+    pub fn end_if_stuck(&mut self, runtime: &Runtime) -> Result<(), Error> {
         let may_wake = || {
-            let can_come = machine.has_control_socket || self.pc.can_interrupt(self.input_is_open);
-            can_come && self.kernel.awaits_interrupt()
+            (self.has_control_socket || self.devices.can_interrupt())
+                && self.kernel.awaits_interrupt()
         };
-        if self.hold.is_on() || !self.kernel.is_quiescent() || may_wake() {
+        if self.cpus.pause.is_active() || !self.kernel.is_quiescent() || may_wake() {
             return Ok(());
         }
-        if !self.show_debugger_deadlock() {
-            machine.finish.end(Ok(Ending::Stuck));
+        if !self.debugging().is_some_and(|(debugger, target)| debugger.show_deadlock(target)) {
+            runtime.finish.end(Ok(Ending::Stuck));
         }
-        self.settle(machine, None)
+        self.apply_pending(runtime, None)
+    }
+}
+
+impl MachineState for State {
+    fn uptime(&self) -> Duration {
+        self.cpus.pause.uptime()
+    }
+
+    fn pause(&mut self, by: PausedBy) {
+        self.cpus.begin_pause(by);
+    }
+
+    fn kick_all(&mut self) {
+        self.cpus.kick_all();
+    }
+
+    fn devices(&mut self) -> &mut Devices {
+        &mut self.devices
+    }
+
+    fn advance_devices(&mut self) {
+        if !self.cpus.pause.is_active() {
+            self.poll_devices();
+        }
+    }
+
+    fn after_device_event(&mut self, runtime: &Runtime) -> Result<(), Error> {
+        self.apply_pending(runtime, None)?;
+        self.end_if_stuck(runtime)
+    }
+
+    fn host_interrupts(&self) -> Vec<RawFd> {
+        self.host_devices.interrupts()
+    }
+
+    /// No pause can put this off.
+    fn serve_host_interrupt(&mut self, runtime: &Runtime) -> Result<(), Error> {
+        self.poll_devices();
+        self.apply_pending(runtime, None)
     }
 }

@@ -1,12 +1,13 @@
 //! The kernel's records as `tracing` events.
 
 use std::fmt;
+use std::time::Duration;
 
 use hypercall_engine::hedron::{Completion, CpuId, EcId, Event, Output, Record, Request};
 use tracing::{Level, enabled, event};
 
 use super::history::stack_top;
-use super::state::State;
+use super::state_view::StateView;
 use crate::debug::call_site;
 use crate::debug::trace::{Arguments, GUEST, kind};
 
@@ -26,7 +27,7 @@ macro_rules! emit {
     };
 }
 
-pub fn record(state: &State, record: &Record) {
+pub fn record(state: &StateView<'_>, record: &Record) {
     if !is_on() {
         return;
     }
@@ -54,7 +55,7 @@ pub fn record(state: &State, record: &Record) {
                 let text = format_args!("gets the CPU on {sc}, priority {priority}");
                 about(kind::SCHEDULE, ec, None, text);
             }
-            None => emit!(state.hold.uptime(), kind::SCHEDULE, cpu = cpu.0, text = "goes idle"),
+            None => emit!(state.pause.uptime(), kind::SCHEDULE, cpu = cpu.0, text = "goes idle"),
         },
         Record::Interrupt { vector, configured, signalled } => {
             let outcome = match signalled {
@@ -63,16 +64,22 @@ pub fn record(state: &State, record: &Record) {
                 None => "is dropped: the vector is not configured".into(),
             };
             let text = format_args!("interrupt on vector {} {outcome}", vector.number);
-            emit!(state.hold.uptime(), kind::INTERRUPT, cpu = vector.cpu.0, text = %text);
+            emit!(state.pause.uptime(), kind::INTERRUPT, cpu = vector.cpu.0, text = %text);
         }
         Record::Quirk { .. } => {}
     }
 }
 
-fn about(state: &State, kind: &str, id: EcId, peer: Option<EcId>, text: fmt::Arguments<'_>) {
+fn about(
+    state: &StateView<'_>,
+    kind: &str,
+    id: EcId,
+    peer: Option<EcId>,
+    text: fmt::Arguments<'_>,
+) {
     let Some(ec) = state.kernel.ec(id) else { return };
     emit!(
-        state.hold.uptime(),
+        state.pause.uptime(),
         kind,
         cpu = ec.cpu.0,
         ec = id.0,
@@ -83,15 +90,15 @@ fn about(state: &State, kind: &str, id: EcId, peer: Option<EcId>, text: fmt::Arg
     );
 }
 
-fn hypercall(state: &State, completion: &Completion) {
+fn hypercall(state: &StateView<'_>, completion: &Completion) {
     let Completion { ec, pd, cpu, ticks, call, result, remarks, .. } = completion;
     // Finding the site may take a while, the first time.
-    let uptime = state.hold.uptime();
-    let site = call_site(stack_top(completion), &state.observer.symbols, &state.address_space(*pd));
+    let uptime = state.pause.uptime();
+    let site = call_site(stack_top(completion), state.symbols, &state.address_space(*pd));
     emit!(
         uptime,
         kind::HYPERCALL,
-        duration_ns = state.hold.duration(*ticks).as_nanos() as u64,
+        duration_ns = state.pause.duration(*ticks).as_nanos() as u64,
         cpu = cpu.0,
         ec = ec.0,
         pd = pd.0,
@@ -109,10 +116,10 @@ fn hypercall(state: &State, completion: &Completion) {
 }
 
 /// A CPU turns to another EC, or goes idle.
-pub fn run(state: &State, cpu: CpuId, ec: Option<EcId>) {
-    emit!(state.hold.uptime(), kind::RUN, cpu = cpu.0, ec = ec.map(|ec| ec.0));
+pub fn run(state: &StateView<'_>, cpu: CpuId, ec: Option<EcId>) {
+    emit!(state.pause.uptime(), kind::RUN, cpu = cpu.0, ec = ec.map(|ec| ec.0));
 }
 
-pub fn warning(state: &State, text: fmt::Arguments<'_>) {
-    emit!(state.hold.uptime(), kind::WARNING, text = %text);
+pub fn warning(uptime: Duration, text: fmt::Arguments<'_>) {
+    emit!(uptime, kind::WARNING, text = %text);
 }

@@ -12,7 +12,7 @@ use hypercall_engine::jailhouse::{Access, Cell, CpuId, Hardware, Violation};
 use super::console::Console;
 use super::ivshmem::Endpoint;
 use super::memory::Physical;
-use crate::hold::Hold;
+use crate::runtime::{Devices, Pause};
 use crate::tsc::Tsc;
 
 /// The physical addresses of the IOAPIC and the HPET, which are no memory.
@@ -24,20 +24,19 @@ const MMCONFIG: u64 = 0xb000_0000;
 
 pub struct Board {
     pub memory: Physical,
-    pub pc: Pc,
+    pub devices: Devices,
     pub apics: BTreeMap<CpuId, LocalApic>,
     pub ivshmem: Vec<Endpoint>,
     pub console: Console,
-    pub hold: Hold<CpuId>,
+    pub pause: Pause<CpuId>,
     pub tsc: Tsc,
     /// Where the system configuration has the PM timer. The PM1 registers lie just before it.
     pub pm_timer_port: u64,
     /// The UARTs that cells name as their consoles. Each is COM1 under another address.
     pub uarts: Vec<u64>,
 
-    /// These three are news for the owner to take.
+    /// The caller collects these two.
     pub interrupted: Vec<CpuId>,
-    pub pc_touched: bool,
     pub failure: Option<io::Error>,
 }
 
@@ -51,8 +50,7 @@ pub fn with_bytes<T>(access: Access, transfer: impl FnOnce(&mut [u8], bool) -> T
 impl Board {
     /// With the time since boot.
     pub fn pc(&mut self) -> (&mut Pc, Duration) {
-        self.pc_touched = true;
-        (&mut self.pc, self.hold.uptime())
+        (self.devices.pc_mut(), self.pause.uptime())
     }
 
     pub fn advance_pc(&mut self) {
@@ -120,7 +118,7 @@ impl Hardware for Board {
     }
 
     fn local_apic(&mut self, cpu: CpuId, register: u8, written: Option<u32>) -> u32 {
-        let now = self.hold.uptime();
+        let now = self.pause.uptime();
         let Some(value) = written else { return self.apic(cpu).read(register, now) };
         if let Some(vector) = self.apic(cpu).write(register, value, now) {
             self.pc_memory(Access::write(IOAPIC_END_OF_INTERRUPT, 4, vector.into()));
@@ -130,7 +128,7 @@ impl Hardware for Board {
 
     fn tsc_deadline(&mut self, cpu: CpuId, written: Option<u64>) -> u64 {
         let left = written.map(|value| (value, self.tsc.until(value)));
-        let now = self.hold.uptime();
+        let now = self.pause.uptime();
         let apic = self.apic(cpu);
         let old = apic.tsc_deadline(now);
         left.into_iter().for_each(|(value, left)| apic.set_tsc_deadline(value, now + left));

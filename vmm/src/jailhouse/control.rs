@@ -15,9 +15,9 @@ use super::{Item, Linux, Payload, read_cell, report};
 use crate::debug::control::Answer;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
-use crate::hold::Holder;
 use crate::image::Image;
 use crate::message::Printable;
+use crate::runtime::PausedBy;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -135,20 +135,20 @@ fn serve(
     match request {
         Request::Status {} => {
             return Ok(json!({
-                "state": if state.board.hold.is_on() { "paused" } else { "running" },
-                "uptime_ns": state.board.hold.uptime().as_nanos() as u64,
+                "state": if state.board.pause.is_active() { "paused" } else { "running" },
+                "uptime_ns": state.board.pause.uptime().as_nanos() as u64,
                 "cpus": state.seats.len(),
                 "cells": state.hypervisor.cells().len(),
             }));
         }
         Request::Report {} => {
-            let was_held = state.board.hold.is_on();
-            if !was_held {
-                machine.hold(state, Holder::Control);
+            let was_paused = state.board.pause.is_active();
+            if !was_paused {
+                machine.pause_and_wait(state, PausedBy::Control);
             }
             let text = report::overview(state).join("\n");
-            if !was_held {
-                machine.release(state, Holder::Control)?;
+            if !was_paused {
+                machine.unpause(state, PausedBy::Control)?;
             }
             return Ok(text.into());
         }
@@ -162,11 +162,13 @@ fn serve(
         Request::CellStats { cell } => {
             return Ok(statistics(state, find(state, &cell, "CELL_STATS")?));
         }
-        Request::Pause {} => machine.hold(state, Holder::Control),
-        Request::Resume {} => machine.release(state, Holder::Control)?,
-        Request::Quit { status } => machine.finish.end(Ok(Ending::Quit(status))),
+        Request::Pause {} => machine.pause_and_wait(state, PausedBy::Control),
+        Request::Resume {} => machine.unpause(state, PausedBy::Control)?,
+        Request::Quit { status } => machine.runtime.finish.end(Ok(Ending::Quit(status))),
         // A cell that stands cannot reply, and no other request is served meanwhile.
-        _ if state.board.hold.is_on() => return Err(Failure::Bad("the machine is paused".into())),
+        _ if state.board.pause.is_active() => {
+            return Err(Failure::Bad("the machine is paused".into()));
+        }
         _ if !state.hypervisor.is_enabled() => {
             return Err(Failure::Bad("the root cell has disabled the hypervisor".into()));
         }
@@ -232,7 +234,7 @@ fn manage(
             while let Some(id) = state.hypervisor.cells().get(1).map(|cell| cell.id) {
                 change(state, Change::Destroy, id, "DISABLE")?;
             }
-            machine.finish.end(Ok(Ending::Quit(0)));
+            machine.runtime.finish.end(Ok(Ending::Quit(0)));
             Ok(())
         }
         _ => unreachable!("those are served before"),

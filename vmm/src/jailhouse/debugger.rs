@@ -16,8 +16,8 @@ use super::state::State;
 use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, Signal, Thread, Watchpoint};
 use crate::ending::Finish;
-use crate::error::{Context, Error};
-use crate::hold::Holder;
+use crate::error::Error;
+use crate::runtime::{MachineState, PausedBy};
 use hedrun_x86::Addressing;
 
 #[derive(Default)]
@@ -49,9 +49,8 @@ impl State {
     ) -> Result<(), Error> {
         let Some(debugger) = &mut self.debugger else { return Ok(()) };
         debugger.stop.get_or_insert((cpu, cause));
-        self.board.hold.begin(Holder::Debugger);
-        self.kick_all();
-        machine.debugger_news.write(1).cannot("wake a thread")
+        self.pause(PausedBy::Debugger);
+        machine.runtime.notify_debugger()
     }
 
     /// gdb wants one even while no cell runs.
@@ -81,11 +80,11 @@ fn general_registers(r: &mut General) -> [&mut u64; 16] {
 
 impl Debuggee for Machine {
     fn finish(&self) -> &Finish {
-        &self.finish
+        &self.runtime.finish
     }
 
     fn stop_event(&self) -> &EventFd {
-        &self.debugger_news
+        &self.runtime.debugger_event
     }
 
     fn interrupt(&self) {
@@ -96,15 +95,15 @@ impl Debuggee for Machine {
             .get_or_insert_default()
             .stop
             .get_or_insert((cpu, Cause::Signal(Signal::SIGINT)));
-        self.hold(&mut state, Holder::Debugger);
+        self.pause_and_wait(&mut state, PausedBy::Debugger);
     }
 
     fn take_stop(&self) -> Option<(Thread, Cause)> {
         // It fails only if there is no news.
-        let _ = self.debugger_news.read();
+        let _ = self.runtime.debugger_event.read();
         let mut state = self.state.lock();
         state.debugger.as_ref()?.stop?;
-        self.hold(&mut state, Holder::Debugger);
+        self.pause_and_wait(&mut state, PausedBy::Debugger);
         let (cpu, cause) = state.debugger.as_mut()?.stop.take()?;
         Some((thread_of(cpu), cause))
     }
@@ -113,18 +112,18 @@ impl Debuggee for Machine {
         let state = &mut *self.state.lock();
         let [step, alone] = [resume.step, resume.alone].map(|thread| state.cpu_of(thread?));
         state.debugger = Some(Debugger { points: points.clone(), step, stop: None });
-        state.board.hold.only = alone;
+        state.board.pause.only = alone;
         match step.or(alone).filter(|cpu| state.is_at_rest(*cpu)) {
             // It would never stop, and gdb would wait for good.
             Some(cpu) => state.stop_for_debugger(self, cpu, Cause::Signal(Signal::SIGTRAP)),
-            None => self.release(state, Holder::Debugger),
+            None => self.unpause(state, PausedBy::Debugger),
         }
     }
 
     fn detach(&self) -> Result<(), Error> {
         let state = &mut *self.state.lock();
-        (state.debugger, state.board.hold.only) = (None, None);
-        self.release(state, Holder::Debugger)
+        (state.debugger, state.board.pause.only) = (None, None);
+        self.unpause(state, PausedBy::Debugger)
     }
 
     fn threads(&self) -> Vec<Thread> {

@@ -83,7 +83,7 @@ impl Machine {
     }
 
     fn drive(&self, state: &mut MutexGuard<'_, State>, request: Request) -> Outcome<()> {
-        let (began, call) = (state.board.hold.uptime(), trace::describe(&request));
+        let (began, call) = (state.board.pause.uptime(), trace::describe(&request));
         let result = self.manage(state, Caller::Driver, request)?.ok_or(CellError::Ended)?;
         trace::request(state, call, began, result);
         Ok(result)

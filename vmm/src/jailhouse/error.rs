@@ -32,3 +32,9 @@ pub enum CellError {
     #[error("cannot boot {file}: {why}")]
     Linux { file: String, why: String },
 }
+
+impl From<CellError> for crate::error::Error {
+    fn from(error: CellError) -> Self {
+        Self::Input(Box::new(error))
+    }
+}

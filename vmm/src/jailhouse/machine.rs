@@ -1,52 +1,40 @@
 //! Putting a machine together, running it and taking it down.
 
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use hedrun_devices::{Config, LocalApic, Pc};
 use hypercall_engine::jailhouse::{CpuId, Hypervisor, Platform};
-use parking_lot::{Condvar, Mutex, MutexGuard};
-use vmm_sys_util::eventfd::EventFd;
-use vmm_sys_util::timerfd::TimerFd;
+use parking_lot::{Mutex, MutexGuard};
+use serde_json::Value;
 
 use super::board::Board;
 use super::console::Console;
 use super::memory::Physical;
 use super::state::{MOST_WARNINGS, Presence, Seat, State};
 use super::{Boot, CellError, Options, Trapping, control, cpu, report};
-use crate::console::{Input, Output};
-use crate::debug::control::Server;
-use crate::debug::gdb;
-use crate::ending::{Ending, Finish, new_event};
+use crate::console::Output;
+use crate::debug::control::Answer;
+use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
-use crate::event_loop::{self, Attended, Handler};
-use crate::hold::{Hold, Holder};
-use crate::message::{Allowance, say};
+use crate::message::{ReportLimit, say};
+use crate::runtime::{
+    self, Devices, EventSources, MachineState, Pause, PausedBy, Runtime, Servers,
+};
 use crate::seccomp::{Needs, confine};
-use crate::threads::Threads;
 use crate::tsc::Tsc;
 use hedrun_kvm::{Host, Vcpu, Vm};
 
 const APIC_KHZ: u32 = 1_000_000;
-/// How often a wait for other threads looks whether the run has ended.
-const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 pub struct Machine {
     pub state: Mutex<State>,
-    pub finish: Arc<Finish>,
-    /// Signalled when a CPU has left its cell, and when a request or a hold has ended.
-    pub changed: Condvar,
-    pub attention: EventFd,
-    pub debugger_news: EventFd,
-    pub device_timer: Mutex<TimerFd>,
+    pub runtime: Runtime,
     pub host: Arc<Host>,
     pub trapping: Trapping,
     /// Whether the run is about one cell, and ends when that says that it has.
     pub follows_cell: bool,
-    serial: Output,
-    console: Option<Output>,
     /// It has told the rate of the TSC. Closing its VM would only delay the start.
     _probe: Vcpu,
 }
@@ -59,28 +47,20 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
         Boot::Root(item) => machine.boot_root(item),
         Boot::Cell(config, payload) => machine.boot_cell(*config, payload),
     };
-    booted.and_then(|()| machine.flush_output())?;
-    let gdb = options.gdb.as_ref().map(gdb::Listener::bind).transpose()?;
-    let control = options.control.as_deref().map(Server::bind).transpose()?;
+    booted.and_then(|()| machine.runtime.flush_output())?;
+    let servers = Servers::bind(options.gdb.as_ref(), options.control.as_deref())?;
     if options.seccomp {
-        let needs = Needs::of_servers(gdb.as_ref(), control.as_ref());
-        confine(Needs { files: control.is_some(), ..needs })?;
+        confine(Needs { files: options.control.is_some(), ..servers.needs() })?;
     }
 
-    let threads = Threads::new(&machine.finish);
-    let input = options.serial_input.map(Input::new);
-    let served = (machine.start_threads(gdb, control, &threads))
-        .and_then(|()| event_loop::run(&*machine, input, options.timeout, options.termination));
-    if let Err(error) = served {
-        machine.finish.end(Err(error));
-    }
-    threads.join(|deadline| {
-        if let Some(mut state) = machine.state.try_lock_until(deadline) {
-            state.kick_all();
-        }
-        machine.changed.notify_all();
-    });
-    let ending = machine.finish.take().expect("the event loop runs until the end")?;
+    let Options { serial_input: console_input, timeout, termination, .. } = options;
+    let sources = EventSources { console_input, timeout, termination };
+    let cpus: Vec<_> = machine.state.lock().seats.keys().copied().collect();
+    let ending = runtime::run(&machine, servers, sources, |threads| {
+        cpus.into_iter().try_for_each(|id| {
+            threads.spawn(format!("cpu{}", id.0), &machine, move |machine| cpu::run(machine, id))
+        })
+    })?;
     if let Some(mut state) = machine.state.try_lock() {
         report::ending(&mut state, ending).iter().for_each(|text| say!("{text}"));
     }
@@ -108,16 +88,15 @@ impl Machine {
         pc.leave_end_of_interrupt_to_cpus();
         let mut board = Board {
             memory: Physical::new().cannot("create the cells' memory")?,
-            pc,
+            devices: Devices::new(pc)?,
             apics: Default::default(),
             ivshmem: Vec::new(),
             console: Console::new(console.as_ref().map(sink)),
-            hold: Hold::new(tsc),
+            pause: Pause::new(tsc),
             tsc,
             pm_timer_port: options.system.pm_timer_port.into(),
             uarts: Vec::new(),
             interrupted: Vec::new(),
-            pc_touched: false,
             failure: None,
         };
         let platform = Platform {
@@ -140,128 +119,54 @@ impl Machine {
             spaces: Default::default(),
             debugger: None,
             symbols: std::mem::take(&mut options.symbols),
-            warnings: Allowance::new(MOST_WARNINGS, "warnings"),
+            warnings: ReportLimit::new(MOST_WARNINGS, "warnings"),
             warnings_for_client: None,
-            reports: Allowance::new(MOST_WARNINGS, "reports on parked CPUs"),
+            reports: ReportLimit::new(MOST_WARNINGS, "reports on parked CPUs"),
             has_seen_foreign_call: false,
             ends_at_rest: follows_cell || matches!(options.boot, Boot::Root(_)),
-            input_is_open: options.serial_input.is_some(),
-            device_alarm: None,
             revision: 0,
         };
+        let serial = (serial, "write the cells' serial output");
+        let console = console.map(|(output, _)| (output, "write the hypervisor's console"));
         Ok(Self {
             state: Mutex::new(state),
-            finish,
-            changed: Condvar::new(),
-            attention: new_event()?,
-            debugger_news: new_event()?,
-            device_timer: Mutex::new(TimerFd::new().cannot("create a timer")?),
+            runtime: Runtime::new(finish, [serial].into_iter().chain(console))?,
             host,
             trapping: options.trapping,
             follows_cell,
-            serial,
-            console: console.map(|(output, _)| output),
             _probe: probe,
         })
     }
 
-    fn start_threads(
-        self: &Arc<Self>,
-        gdb: Option<gdb::Listener>,
-        control: Option<Server>,
-        threads: &Threads,
-    ) -> Result<(), Error> {
-        if let Some(listener) = gdb {
-            self.state.lock().board.hold.begin(Holder::Debugger);
-            say!("waiting for gdb: target remote {listener}");
-            threads.spawn("gdb", self, move |machine| gdb::serve(&listener, machine))?;
-        }
-        let cpus: Vec<_> = self.state.lock().seats.keys().copied().collect();
-        for id in cpus {
-            threads.spawn(format!("cpu{}", id.0), self, move |machine| cpu::run(machine, id))?;
-        }
-        if let Some(server) = control {
-            let machine = Arc::clone(self);
-            let answer = move |request| control::answer(&machine, request);
-            threads.spawn("control", self, |m| server.serve(Arc::clone(&m.finish), answer))?;
-        }
-        Ok(())
-    }
-
-    /// Not to be called with the lock held, since a reader may be slow.
-    pub fn flush_output(&self) -> Result<(), Error> {
-        let on_serial = self.serial.flush().cannot("write the cells' serial output")?;
-        let on_console = self.console.as_ref().map_or(Ok(false), Output::flush);
-        if on_console.cannot("write the hypervisor's console")? || on_serial {
-            self.finish.end(Ok(Ending::TextSeen));
-        }
-        Ok(())
-    }
-
-    /// Returns early if the run ends.
-    pub fn wait_while(
-        &self,
-        state: &mut MutexGuard<'_, State>,
-        condition: impl Fn(&State) -> bool,
-    ) {
-        while condition(state) && !self.finish.is_reached() {
-            self.changed.wait_for(state, LOOK_AGAIN);
-        }
-    }
-
     /// Stops all CPUs and the clock, and returns once they stand.
-    pub fn hold(&self, state: &mut MutexGuard<'_, State>, holder: Holder) {
-        state.board.hold.begin(holder);
-        state.kick_all();
+    pub fn pause_and_wait(&self, state: &mut MutexGuard<'_, State>, by: PausedBy) {
+        state.pause(by);
         let moves = |seat: &Seat| matches!(seat.presence, Presence::Awake | Presence::InCell(_));
-        self.wait_while(state, |state| state.board.hold.is_on() && state.seats.values().any(moves));
+        self.runtime.wait_while(state, |state| {
+            state.board.pause.is_active() && state.seats.values().any(moves)
+        });
     }
 
-    pub fn release(&self, state: &mut State, holder: Holder) -> Result<(), Error> {
-        state.board.hold.end(holder);
-        state.board.pc_touched = true;
+    pub fn unpause(&self, state: &mut State, by: PausedBy) -> Result<(), Error> {
+        state.board.pause.end(by);
         state.kick_all();
-        self.changed.notify_all();
-        state.settle(self)
+        self.runtime.changed.notify_all();
+        state.apply_pending(&self.runtime)
     }
 }
 
-impl Attended for Machine {
-    fn finish(&self) -> &Finish {
-        &self.finish
+impl runtime::Machine for Machine {
+    type State = State;
+
+    fn runtime(&self) -> &Runtime {
+        &self.runtime
     }
 
-    fn attention(&self) -> &EventFd {
-        &self.attention
+    fn state(&self) -> &Mutex<State> {
+        &self.state
     }
 
-    fn uptime(&self) -> Option<Duration> {
-        Some(self.state.try_lock_for(Duration::from_secs(1))?.board.hold.uptime())
+    fn answer(&self, request: Value) -> Answer {
+        control::answer(self, request)
     }
-
-    fn feed_console(&self, mut input: Option<&mut Input>) -> Result<(), Error> {
-        let mut state = self.state.lock();
-        if let Some(input) = &mut input {
-            input.pump(|bytes| state.board.pc().0.console_input(bytes));
-        }
-        state.input_is_open = input.is_some_and(|input| !input.has_ended());
-        state.settle(self)?;
-        state.end_if_at_rest(self);
-        Ok(())
-    }
-
-    fn sources(&self) -> Vec<(RawFd, Handler<Self>)> {
-        vec![(self.device_timer.lock().as_raw_fd(), advance_devices)]
-    }
-}
-
-fn advance_devices(machine: &Machine) -> Result<(), Error> {
-    let mut state = machine.state.lock();
-    // Unlike a read, this cannot block if a CPU has just set the timer anew.
-    machine.device_timer.lock().clear().cannot("clear the devices' timer")?;
-    state.device_alarm = None;
-    state.board.advance_pc();
-    state.settle(machine)?;
-    state.end_if_at_rest(machine);
-    Ok(())
 }

@@ -37,10 +37,10 @@ impl Machine {
         caller: Caller,
         request: Request,
     ) -> Result<Option<Result<(), Refusal>>, Error> {
-        self.wait_while(state, |state| state.hypervisor.is_busy());
+        self.runtime.wait_while(state, |state| state.hypervisor.is_busy());
         let root = &state.hypervisor.cells()[0];
         let cpu = match caller {
-            _ if self.finish.is_reached() => None,
+            _ if self.runtime.finish.is_reached() => None,
             Caller::Guest(cpu) => Some(cpu).filter(|cpu| state.hypervisor.may_run(*cpu)),
             Caller::Driver => root.cpus.first().copied(),
         };
@@ -72,11 +72,11 @@ impl Machine {
             }
         }
         state.follow_configuration()?;
-        state.settle(self)?;
-        self.changed.notify_all();
+        state.apply_pending(&self.runtime)?;
+        self.runtime.changed.notify_all();
         // A cell that has timed out must be gone before the caller goes on.
-        self.wait_while(state, State::has_stragglers);
-        MutexGuard::unlocked(state, || self.flush_output())?;
+        self.runtime.wait_while(state, State::has_stragglers);
+        MutexGuard::unlocked(state, || self.runtime.flush_output())?;
         Ok(Some(result))
     }
 
@@ -87,12 +87,12 @@ impl Machine {
     ) -> Result<Option<Result<(), Refusal>>, Error> {
         let (mut waiting, mut counted) = (None, 0);
         loop {
-            state.settle(self)?;
-            self.wait_while(state, State::has_stragglers);
-            if self.finish.is_reached() {
+            state.apply_pending(&self.runtime)?;
+            self.runtime.wait_while(state, State::has_stragglers);
+            if self.runtime.finish.is_reached() {
                 return Ok(None);
             }
-            let now = state.board.hold.uptime();
+            let now = state.board.pause.uptime();
             let awaited = state.hypervisor.awaited().map(|(cell, _)| cell.id);
             if waiting.map(|(cell, _)| cell) != awaited {
                 (waiting, counted) = (awaited.map(|cell| (cell, now)), 0);
@@ -122,12 +122,12 @@ impl Machine {
                          ever: give the cell JAILHOUSE_CELL_PASSIVE_COMMREG or a .msg_reply_timeout"
                     ));
                 }
-                (0, Caller::Guest(_)) if all_rest && !board.hold.is_on() => {
-                    self.finish.end(Ok(Ending::Stuck));
+                (0, Caller::Guest(_)) if all_rest && !board.pause.is_active() => {
+                    self.runtime.finish.end(Ok(Ending::Stuck));
                 }
                 _ => {
-                    self.changed.wait_for(state, POLL);
-                    self.wait_while(state, |state| state.board.hold.is_on());
+                    self.runtime.changed.wait_for(state, POLL);
+                    self.runtime.wait_while(state, |state| state.board.pause.is_active());
                 }
             }
         }
@@ -154,7 +154,7 @@ impl State {
         let cell = self.hypervisor.cells().last().expect("there is always the root");
         let mut texts: Vec<_> =
             self.hypervisor.mistakes(cell).iter().map(ToString::to_string).collect();
-        let present = self.board.pc.platform().pci_functions;
+        let present = self.board.devices.pc().platform().pci_functions;
         let mut real = cell.config.pci_devices.iter().filter(|device| !device.is_ivshmem());
         if let Some(absent) = real.find(|device| present.iter().all(|at| at.0 != device.bdf().0)) {
             texts.push(format!("hedrun's machine has no PCI device {}", absent.bdf()));

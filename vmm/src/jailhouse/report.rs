@@ -135,7 +135,7 @@ pub fn ending(state: &mut State, ending: Ending) -> Vec<String> {
     texts.extend(
         heading.map(|heading| [vec![heading.into()], overview(state)].concat().join("\n  ")),
     );
-    let counts = state.board.pc.output_counts();
+    let counts = state.board.devices.pc().output_counts();
     if counts.console == 0 && counts.absent_serial != [0; 3] {
         texts.push(
             "a cell wrote to a UART that does not exist. Use COM1, at 0x3f8, or name the UART as \

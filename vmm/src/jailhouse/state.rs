@@ -19,7 +19,8 @@ use super::space::Space;
 use super::{report, trace};
 use crate::debug::Symbols;
 use crate::error::{Context, Error};
-use crate::message::{Allowance, say};
+use crate::message::{ReportLimit, say};
+use crate::runtime::{Devices, MachineState, PausedBy, Runtime};
 use hedrun_kvm::{Kicker, Vm};
 use hedrun_x86::FpuState;
 
@@ -33,18 +34,14 @@ pub struct State {
     pub spaces: BTreeMap<CellId, Space>,
     pub debugger: Option<Debugger>,
     pub symbols: Symbols,
-    pub warnings: Allowance,
+    pub warnings: ReportLimit,
     /// Takes the warnings while a request of the control socket is served.
     pub warnings_for_client: Option<Vec<String>>,
-    pub reports: Allowance,
+    pub reports: ReportLimit,
     /// A cell has used the other vendor's hypercall instruction.
     pub has_seen_foreign_call: bool,
     /// Whether the run is over once no CPU can run any more.
     pub ends_at_rest: bool,
-    /// Someone outside may yet type on the console.
-    pub input_is_open: bool,
-    /// The uptime that the devices' timer is set for.
-    pub device_alarm: Option<Duration>,
     /// The [revision](Hypervisor::revision) that the CPUs have been told of.
     pub revision: u64,
 }
@@ -109,10 +106,6 @@ impl State {
         }
     }
 
-    pub fn kick_all(&mut self) {
-        self.seats.keys().copied().collect::<Vec<_>>().into_iter().for_each(|cpu| self.kick(cpu));
-    }
-
     /// Whether a CPU that has been told to stop may still be in its cell.
     pub fn has_stragglers(&self) -> bool {
         let is_in_cell = |seat: &Seat| matches!(seat.presence, Presence::InCell(_));
@@ -131,9 +124,9 @@ impl State {
 
     /// Carries out all that the hypervisor and the devices have asked for. To be called after each
     /// call into either, before the lock is released.
-    pub fn settle(&mut self, machine: &Machine) -> Result<(), Error> {
-        while let Some(event) = self.board.pc.next_event() {
-            self.serve(event, machine)?;
+    pub fn apply_pending(&mut self, runtime: &Runtime) -> Result<(), Error> {
+        while let Some(event) = self.board.devices.next_event() {
+            self.serve(event, runtime)?;
         }
         for cpu in mem::take(&mut self.board.interrupted) {
             self.kick(cpu);
@@ -146,16 +139,14 @@ impl State {
             let cpus: Vec<_> = self.seats.iter().filter(must_look).map(|(cpu, _)| *cpu).collect();
             cpus.into_iter().for_each(|cpu| self.kick(cpu));
         }
-        if mem::take(&mut self.board.pc_touched) {
-            self.set_device_timer(machine)?;
-        }
+        self.board.devices.update_timer(&self.board.pause)?;
         self.board.failure.take().map_or(Ok(()), Err).cannot("reach the cells' memory")
     }
 
-    fn serve(&mut self, event: Event, machine: &Machine) -> Result<(), Error> {
+    fn serve(&mut self, event: Event, runtime: &Runtime) -> Result<(), Error> {
         match event {
-            Event::Shutdown(how) => machine.finish.shut_down(how),
-            Event::ConsoleHasRoom => machine.attention.write(1).cannot("wake a thread")?,
+            Event::Shutdown(how) => runtime.finish.shut_down(how),
+            Event::ConsoleHasRoom => runtime.console_has_room()?,
             Event::OutputFailed { error, .. } => Err(error).cannot("keep guest output")?,
             Event::Interrupt(Interrupt { apic_id, vector }) => {
                 self.board.interrupt(CpuId(apic_id), vector);
@@ -172,23 +163,13 @@ impl State {
         Ok(())
     }
 
-    fn set_device_timer(&mut self, machine: &Machine) -> Result<(), Error> {
-        let Some(deadline) = self.board.pc.next_deadline() else { return Ok(()) };
-        if self.board.hold.is_on() || self.device_alarm.is_some_and(|alarm| alarm <= deadline) {
-            return Ok(());
-        }
-        self.device_alarm = Some(deadline);
-        let wait = deadline.saturating_sub(self.board.hold.uptime()).max(Duration::from_nanos(1));
-        machine.device_timer.lock().reset(wait, None).cannot("set the devices' timer")
-    }
-
     /// Whether only another CPU could make it run again.
     pub fn is_at_rest(&self, cpu: CpuId) -> bool {
         let (seat, apic) = (&self.seats[&cpu], &self.board.apics[&cpu]);
         let listens = seat.registers.is_some_and(|registers| registers.rflags & rflags::IF != 0);
         let will_hear = apic.pending().is_some()
             || apic.next_deadline().is_some()
-            || self.board.pc.can_interrupt(self.input_is_open);
+            || self.board.devices.can_interrupt();
         match self.hypervisor.cpus()[&cpu].activity {
             Activity::Starting(_) => false,
             Activity::Running => seat.is_halted && !(listens && will_hear),
@@ -196,10 +177,40 @@ impl State {
         }
     }
 
-    pub fn end_if_at_rest(&mut self, machine: &Machine) {
-        let may_end = self.ends_at_rest && !self.board.hold.is_on() && !self.hypervisor.is_busy();
+    pub fn end_if_at_rest(&mut self, runtime: &Runtime) {
+        let may_end =
+            self.ends_at_rest && !self.board.pause.is_active() && !self.hypervisor.is_busy();
         if may_end && self.seats.keys().all(|cpu| self.is_at_rest(*cpu)) {
-            machine.finish.end(Ok(report::verdict(self)));
+            runtime.finish.end(Ok(report::verdict(self)));
         }
+    }
+}
+
+impl MachineState for State {
+    fn uptime(&self) -> Duration {
+        self.board.pause.uptime()
+    }
+
+    fn pause(&mut self, by: PausedBy) {
+        self.board.pause.begin(by);
+        self.kick_all();
+    }
+
+    fn kick_all(&mut self) {
+        self.seats.keys().copied().collect::<Vec<_>>().into_iter().for_each(|cpu| self.kick(cpu));
+    }
+
+    fn devices(&mut self) -> &mut Devices {
+        &mut self.board.devices
+    }
+
+    fn advance_devices(&mut self) {
+        self.board.advance_pc();
+    }
+
+    fn after_device_event(&mut self, runtime: &Runtime) -> Result<(), Error> {
+        self.apply_pending(runtime)?;
+        self.end_if_at_rest(runtime);
+        Ok(())
     }
 }

@@ -21,7 +21,7 @@ macro_rules! emit {
             target: GUEST,
             Level::INFO,
             kind = $kind,
-            time_ns = $state.board.hold.uptime().as_nanos() as u64,
+            time_ns = $state.board.pause.uptime().as_nanos() as u64,
             $($fields)*
         )
     };
@@ -47,7 +47,7 @@ pub fn hypercall(
     emit!(
         state,
         kind::HYPERCALL,
-        duration_ns = state.board.hold.uptime().saturating_sub(began).as_nanos() as u64,
+        duration_ns = state.board.pause.uptime().saturating_sub(began).as_nanos() as u64,
         cpu = cpu.0,
         cell = state.hypervisor.cell_of(cpu).id.0,
         hypercall = call.name(),
@@ -81,7 +81,7 @@ pub fn request(
     emit!(
         state,
         kind::HYPERCALL,
-        duration_ns = state.board.hold.uptime().saturating_sub(began).as_nanos() as u64,
+        duration_ns = state.board.pause.uptime().saturating_sub(began).as_nanos() as u64,
         cell = 0u8,
         hypercall = name,
         arguments = %Arguments(&arguments),

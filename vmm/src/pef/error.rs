@@ -48,3 +48,9 @@ pub enum PefError {
     #[error("{file} exists and is not {what}, so it is left as it is. Choose another name")]
     WouldOverwrite { file: String, what: &'static str },
 }
+
+impl From<PefError> for crate::error::Error {
+    fn from(error: PefError) -> Self {
+        Self::Input(Box::new(error))
+    }
+}

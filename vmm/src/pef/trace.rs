@@ -14,7 +14,7 @@ use tracing::{Level, enabled, event};
 use super::report::Programs;
 use crate::debug::Frame;
 use crate::debug::trace::{Arguments, GUEST, kind};
-use crate::message::{Allowance, Printable, say};
+use crate::message::{Printable, ReportLimit, say};
 
 const INSTRUCTION_SIZE: u64 = 4;
 
@@ -59,13 +59,13 @@ pub struct Trace {
     is_on: bool,
     /// The calls of each partition that have not returned, the outermost first.
     open: BTreeMap<u64, Vec<Open>>,
-    warnings: Allowance,
+    warnings: ReportLimit,
 }
 
 impl Trace {
     pub fn new(programs: Programs, started: Instant) -> Self {
         let is_on = enabled!(target: GUEST, Level::INFO);
-        let warnings = Allowance::new(4, "refusals by the ultravisor");
+        let warnings = ReportLimit::new(4, "refusals by the ultravisor");
         Self { programs, started, is_on, open: BTreeMap::new(), warnings }
     }
 

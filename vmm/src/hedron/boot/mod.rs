@@ -14,21 +14,15 @@ use hypercall_engine::x86::Features;
 pub use layout::{Layout, MAX_MEMORY, MIN_MEMORY};
 use thiserror::Error;
 
-use super::{Options, devices};
+use super::devices;
+use super::options::{Module, Options};
 use crate::error::Error;
-use crate::image::Image;
 use crate::size::Size;
 use crate::tsc::Tsc;
 use hedrun_memory::Ram;
 
 /// The real kernel's default.
 const HEAP_SIZE: u64 = 256 << 20;
-
-pub struct Module {
-    pub image: Image,
-    /// Without a NUL byte.
-    pub command_line: Vec<u8>,
-}
 
 #[derive(Debug, Error)]
 pub enum BootError {
@@ -45,6 +39,12 @@ pub enum BootError {
     BeyondPhysicalAddresses { limit: Size },
     #[error("the kernel cannot start: {0}")]
     Kernel(Refusal),
+}
+
+impl From<BootError> for Error {
+    fn from(error: BootError) -> Self {
+        Self::Input(Box::new(error))
+    }
 }
 
 /// RAM with the roottask and its modules in it.

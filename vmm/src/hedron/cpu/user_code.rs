@@ -1,14 +1,18 @@
-//! One turn of an EC in ring 3: the way in, its device accesses, and the way out.
+//! One run of an EC in ring 3: the way in, its device accesses, and the way out.
 
 use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{Run, Stop};
 
 use super::Cpu;
 use crate::error::Error;
+use crate::hedron::address_space::AddressSpace;
 use crate::hedron::debugger::SingleStep;
-use crate::hedron::exitless::{Lane, stub};
-use crate::hedron::state::{OwnCpu, State};
-use crate::hedron::user_mode::{DOORBELL, SYSCALL_ENTRY, Trap, View};
+use crate::hedron::exitless::Lane;
+use crate::hedron::state::State;
+use crate::hedron::user_mode::{
+    DOORBELL, OwnCpu, SYSCALL_ENTRY, Trap, View, exitless_stub as stub,
+};
+use crate::hedron::vcpu::MachineAccess;
 use hedrun_kvm::{Exit, KvmError, take_kick};
 
 impl Cpu<'_, '_> {
@@ -22,20 +26,21 @@ impl Cpu<'_, '_> {
             None => (View::Normal, run.registers),
             Some(step) => (View::Unguarded, step.registers(run)),
         };
-        let page_table = state.page_tables.enter(&state.kernel, self.id, run.pd, view)?;
+        let page_table = state.kvm.page_tables.enter(&state.kernel, self.id, run.pd, view)?;
         self.fpu.switch_to(run.ec, &self.processor.vcpu, &mut state.fpus)?;
         self.processor.load(&registers, page_table);
 
         let is_polled = self.poller.is_polling() && state.debugger.is_none();
-        let mailbox = if is_polled { state.page_tables.mailbox(self.id)? } else { None };
-        let lane = mailbox.map(|mailbox| Lane::new(state, *run, page_table, mailbox));
+        let mailbox = if is_polled { state.kvm.page_tables.mailbox(self.id)? } else { None };
+        let lane = mailbox.map(|mailbox| Lane::new(&self.machine.ram, *run, page_table, mailbox));
         self.poller.line.watch(lane.as_ref());
         let entry = if lane.is_some() { stub::addresses(self.id).start } else { SYSCALL_ENTRY };
-        state.lanes[self.id.index()] = lane.map(Box::new);
+        state.kvm.open_lanes += usize::from(lane.is_some());
+        *self.poller.line.lane.lock() = lane.map(Box::new);
         Ok(self.processor.set_syscall_entry(entry)?)
     }
 
-    pub(super) fn hand_back(
+    pub(super) fn report_stop(
         &mut self,
         state: &mut State,
         run: Run,
@@ -43,15 +48,18 @@ impl Cpu<'_, '_> {
         trap: Trap,
     ) -> Result<(), Error> {
         let Some((run, mut trap)) = self.close_lane(state, run, trap)? else { return Ok(()) };
-        state.hide_debugger(&run, step, &mut trap);
-        self.pace(trap.stop == Stop::Interrupted && trap.registers == run.registers);
-        trap.settle(self.id, run.pd, &state.kernel, &mut state.page_tables, self.machine)?;
+        if let Some((debugger, target)) = state.debugging() {
+            debugger.hide_from_guest(target, &run, step, &mut trap);
+        }
+        self.adapt_shortest_run(trap.stop == Stop::Interrupted && trap.registers == run.registers);
+        let space = AddressSpace { kernel: &state.kernel, ram: &self.machine.ram, pd: run.pd };
+        trap.normalize(self.id, space, &mut state.kvm.page_tables, self.machine.host())?;
         self.at_guard = trap.hit_guard.then_some(run.ec);
         if trap.stop == Stop::Hypercall && state.debugger.is_none() {
             self.poller.hypercall(state)?;
         }
-        state.take_back(self.id, &trap.registers, trap.stop);
-        self.settle(state)
+        state.ec_stopped(self.id, &trap.registers, trap.stop);
+        self.apply_pending(state)
     }
 
     /// Which EC has really stopped, and why. None if the poller has told the kernel already.
@@ -61,7 +69,8 @@ impl Cpu<'_, '_> {
         run: Run,
         trap: Trap,
     ) -> Result<Option<(Run, Trap)>, Error> {
-        let Some(lane) = state.lanes[self.id.index()].take() else { return Ok(Some((run, trap))) };
+        let Some(lane) = self.poller.line.lane.lock().take() else { return Ok(Some((run, trap))) };
+        state.kvm.open_lanes -= 1;
         self.poller.line.watch(None);
         let exit = (trap, self.processor.page_table());
         let back = lane.close(state, self.machine, (self.id, &mut self.fpu), exit);
@@ -78,7 +87,7 @@ impl Cpu<'_, '_> {
     pub(super) fn execute(&mut self) -> Result<Option<Trap>, Error> {
         let machine = self.machine;
         let mut owes_trap = false;
-        while !machine.finish.is_reached() {
+        while !machine.runtime.finish.is_reached() {
             let exit = self.processor.vcpu.run()?;
             let is_write = matches!(exit, Exit::PortWrite { .. } | Exit::MmioWrite { .. });
             match exit {
@@ -88,7 +97,7 @@ impl Cpu<'_, '_> {
                     }
                 }
                 Exit::Halt => {
-                    let trap = Trap::at_halt(&mut self.processor, self.id, &machine.stubs);
+                    let trap = Trap::at_halt(&mut self.processor, self.id, &machine.kvm.stubs);
                     return Ok(Some(trap.ok_or(unexpected("a halt outside the stubs"))?));
                 }
                 Exit::Kicked { interruptible: true } if owes_trap => {
@@ -101,7 +110,7 @@ impl Cpu<'_, '_> {
                     // Let it reach a stub or the next instruction, and then kick it again.
                     take_kick();
                     self.alarm_at = None;
-                    self.pace(true);
+                    self.adapt_shortest_run(true);
                     self.set_alarm(0)?;
                 }
                 Exit::EmulationFailed => {

@@ -8,11 +8,10 @@ use std::collections::BTreeMap;
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights, USER_END};
 use hypercall_engine::hedron::{PdId, Table};
 
-use super::Debugger;
+use super::{Debugger, Target};
 use crate::debug::gdb::{BreakpointKind, Points, WatchKind, Watchpoint};
 use crate::debug::{Memory, instruction};
 use crate::error::Error;
-use crate::hedron::state::State;
 use crate::hedron::user_mode::Guards;
 
 const INT3: u8 = 0xcc;
@@ -29,10 +28,10 @@ impl Debugger {
     }
 
     fn covers(&self, pd: PdId) -> bool {
-        self.only_pd.is_none_or(|only| only == pd)
+        self.settings.only_pd.is_none_or(|only| only == pd)
     }
 
-    fn guards(&self) -> Guards {
+    pub(super) fn guards(&self) -> Guards {
         let Points { breakpoints, watchpoints } = &self.points;
         let code = breakpoints
             .keys()
@@ -51,57 +50,53 @@ impl Debugger {
                     .or_insert(lost);
             }
         }
-        Guards { pages, only_pd: self.only_pd }
-    }
-}
-
-impl State {
-    /// Also drops all copies, since gdb may have changed the code.
-    pub(super) fn apply_guards(&mut self) -> Result<(), Error> {
-        let guards = self.debugger.as_ref().map(Debugger::guards).unwrap_or_default();
-        self.page_tables.set_guards(&self.kernel, guards)
+        Guards { pages, only_pd: self.settings.only_pd }
     }
 
     /// Whether code in this page can run without being stepped. Makes a copy if that takes one.
-    pub(super) fn let_run_freely(&mut self, pd: PdId, page: u64) -> Result<bool, Error> {
-        let lost = self.page_tables.lost_rights(pd, page);
+    pub(super) fn let_run_freely(
+        &self,
+        target: &mut Target<'_>,
+        pd: PdId,
+        page: u64,
+    ) -> Result<bool, Error> {
+        let lost = target.page_tables.lost_rights(pd, page);
         if lost.contains(Rights::READ) {
             return Ok(false);
         }
-        if !lost.contains(Rights::EXECUTE) || self.page_tables.has_substitute(pd, page) {
+        if !lost.contains(Rights::EXECUTE) || target.page_tables.has_substitute(pd, page) {
             return Ok(true);
         }
-        let Some(copy) = self.copy_with_breakpoints(pd, page) else { return Ok(false) };
-        self.page_tables.substitute(&self.kernel, pd, page, &copy)?;
+        let Some(copy) = self.copy_with_breakpoints(target, pd, page) else { return Ok(false) };
+        target.page_tables.substitute(target.kernel, pd, page, &copy)?;
         Ok(true)
     }
 
-    fn copy_with_breakpoints(&self, pd: PdId, page: u64) -> Option<Vec<u8>> {
-        let rights = self.kernel.mapping(pd, Table::Host, page)?.rights;
+    fn copy_with_breakpoints(&self, target: &Target<'_>, pd: PdId, page: u64) -> Option<Vec<u8>> {
+        let rights = target.kernel.mapping(pd, Table::Host, page)?.rights;
         let start = page * PAGE_SIZE;
-        let mut breakpoints =
-            self.debugger.as_ref()?.points.breakpoints.range(start..start + PAGE_SIZE);
+        let mut breakpoints = self.points.breakpoints.range(start..start + PAGE_SIZE);
         let can_patch = |(address, kind): (&u64, &BreakpointKind)| {
-            *kind == BreakpointKind::Software && self.starts_instruction(pd, *address)
+            *kind == BreakpointKind::Software && starts_instruction(target, pd, *address)
         };
         let mut copy = vec![0; PAGE_SIZE as usize];
         let is_fit = rights.contains(Rights::EXECUTE)
             && !rights.contains(Rights::WRITE)
             && breakpoints.clone().all(can_patch)
-            && self.address_space(pd).read(start, &mut copy) == copy.len();
+            && target.address_space(pd).read(start, &mut copy) == copy.len();
         is_fit.then(|| {
             breakpoints.by_ref().for_each(|(address, _)| copy[(address - start) as usize] = INT3);
             copy
         })
     }
+}
 
-    fn starts_instruction(&self, pd: PdId, address: u64) -> bool {
-        let space = self.address_space(pd);
-        let place = self.observer.symbols.locate(address, &space);
-        let start = place
-            .and_then(|place| place.function_start)
-            .filter(|start| address.wrapping_sub(*start) < LONGEST_FUNCTION);
-        let next = |at: &u64| instruction::decode(&space, *at).map(|decoded| decoded.next_ip());
-        std::iter::successors(start, next).find(|at| *at >= address) == Some(address)
-    }
+fn starts_instruction(target: &Target<'_>, pd: PdId, address: u64) -> bool {
+    let space = target.address_space(pd);
+    let place = target.symbols.locate(address, &space);
+    let start = place
+        .and_then(|place| place.function_start)
+        .filter(|start| address.wrapping_sub(*start) < LONGEST_FUNCTION);
+    let next = |at: &u64| instruction::decode(&space, *at).map(|decoded| decoded.next_ip());
+    std::iter::successors(start, next).find(|at| *at >= address) == Some(address)
 }

@@ -4,38 +4,62 @@
 //! page tables. An instruction that runs into one is [stepped](step) in a second set of tables that
 //! has none. Guest memory is never changed.
 
-mod debuggee;
 mod guards;
 mod guest;
-mod monitor;
 mod step;
 
 pub use guest::GuestEntry;
-use hypercall_engine::hedron::{CpuId, Death, EcId, Event, PdId, Record, Request};
-#[cfg(feature = "fuzzing")]
-pub use monitor::Command as MonitorCommand;
+use hedrun_memory::Ram;
+use hypercall_engine::hedron::{Activity, Death, EcId, Event, Kernel, PdId, Record, Request};
 pub use step::{Entry, SingleStep};
 
-use super::state::State;
-use crate::debug::gdb::{Cause, Points, Signal};
+use super::address_space::AddressSpace;
+use super::cpu_threads::CpuThreads;
+use super::user_mode::PageTables;
+use crate::debug::Symbols;
+use crate::debug::gdb::{Cause, Points, Resume, Signal, Thread};
 use crate::debug::trace::names;
-use crate::hold::Holder;
+use crate::error::Error;
 use crate::message::say;
+use crate::runtime::PausedBy;
+
+/// The parts of the machine that the debugger works on.
+pub struct Target<'a> {
+    pub kernel: &'a Kernel,
+    pub ram: &'a Ram,
+    pub symbols: &'a Symbols,
+    pub cpus: &'a mut CpuThreads,
+    pub page_tables: &'a mut PageTables,
+}
+
+impl<'a> Target<'a> {
+    fn address_space(&self, pd: PdId) -> AddressSpace<'a> {
+        AddressSpace { kernel: self.kernel, ram: self.ram, pd }
+    }
+}
+
+/// What gdb's `monitor` commands set.
+#[derive(Default)]
+pub struct Settings {
+    /// Breakpoints and watchpoints apply to this PD alone.
+    pub only_pd: Option<PdId>,
+    pub catches: Catches,
+    pub steps_into_portals: bool,
+    /// Guests of vCPUs have addresses of their own, so breakpoints apply there only on request.
+    pub breaks_in_guests: bool,
+}
 
 /// Exists while gdb is attached, or awaited.
 #[derive(Default)]
 pub struct Debugger {
     points: Points,
-    /// Breakpoints and watchpoints apply to this PD alone.
-    only_pd: Option<PdId>,
+    pub settings: Settings,
     step: Option<Step>,
     /// gdb has resumed this EC alone. The scheduler may run others, but they never stop.
     alone: Option<EcId>,
     stop: Option<(EcId, Cause)>,
-    catches: Catches,
-    steps_into_portals: bool,
-    /// Guests of vCPUs have addresses of their own, so breakpoints apply there only on request.
-    breaks_in_guests: bool,
+    /// The thread that serves gdb has yet to be told of a stop.
+    must_notify: bool,
     /// gdb has had its look at a machine that can never run again.
     has_seen_deadlock: bool,
 }
@@ -47,76 +71,113 @@ struct Step {
     rip: Option<u64>,
 }
 
+/// The hypercalls after which the machine stops.
 #[derive(Default)]
-struct Catches {
-    hypercalls: Vec<String>,
-    refusals: bool,
+pub struct Catches {
+    pub hypercalls: Vec<String>,
+    pub refusals: bool,
 }
 
 impl Debugger {
     fn may_stop(&self, ec: EcId) -> bool {
         self.alone.is_none_or(|alone| alone == ec)
     }
-}
 
-impl State {
     /// Of two stops at once gdb hears the first. A breakpoint hits again after it.
-    fn stop_for_debugger(&mut self, ec: EcId, cause: Cause) {
-        let Some(debugger) = &mut self.debugger else { return };
-        debugger.stop.get_or_insert((debugger.alone.unwrap_or(ec), cause));
-        self.debugger_has_news = true;
-        self.begin_hold(Holder::Debugger);
+    fn stop(&mut self, cpus: &mut CpuThreads, ec: EcId, cause: Cause) {
+        self.stop.get_or_insert((self.alone.unwrap_or(ec), cause));
+        self.must_notify = true;
+        cpus.begin_pause(PausedBy::Debugger);
     }
 
-    pub(super) fn show_debugger(&mut self, record: &Record) {
-        let Some(debugger) = &mut self.debugger else { return };
+    /// True once after each stop.
+    pub fn take_notification(&mut self) -> bool {
+        std::mem::take(&mut self.must_notify)
+    }
+
+    pub fn has_stop(&self) -> bool {
+        self.stop.is_some()
+    }
+
+    /// Also ends the step that may have led to it.
+    pub fn take_stop(&mut self) -> Option<(EcId, Cause)> {
+        let stop = self.stop.take()?;
+        (self.step, self.alone) = (None, None);
+        Some(stop)
+    }
+
+    /// Returns whether the machine is to go on. If not, there is a stop for gdb already.
+    pub fn resume(
+        &mut self,
+        target: Target<'_>,
+        points: &Points,
+        resume: Resume,
+    ) -> Result<bool, Error> {
+        let alive = |thread: Option<Thread>| {
+            let ec = target.kernel.ec(EcId(thread?))?;
+            (!matches!(ec.activity, Activity::Dead(_))).then_some((EcId(thread?), ec))
+        };
+        self.points = points.clone();
+        self.alone = resume.alone.map(EcId);
+        self.step =
+            alive(resume.step).map(|(id, ec)| Step { ec: id, rip: Some(ec.user_registers().rip) });
+        target.cpus.pause.only = alive(resume.alone).map(|(_, ec)| ec.cpu);
+        if let Some(dead) = resume.alone.filter(|_| target.cpus.pause.only.is_none()) {
+            // It would never stop, and gdb would wait for good.
+            self.stop(target.cpus, EcId(dead), Cause::Signal(Signal::SIGTRAP));
+        } else if self.stop.is_none() {
+            // This also drops all copies of pages, since gdb may have changed the code.
+            target.page_tables.set_guards(target.kernel, self.guards())?;
+        }
+        Ok(self.stop.is_none())
+    }
+
+    /// Stops the machine if gdb wants to hear of this record.
+    pub fn observe(&mut self, cpus: &mut CpuThreads, record: &Record) {
         match *record {
-            Record::Killed { ec, death } => {
-                self.stop_for_debugger(ec, Cause::Signal(signal(death)))
-            }
+            Record::Killed { ec, death } => self.stop(cpus, ec, Cause::Signal(signal(death))),
             Record::Hypercall(ref completion) => {
-                let Catches { hypercalls, refusals } = &debugger.catches;
+                let Catches { hypercalls, refusals } = &self.settings.catches;
                 let is_named = hypercalls.iter().any(|term| names(term, completion.call.name()));
                 if is_named || *refusals && completion.result.is_err() {
                     say!("stopped {} after {completion}", completion.ec);
-                    self.stop_for_debugger(completion.ec, Cause::Signal(Signal::SIGTRAP));
+                    self.stop(cpus, completion.ec, Cause::Signal(Signal::SIGTRAP));
                 }
             }
             Record::Sent { sender: from, handler: to, request: Request::Call { .. } }
             | Record::Replied { handler: from, sender: to }
-                if debugger.steps_into_portals
-                    && debugger.may_stop(to)
-                    && debugger.step.is_some_and(|step| step.ec == from) =>
+                if self.settings.steps_into_portals
+                    && self.may_stop(to)
+                    && self.step.is_some_and(|step| step.ec == from) =>
             {
-                debugger.step = Some(Step { ec: to, rip: None });
+                self.step = Some(Step { ec: to, rip: None });
             }
             _ => {}
         }
     }
 
-    /// Lets gdb look at a machine that can never run again. False if it has, or there is no gdb.
-    pub(super) fn show_debugger_deadlock(&mut self) -> bool {
-        let Some(debugger) = &mut self.debugger else { return false };
-        if std::mem::replace(&mut debugger.has_seen_deadlock, true) {
+    /// Lets gdb look at a machine that can never run again. False if it has.
+    pub fn show_deadlock(&mut self, target: Target<'_>) -> bool {
+        if std::mem::replace(&mut self.has_seen_deadlock, true) {
             return false;
         }
         say!("nothing can ever run again. `monitor report` says why, and going on ends the run");
-        self.interrupt_for_debugger(Signal::SIGSTOP);
+        self.interrupt(target.kernel, target.cpus, Signal::SIGSTOP);
         true
     }
 
-    fn interrupt_for_debugger(&mut self, signal: Signal) {
-        let mut cpus = (0..self.cpus.len() as u16).map(CpuId);
-        let running = cpus.find_map(|cpu| self.kernel.cpu(cpu).running);
-        let first = self.kernel.ecs().next().map(|(id, _)| id);
-        self.stop_for_debugger(running.or(first).unwrap_or(EcId::ROOT), Cause::Signal(signal));
+    /// Stops the machine, in the name of an EC that runs if there is one.
+    pub fn interrupt(&mut self, kernel: &Kernel, cpus: &mut CpuThreads, signal: Signal) {
+        let running = cpus.ids().find_map(|cpu| kernel.cpu(cpu).running);
+        let first = kernel.ecs().next().map(|(id, _)| id);
+        self.stop(cpus, running.or(first).unwrap_or(EcId::ROOT), Cause::Signal(signal));
     }
 
     /// Once the CPU turns away from the EC that gdb has resumed alone, that EC may need the others.
-    pub(super) fn release_cpus_unless_running(&mut self, ec: Option<EcId>) {
-        if self.hold.only.is_some() && self.debugger.as_ref().is_none_or(|d| d.alone != ec) {
-            self.hold.only = None;
-            self.kick_all();
+    pub fn release_cpus_unless_running(&self, cpus: &mut CpuThreads, ec: Option<EcId>) {
+        if cpus.pause.only.is_some() && self.alone != ec {
+            cpus.pause.only = None;
+            cpus.kick_all();
         }
     }
 }

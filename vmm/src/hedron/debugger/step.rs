@@ -4,11 +4,11 @@ use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers};
 use hypercall_engine::hedron::{Event, Run, Stop};
 use iced_x86::Mnemonic;
 
-use super::Step;
+use super::{Debugger, Step, Target};
 use crate::debug::gdb::{Cause, Signal, Watchpoint};
 use crate::debug::{Memory, instruction};
 use crate::error::Error;
-use crate::hedron::state::State;
+use crate::hedron::address_space::AddressSpace;
 use crate::hedron::user_mode::Trap;
 use hedrun_x86::Addressing;
 
@@ -37,27 +37,31 @@ impl SingleStep {
     }
 }
 
-impl State {
+impl Debugger {
     /// `hit_guard` says that this EC's last run ended at a guard.
-    pub fn plan_entry(&mut self, run: &Run, hit_guard: bool) -> Result<Entry, Error> {
-        let Some(debugger) = &self.debugger else { return Ok(Entry::Free) };
+    pub fn plan_entry(
+        &mut self,
+        mut target: Target<'_>,
+        run: &Run,
+        hit_guard: bool,
+    ) -> Result<Entry, Error> {
         let rip = run.registers.rip;
-        let step = debugger.step.filter(|step| step.ec == run.ec);
-        let breakpoint = debugger.breakpoint(run.pd, rip);
+        let step = self.step.filter(|step| step.ec == run.ec);
+        let breakpoint = self.breakpoint(run.pd, rip);
         let cause = match step {
             Some(step) if step.rip != Some(rip) => Some(Cause::Signal(Signal::SIGTRAP)),
-            _ => breakpoint.filter(|_| debugger.may_stop(run.ec)).map(Cause::Breakpoint),
+            _ => breakpoint.filter(|_| self.may_stop(run.ec)).map(Cause::Breakpoint),
         };
         if let Some(cause) = cause {
-            self.stop_for_debugger(run.ec, cause);
+            self.stop(target.cpus, run.ec, cause);
             return Ok(Entry::Stopped);
         }
         let must_step = step.is_some() || breakpoint.is_some() || hit_guard;
-        if !must_step && self.let_run_freely(run.pd, rip / PAGE_SIZE)? {
+        if !must_step && self.let_run_freely(&mut target, run.pd, rip / PAGE_SIZE)? {
             return Ok(Entry::Free);
         }
-        let decoded = instruction::decode(&self.address_space(run.pd), rip);
-        let watchpoints = self.debugger.as_ref().map_or(&[][..], |d| d.watchpoints(run.pd));
+        let decoded = instruction::decode(&target.address_space(run.pd), rip);
+        let watchpoints = self.watchpoints(run.pd);
         Ok(Entry::Single(SingleStep {
             mnemonic: decoded.map(|decoded| decoded.mnemonic()),
             watched: decoded.and_then(|decoded| {
@@ -67,7 +71,13 @@ impl State {
     }
 
     /// Takes the debugger's doing out of a trap.
-    pub fn hide_debugger(&mut self, run: &Run, step: Option<&SingleStep>, trap: &mut Trap) {
+    pub fn hide_from_guest(
+        &mut self,
+        target: Target<'_>,
+        run: &Run,
+        step: Option<&SingleStep>,
+        trap: &mut Trap,
+    ) {
         let vector = match trap.stop {
             Stop::Exception(Event::Exception { vector, .. }) => Some(vector),
             _ => None,
@@ -75,8 +85,7 @@ impl State {
         let Some(step) = step else {
             // Under the guards, the only `int3` that can run at a breakpoint is ours.
             let before = trap.registers.rip.wrapping_sub(1);
-            let is_ours =
-                self.debugger.as_ref().is_some_and(|d| d.breakpoint(run.pd, before).is_some());
+            let is_ours = self.breakpoint(run.pd, before).is_some();
             if vector == Some(Event::BREAKPOINT) && is_ours {
                 (trap.registers.rip, trap.stop) = (before, Stop::Interrupted);
             }
@@ -84,37 +93,38 @@ impl State {
         };
         let is_over = vector == Some(Event::DEBUG) || trap.stop == Stop::Hypercall;
         if run.registers.rflags & TRAP_FLAG == 0 {
-            self.hide_trap_flag(run, step.mnemonic.filter(|_| is_over), trap);
+            hide_trap_flag(target.address_space(run.pd), step.mnemonic.filter(|_| is_over), trap);
         }
-        let Some(debugger) = self.debugger.as_mut().filter(|_| is_over) else { return };
-        let own_step = debugger.step.as_mut().filter(|step| step.ec == run.ec);
+        if !is_over {
+            return;
+        }
+        let own_step = self.step.as_mut().filter(|step| step.ec == run.ec);
         let was_stepping = own_step.map(|step| *step = Step { ec: run.ec, rip: None }).is_some();
         match step.watched {
-            Some(cause) if debugger.may_stop(run.ec) => self.stop_for_debugger(run.ec, cause),
+            Some(cause) if self.may_stop(run.ec) => self.stop(target.cpus, run.ec, cause),
             // gdb has lifted a breakpoint for this step, and must put it back before others run.
-            _ if was_stepping && debugger.alone.is_some() => {
-                self.stop_for_debugger(run.ec, Cause::Signal(Signal::SIGTRAP));
+            _ if was_stepping && self.alone.is_some() => {
+                self.stop(target.cpus, run.ec, Cause::Signal(Signal::SIGTRAP));
             }
             _ => {}
         }
     }
+}
 
-    /// `done` is the instruction, if it was carried out.
-    fn hide_trap_flag(&self, run: &Run, done: Option<Mnemonic>, trap: &mut Trap) {
-        use Mnemonic::{Int1, Iret, Iretd, Iretq, Popf, Popfq, Pushf, Pushfq, Syscall};
-        if !matches!(done, Some(Popf | Popfq | Iret | Iretd | Iretq)) {
-            trap.registers.rflags &= !TRAP_FLAG;
+/// `done` is the instruction, if it was carried out.
+fn hide_trap_flag(space: AddressSpace<'_>, done: Option<Mnemonic>, trap: &mut Trap) {
+    use Mnemonic::{Int1, Iret, Iretd, Iretq, Popf, Popfq, Pushf, Pushfq, Syscall};
+    if !matches!(done, Some(Popf | Popfq | Iret | Iretd | Iretq)) {
+        trap.registers.rflags &= !TRAP_FLAG;
+    }
+    if matches!(done, Some(Pushf | Pushfq)) {
+        let second_byte = trap.registers.rsp.wrapping_add(1);
+        let mut flags = [0];
+        if space.read(second_byte, &mut flags) == 1 {
+            space.write(second_byte, &[flags[0] & !(TRAP_FLAG >> 8) as u8]);
         }
-        if matches!(done, Some(Pushf | Pushfq)) {
-            let (space, second_byte) =
-                (self.address_space(run.pd), trap.registers.rsp.wrapping_add(1));
-            let mut flags = [0];
-            if space.read(second_byte, &mut flags) == 1 {
-                space.write(second_byte, &[flags[0] & !(TRAP_FLAG >> 8) as u8]);
-            }
-        }
-        if done.is_some_and(|mnemonic| !matches!(mnemonic, Int1 | Syscall)) {
-            trap.stop = Stop::Interrupted;
-        }
+    }
+    if done.is_some_and(|mnemonic| !matches!(mnemonic, Int1 | Syscall)) {
+        trap.stop = Stop::Interrupted;
     }
 }

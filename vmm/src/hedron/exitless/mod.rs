@@ -1,7 +1,7 @@
 //! Hypercalls that do not leave the guest.
 //!
-//! While hypercalls come thick, `syscall` goes to a [stub](stub) that posts the registers in a
-//! [mailbox](mailbox) and spins. A second host thread, the [poller](poller), runs the kernel and
+//! While hypercalls come thick, `syscall` goes to a stub that posts the registers in a
+//! mailbox and spins. A second host thread, the [poller](poller), runs the kernel and
 //! answers with the registers to go on with, even those of another EC in another PD. Whatever the
 //! stub cannot do, or whenever no answer comes, it leaves KVM as usual.
 //!
@@ -14,12 +14,8 @@
 //!   out of the wrong address space.
 
 mod lane;
-mod mailbox;
 mod pace;
 mod poller;
-pub mod stub;
 
 pub use lane::Lane;
-pub use mailbox::{Mailbox, PAGES as MAILBOX_PAGES};
-pub use pace::Mode;
 pub use poller::{Line, Poller};

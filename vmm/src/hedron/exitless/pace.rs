@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use clap::ValueEnum;
-
+use crate::hedron::options::Exitless as Mode;
 use crate::tsc::Tsc;
 
 /// Hypercalls come thick when this many in a row are each within `GAP` of the last.
@@ -17,16 +16,6 @@ const MOST_PATIENCE: Duration = Duration::from_millis(1);
 const WORTHWHILE: u64 = 32;
 /// The pause after such a spell doubles from the first to the last.
 const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(500)];
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
-pub enum Mode {
-    /// While hypercalls come thick and a core is free
-    #[default]
-    Auto,
-    /// After every hypercall, even where that is slower
-    Always,
-    Off,
-}
 
 /// How long the poller waits for the next request. Times are TSC values.
 ///

@@ -6,14 +6,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::{self, Scope, Thread};
 
 use hypercall_engine::hedron::CpuId;
+use parking_lot::Mutex;
 use rustix::thread::sched_setaffinity;
 
 use super::Lane;
-use super::mailbox::{Answer, Mailbox};
-use super::pace::{Mode, Pace, Patience};
+use super::pace::{Pace, Patience};
 use crate::error::{Context, Error};
 use crate::hedron::machine::Machine;
-use crate::hedron::state::{State, Whereabouts};
+use crate::hedron::options::Exitless as Mode;
+use crate::hedron::state::State;
+use crate::hedron::user_mode::mailbox::{Answer, Mailbox};
 use crate::threads;
 use crate::tsc::Tsc;
 
@@ -23,6 +25,8 @@ const MOST_LEFT: u64 = 64;
 /// What the two threads of a CPU share without the machine's lock.
 #[derive(Default)]
 pub struct Line {
+    /// Only ever locked under the machine's lock.
+    pub lane: Mutex<Option<Box<Lane>>>,
     /// Set by the CPU's thread. Either thread clears it to end the spell.
     is_wanted: AtomicBool,
     is_polling: AtomicBool,
@@ -91,7 +95,7 @@ impl<'scope, 'env> Poller<'scope, 'env> {
     /// Notes a hypercall that came as an exit, and starts a spell of polling if that is due.
     pub fn hypercall(&mut self, state: &State) -> Result<(), Error> {
         let Self { machine, line, .. } = *self;
-        if machine.exitless == Mode::Off
+        if machine.kvm.exitless == Mode::Off
             || line.is_wanted.load(SeqCst)
             || line.is_polling.load(SeqCst)
         {
@@ -100,7 +104,7 @@ impl<'scope, 'env> Poller<'scope, 'env> {
         if std::mem::take(&mut self.is_in_spell) {
             self.pace.spell_ended(line.answered.swap(0, Relaxed), Tsc::now());
         }
-        if machine.exitless == Mode::Auto
+        if machine.kvm.exitless == Mode::Auto
             && !(self.pace.hypercall(Tsc::now()) && self.has_free_core(state))
         {
             return Ok(());
@@ -115,17 +119,14 @@ impl<'scope, 'env> Poller<'scope, 'env> {
     }
 
     fn has_free_core(&self, state: &State) -> bool {
-        let is_busy =
-            |cpu: &&Whereabouts| matches!(cpu, Whereabouts::InKernel | Whereabouts::InGuest(_));
-        state.cpus.iter().filter(is_busy).count() + state.lanes.iter().flatten().count()
-            < self.machine.cores
+        state.cpus.busy() + state.kvm.open_lanes < self.machine.kvm.cores
     }
 
     fn spawn(&self) -> Result<Thread, Error> {
         let Self { machine, cpu, line, .. } = *self;
         let main = move || {
             // The CPU's thread may be bound to one core, and this one has inherited that.
-            sched_setaffinity(None, &machine.affinity).cannot("choose a poller's cores")?;
+            sched_setaffinity(None, &machine.kvm.affinity).cannot("choose a poller's cores")?;
             while !line.is_closed.load(SeqCst) {
                 if line.is_wanted.load(SeqCst) {
                     spell(machine, cpu, line)?;
@@ -137,7 +138,7 @@ impl<'scope, 'env> Poller<'scope, 'env> {
         };
         let guarded = threads::guarded(main);
         let builder = thread::Builder::new().name(format!("poll{}", cpu.0));
-        let thread = builder.spawn_scoped(self.scope, move || guarded(&machine.finish));
+        let thread = builder.spawn_scoped(self.scope, move || guarded(&machine.runtime.finish));
         Ok(thread.cannot("start a thread")?.thread().clone())
     }
 }
@@ -151,20 +152,22 @@ impl Drop for Poller<'_, '_> {
 }
 
 fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
-    let mut patience = Patience::new(machine.exitless, machine.tsc, Tsc::now());
+    let mut patience = Patience::new(machine.kvm.exitless, machine.tsc, Tsc::now());
     let (mut answered, mut left) = (0, 0);
     let mut is_changing_pd = false;
     line.is_polling.store(true, SeqCst);
     while line.is_wanted.load(Relaxed) && left < answered + MOST_LEFT {
-        if is_changing_pd && machine.stubs.has_switched(cpu) {
+        if is_changing_pd && machine.kvm.stubs.has_switched(cpu) {
             is_changing_pd = false;
-            Lane::finish_switch(&mut machine.state.lock(), machine, cpu);
+            let _state = machine.state.lock();
+            Lane::finish_switch(&mut line.lane.lock(), machine, cpu);
         }
         let mailbox = line.mailbox.load(Relaxed);
         if mailbox != 0 && Mailbox::is_posted(&machine.ram, mailbox) {
             let mut state = machine.state.lock();
-            let answer = Lane::serve(&mut state, machine, cpu)?;
-            line.watch(answer.and(state.lanes[cpu.index()].as_deref()));
+            let mut lane = line.lane.lock();
+            let answer = Lane::serve(&mut lane, &mut state, machine, cpu)?;
+            line.watch(answer.and(lane.as_deref()));
             is_changing_pd = answer.map_or(is_changing_pd, |answer| answer == Answer::SwitchPd);
             let has_left = matches!(answer, Some(Answer::Leave) | None);
             left += u64::from(has_left);
@@ -179,7 +182,7 @@ fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
         if now >= line.until.load(Relaxed) {
             let mut state = machine.state.lock();
             line.until.store(u64::MAX, Relaxed);
-            state.kick(cpu);
+            state.cpus.kick(cpu);
         }
         spin_loop();
     }
@@ -188,8 +191,8 @@ fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
     line.answered.store(answered, Relaxed);
     line.is_wanted.store(false, SeqCst);
     line.is_polling.store(false, SeqCst);
-    if state.lanes[cpu.index()].is_some() {
-        state.kick(cpu);
+    if line.lane.lock().is_some() {
+        state.cpus.kick(cpu);
     }
     Ok(())
 }

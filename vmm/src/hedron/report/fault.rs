@@ -8,14 +8,14 @@ use iced_x86::{Instruction, Mnemonic, OpKind};
 
 use super::section;
 use crate::debug::instruction;
-use crate::hedron::state::State;
+use crate::hedron::state_view::StateView;
 
 /// How many mappings are shown on each side of a fault.
 const NEIGHBOURS: usize = 2;
 /// A function may use this much below its stack pointer.
 const RED_ZONE: u64 = 128;
 
-pub fn explain(state: &State, ec: &Ec, death: Death) -> Vec<String> {
+pub fn explain(state: &StateView<'_>, ec: &Ec, death: Death) -> Vec<String> {
     let registers = ec.user_registers();
     let decoded = instruction::decode(&state.address_space(ec.pd), registers.rip);
     let mut lines = Vec::from_iter(decoded.map(|decoded| {
@@ -66,7 +66,7 @@ fn stack_hint(registers: &Registers, address: u64) -> Option<String> {
     })
 }
 
-fn mappings_around(state: &State, ec: &Ec, page: u64) -> Vec<String> {
+fn mappings_around(state: &StateView<'_>, ec: &Ec, page: u64) -> Vec<String> {
     let mut mappings = state.kernel.mappings(ec.pd, Table::Host, 0..USER_PAGES).peekable();
     let mut below = VecDeque::new();
     while let Some(mapping) = mappings.next_if(|mapping| mapping.pages.end <= page) {

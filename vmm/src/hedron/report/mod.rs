@@ -9,8 +9,8 @@ use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{Activity, Death, Ec, EcId, EcKind};
 pub use waiting::doing;
 
-use super::history::{Past, SYSCALL_SIZE};
-use super::state::State;
+use super::history::{PastCall, SYSCALL_SIZE};
+use super::state_view::StateView;
 use super::vcpu::GuestLinear;
 use crate::debug::{Backtrace, StackTop};
 use crate::ending::Ending;
@@ -27,7 +27,7 @@ fn section(heading: &str, lines: impl IntoIterator<Item = String>) -> Vec<String
     lines
 }
 
-pub fn killed(state: &State, id: EcId) -> String {
+pub fn killed(state: &StateView<'_>, id: EcId) -> String {
     let Some(ec @ Ec { activity: Activity::Dead(death), .. }) = state.kernel.ec(id) else {
         return format!("{id} was killed");
     };
@@ -35,7 +35,7 @@ pub fn killed(state: &State, id: EcId) -> String {
         backtrace(state, ec),
         if ec.vcpu.is_some() { guest::hint(*death) } else { fault::explain(state, ec, *death) },
         last_hypercalls(state, id),
-        troubles(state),
+        failures(state),
         section("registers:", register_lines(&ec.user_registers())),
     ];
     format!("{} was killed: {death}\n  {}", name(id, ec), details.concat().join("\n  "))
@@ -60,30 +60,30 @@ pub fn stack_top(ec: &Ec) -> StackTop {
     StackTop { rip, rsp, rbp }
 }
 
-fn backtrace(state: &State, ec: &Ec) -> Vec<String> {
-    if let Some(guest) = GuestLinear::of(state, ec) {
+fn backtrace(state: &StateView<'_>, ec: &Ec) -> Vec<String> {
+    if let Some(guest) = GuestLinear::of(state.kernel, state.ram, ec) {
         return guest::place(guest);
     }
-    Backtrace::take(stack_top(ec), &state.observer.symbols, &state.address_space(ec.pd)).0
+    Backtrace::take(stack_top(ec), state.symbols, &state.address_space(ec.pd)).0
 }
 
-fn describe(past: &Past) -> String {
+fn describe(past: &PastCall) -> String {
     match past.times {
         1 => past.completion.to_string(),
         times => format!("{} ({times} times)", past.completion),
     }
 }
 
-fn last_hypercalls(state: &State, id: EcId) -> Vec<String> {
-    section("its last hypercalls:", state.observer.history.of(id).map(describe))
+fn last_hypercalls(state: &StateView<'_>, id: EcId) -> Vec<String> {
+    section("its last hypercalls:", state.history.of(id).map(describe))
 }
 
 /// The cause of a failure is often another EC's mistake, a while ago.
-fn troubles(state: &State) -> Vec<String> {
-    let lines = state.observer.history.troubles().flat_map(|trouble| {
-        let completion = &trouble.past.completion;
-        let site = trouble.site(&state.observer.symbols, state.address_space(completion.pd));
-        [describe(&trouble.past), format!("  by {} in {site}", completion.ec)]
+fn failures(state: &StateView<'_>) -> Vec<String> {
+    let lines = state.history.failures().flat_map(|failure| {
+        let completion = &failure.past.completion;
+        let site = failure.site(state.symbols, state.address_space(completion.pd));
+        [describe(&failure.past), format!("  by {} in {site}", completion.ec)]
     });
     section("the last hypercalls that were refused or fell short:", lines)
 }
@@ -101,12 +101,17 @@ fn register_lines(r: &Registers) -> impl Iterator<Item = String> {
 }
 
 /// The messages for the end of a run, if any.
-pub fn ending(state: &State, ending: Ending, debugcon_is_shown: bool) -> Vec<String> {
+pub fn ending(
+    state: &StateView<'_>,
+    ending: Ending,
+    output: OutputCounts,
+    debugcon_is_shown: bool,
+) -> Vec<String> {
     let report = match ending {
         Ending::Stuck => section("nothing can ever run again:", overview(state)),
         Ending::Timeout => section("the timeout ran out:", overview(state)),
         Ending::Exit(status @ 1..) => {
-            section(&format!("the guest exited with status {status}:"), troubles(state))
+            section(&format!("the guest exited with status {status}:"), failures(state))
         }
         Ending::Exit(0) | Ending::Quit(_) | Ending::TextSeen | Ending::Signal(_) => Vec::new(),
     };
@@ -117,11 +122,11 @@ pub fn ending(state: &State, ending: Ending, debugcon_is_shown: bool) -> Vec<Str
     let has_failed = matches!(ending, Ending::Stuck | Ending::Timeout | Ending::Exit(1..));
     let other_api = has_failed.then(|| other_api(state)).flatten();
     let report = (!report.is_empty()).then(|| report.join("\n"));
-    let unseen = unseen_output(state.pc.output_counts(), debugcon_is_shown);
+    let unseen = unseen_output(output, debugcon_is_shown);
     report.into_iter().chain(unused_failure).chain(unseen).chain(other_api).collect()
 }
 
-fn other_api(state: &State) -> Option<String> {
+fn other_api(state: &StateView<'_>) -> Option<String> {
     let names: Vec<_> = state.kernel.likelier_dialects().iter().map(|api| api.name()).collect();
     let (best, others) = names.split_first()?;
     let others =
@@ -133,15 +138,15 @@ fn other_api(state: &State) -> Option<String> {
 }
 
 /// What each EC is doing, but for handlers that merely wait for a call.
-pub fn overview(state: &State) -> Vec<String> {
+pub fn overview(state: &StateView<'_>) -> Vec<String> {
     let is_idle = |ec: &Ec| ec.kind == EcKind::Local && ec.activity == Activity::Receiving;
     let ecs = state.kernel.ecs().filter(|(_, ec)| ec.activity != Activity::Dead(Death::Ended));
     let (idle, listed): (Vec<_>, Vec<_>) = ecs.partition(|(_, ec)| is_idle(ec));
     let listed_ids = listed.iter().take(MAX_LISTED).map(|(id, _)| *id);
-    let mut lines = section("who waits for whom:", waiting::chains(&state.kernel, listed_ids));
+    let mut lines = section("who waits for whom:", waiting::chains(state.kernel, listed_ids));
     let mut any_alive = false;
     for &(id, ec) in listed.iter().take(MAX_LISTED) {
-        lines.push(format!("{} {}", name(id, ec), doing(&state.kernel, id, ec)));
+        lines.push(format!("{} {}", name(id, ec), doing(state.kernel, id, ec)));
         // A dead EC has had its report.
         if !matches!(ec.activity, Activity::Dead(_)) {
             any_alive = true;
@@ -159,7 +164,7 @@ pub fn overview(state: &State) -> Vec<String> {
         count => lines.push(format!("{count} local ECs wait for calls")),
     }
     if any_alive {
-        lines.extend(troubles(state));
+        lines.extend(failures(state));
     }
     lines
 }

@@ -1,37 +1,14 @@
-//! Each EC's FPU and vector registers. They stay in the vCPU until another EC needs it.
-
-use std::collections::BTreeMap;
-
-use hypercall_engine::hedron::EcId;
+//! An EC's FPU and vector registers stay in the vCPU until another EC needs it.
 
 use hedrun_kvm::{KvmError, Vcpu};
-use hedrun_x86::FpuState;
+use hypercall_engine::hedron::EcId;
 
-/// The state of every EC as it was last taken out of a vCPU. An EC that is missing is new.
-#[derive(Default)]
-pub struct SavedFpus(BTreeMap<EcId, FpuState>);
+use crate::hedron::fpu::SavedFpus;
 
-impl SavedFpus {
-    pub fn forget(&mut self, ec: EcId) {
-        self.0.remove(&ec);
-    }
-
-    /// For a vCPU, which runs elsewhere. The state comes back with [`Self::put`].
-    pub fn take(&mut self, ec: EcId) -> FpuState {
-        self.0.remove(&ec).unwrap_or_default()
-    }
-
-    pub fn put(&mut self, ec: EcId, state: FpuState) {
-        self.0.insert(ec, state);
-    }
-
-    pub fn existing(&mut self, ec: EcId) -> Option<&mut FpuState> {
-        self.0.get_mut(&ec)
-    }
-
-    pub fn of(&mut self, ec: EcId) -> &mut FpuState {
-        self.0.entry(ec).or_default()
-    }
+/// The parts of a CPU that only its own thread can touch.
+pub struct OwnCpu<'a> {
+    pub vcpu: &'a Vcpu,
+    pub fpu: &'a mut LiveFpu,
 }
 
 /// Whose state one vCPU holds.
@@ -55,8 +32,7 @@ impl LiveFpu {
             vcpu.set_fpu(saved.of(ec))?;
         }
         // The previous owner is missing if it has been freed.
-        if let Some(state) = self.owner.replace(ec).and_then(|previous| saved.0.get_mut(&previous))
-        {
+        if let Some(state) = self.owner.replace(ec).and_then(|previous| saved.existing(previous)) {
             *state = live;
         }
         Ok(())
@@ -72,8 +48,8 @@ impl LiveFpu {
     }
 
     /// Afterwards the saved state of every EC of this CPU is its real one.
-    pub fn put_away(&mut self, vcpu: &Vcpu, saved: &mut SavedFpus) -> Result<(), KvmError> {
-        if let Some(state) = self.owner.take().and_then(|owner| saved.0.get_mut(&owner)) {
+    pub fn save(&mut self, vcpu: &Vcpu, saved: &mut SavedFpus) -> Result<(), KvmError> {
+        if let Some(state) = self.owner.take().and_then(|owner| saved.existing(owner)) {
             *state = vcpu.fpu()?;
         }
         Ok(())

@@ -1,11 +1,19 @@
 //! Running ECs in ring 3 of a KVM guest that has no kernel of its own.
+//!
+//! All that only this way of executing needs is here: [`KvmVm`] outside the machine's lock,
+//! [`KvmState`] under it, and a [`LiveFpu`] in each CPU's thread.
 
+mod bar_slots;
+pub mod exitless_stub;
 mod fpu;
+pub mod mailbox;
 mod page_tables;
 mod stubs;
 mod traps;
+mod vm;
 
-pub use fpu::{LiveFpu, SavedFpus};
+pub use fpu::{LiveFpu, OwnCpu};
 pub use page_tables::{Guards, PageTables, View};
-pub use stubs::{DOORBELL, DOORBELL_ADDRESS, LANES, SHARED_FRAMES, SYSCALL_ENTRY, Stubs};
+pub use stubs::{DOORBELL, SHARED_FRAMES, SYSCALL_ENTRY};
 pub use traps::Trap;
+pub use vm::{KvmState, KvmVm};

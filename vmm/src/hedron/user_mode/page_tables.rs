@@ -20,9 +20,9 @@ pub use guards::Guards;
 use hypercall_engine::hedron::abi::{Block, PAGE_SIZE, Rights, USER_PAGES};
 use hypercall_engine::hedron::{CpuId, Kernel, PdId, Table};
 
+use super::mailbox::Mailbox;
 use super::stubs::{self, Stubs};
 use crate::error::{Context, Error};
-use crate::hedron::exitless::Mailbox;
 use hedrun_kvm::Vm;
 use hedrun_memory::Ram;
 

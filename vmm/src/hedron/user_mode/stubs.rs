@@ -17,8 +17,8 @@
 use hypercall_engine::hedron::CpuId;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};
 
+use super::exitless_stub as stub;
 use super::page_tables::{LARGE, NO_EXECUTE, USER, WRITABLE, leaf_entry};
-use crate::hedron::exitless::stub;
 use hedrun_kvm::UserModeLayout;
 use hedrun_memory::Ram;
 

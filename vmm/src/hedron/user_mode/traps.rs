@@ -1,17 +1,15 @@
 //! From the way a vCPU left ring 3 to what the EC did, with the hosts' differences evened out.
 
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, Rights, USER_END};
-use hypercall_engine::hedron::{CpuId, Event, Kernel, PdId, Stop, Table};
+use hypercall_engine::hedron::{CpuId, Event, Stop, Table};
 use iced_x86::{Instruction, Mnemonic};
 
-use super::PageTables;
 use super::stubs::{AFTER_DOORBELL, SYSCALL_ENTRY, Stubs};
+use super::{PageTables, exitless_stub as stub};
 use crate::debug::Memory;
 use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
-use crate::hedron::exitless::stub;
-use crate::hedron::machine::Machine;
-use hedrun_kvm::UserModeCpu;
+use hedrun_kvm::{Host, UserModeCpu};
 use hedrun_x86::protection::hides_protection_fault;
 use hedrun_x86::{Addressing, Job, MAX_LENGTH, decode};
 
@@ -91,18 +89,17 @@ impl Trap {
     }
 
     /// Hides the exceptions that only hedrun or the host caused, and corrects the others.
-    pub fn settle(
+    pub fn normalize(
         &mut self,
         cpu: CpuId,
-        pd: PdId,
-        kernel: &Kernel,
+        space: AddressSpace<'_>,
         tables: &mut PageTables,
-        machine: &Machine,
+        host: &Host,
     ) -> Result<(), Error> {
-        let rip = self.registers.rip;
+        let (rip, AddressSpace { kernel, pd, .. }) = (self.registers.rip, space);
         let instruction = || {
             let mut code = [0; MAX_LENGTH];
-            let length = AddressSpace { kernel, ram: &machine.ram, pd }.read(rip, &mut code);
+            let length = space.read(rip, &mut code);
             decode(64, rip, &code[..length]).ok()
         };
         if matches!(self.stop, Stop::CannotExecute(_))
@@ -130,7 +127,7 @@ impl Trap {
                     None => *error_code &= !fault::PRESENT,
                 }
             }
-            Event::INVALID_OPCODE if !machine.vm.host.has_virtualization() => {
+            Event::INVALID_OPCODE if !host.has_virtualization() => {
                 if let Some(code) =
                     instruction().and_then(|it| protection_error(&it, &self.registers))
                 {

@@ -1,23 +1,35 @@
 //! The machine, as an interpreted guest reaches it.
 
 use hedrun_devices::Pc;
-use hypercall_engine::hedron::abi::Block;
-use hypercall_engine::hedron::{OPEN_MSRS, PdId, Table};
+use hypercall_engine::hedron::{OPEN_MSRS, PdId};
 use parking_lot::RwLockReadGuard;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::space::GuestSpace;
 use crate::error::Error;
-use crate::hedron::machine::Machine;
 use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
+use hedrun_kvm::Host;
+use hedrun_memory::Ram;
 use hedrun_x86::FpuState;
 use hedrun_x86::Job;
 use hedrun_x86::interpreter::{Bus, Page};
 
 /// The widest access that a device takes.
 const MMIO_WIDTH: usize = 8;
+
+/// What a guest needs of the machine while it runs without the machine's lock.
+pub trait MachineAccess {
+    fn ram(&self) -> &Ram;
+    fn host(&self) -> &Arc<Host>;
+    fn has_ended(&self) -> bool;
+    /// Takes the machine's lock.
+    fn guest_port_is_open(&self, pd: PdId, port: u16) -> bool;
+    /// Takes the machine's lock, lets `access` use the devices with the time since boot, and
+    /// carries out what follows from it.
+    fn with_devices(&self, access: impl FnOnce(&mut Pc, Duration)) -> Result<(), Error>;
+}
 
 /// A guest's FPU state, and the sandbox of the CPU that it runs on.
 pub struct Fpu<'a> {
@@ -28,10 +40,10 @@ pub struct Fpu<'a> {
 }
 
 impl Fpu<'_> {
-    fn step(&mut self, machine: &Machine, job: &mut Job<'_>) -> Result<Result<(), u8>, Error> {
+    fn step(&mut self, host: &Arc<Host>, job: &mut Job<'_>) -> Result<Result<(), u8>, Error> {
         let sandbox = match self.sandbox {
             Some(sandbox) => sandbox,
-            None => self.sandbox.insert(Sandbox::new(Arc::clone(&machine.vm.host))?),
+            None => self.sandbox.insert(Sandbox::new(Arc::clone(host))?),
         };
         if !std::mem::replace(&mut self.is_in_sandbox, true) {
             sandbox.cpu.load_fpu(self.saved)?;
@@ -50,8 +62,8 @@ impl Fpu<'_> {
 }
 
 /// Lasts for a few instructions, because no mapping of the PD's guests can change meanwhile.
-pub struct GuestBus<'a, 'f> {
-    machine: &'a Machine,
+pub struct GuestBus<'a, 'f, M> {
+    machine: &'a M,
     pd: PdId,
     space: RwLockReadGuard<'a, GuestSpace>,
     fpu: &'a mut Fpu<'f>,
@@ -59,9 +71,9 @@ pub struct GuestBus<'a, 'f> {
     pub failure: Option<Error>,
 }
 
-impl<'a, 'f> GuestBus<'a, 'f> {
+impl<'a, 'f, M: MachineAccess> GuestBus<'a, 'f, M> {
     pub fn new(
-        machine: &'a Machine,
+        machine: &'a M,
         pd: PdId,
         space: RwLockReadGuard<'a, GuestSpace>,
         fpu: &'a mut Fpu<'f>,
@@ -71,7 +83,7 @@ impl<'a, 'f> GuestBus<'a, 'f> {
 
     /// Whoever changes mappings holds the machine's lock and waits for the space, so the space must
     /// be free while this thread takes that lock.
-    fn with_machine<T>(&mut self, work: impl FnOnce(&Machine) -> T) -> T {
+    fn with_machine<T>(&mut self, work: impl FnOnce(&M) -> T) -> T {
         self.wants_pause = true;
         RwLockReadGuard::unlocked(&mut self.space, || work(self.machine))
     }
@@ -83,37 +95,35 @@ impl<'a, 'f> GuestBus<'a, 'f> {
     }
 }
 
-impl Bus for GuestBus<'_, '_> {
+impl<M: MachineAccess> Bus for GuestBus<'_, '_, M> {
     fn page(&self, number: u64) -> Option<Page> {
         self.space.page(number)
     }
 
     fn read(&mut self, address: u64, bytes: &mut [u8]) {
-        if self.machine.ram.try_read(address, bytes).is_none() {
+        if self.machine.ram().try_read(address, bytes).is_none() {
             let parts = (address..).step_by(MMIO_WIDTH).zip(bytes.chunks_mut(MMIO_WIDTH));
             self.with_devices(|pc, now| parts.for_each(|(at, part)| pc.read_mmio(at, part, now)));
         }
     }
 
     fn write(&mut self, address: u64, bytes: &[u8]) {
-        if self.machine.ram.try_write(address, bytes).is_none() {
+        if self.machine.ram().try_write(address, bytes).is_none() {
             let parts = (address..).step_by(MMIO_WIDTH).zip(bytes.chunks(MMIO_WIDTH));
             self.with_devices(|pc, now| parts.for_each(|(at, part)| pc.write_mmio(at, part, now)));
         }
     }
 
     fn exchange(&mut self, address: u64, old: &[u8], new: &[u8]) -> bool {
-        self.machine.ram.try_exchange(address, old, new).unwrap_or_else(|| {
+        self.machine.ram().try_exchange(address, old, new).unwrap_or_else(|| {
             self.write(address, new);
             true
         })
     }
 
     fn port_is_open(&mut self, port: u16) -> bool {
-        let (pd, ports) = (self.pd, Block::around(port.into(), 0));
-        self.with_machine(|machine| {
-            machine.state.lock().kernel.open_ports(pd, Table::Guest, ports).next().is_some()
-        })
+        let pd = self.pd;
+        self.with_machine(|machine| machine.guest_port_is_open(pd, port))
     }
 
     fn read_port(&mut self, port: u16, bytes: &mut [u8]) {
@@ -134,7 +144,7 @@ impl Bus for GuestBus<'_, '_> {
 
     fn offload(&mut self, job: &mut Job<'_>) -> Option<Result<(), u8>> {
         self.wants_pause = true;
-        self.fpu.step(self.machine, job).map_err(|error| self.failure = Some(error)).ok()
+        self.fpu.step(self.machine.host(), job).map_err(|error| self.failure = Some(error)).ok()
     }
 
     fn fpu(&mut self) -> Option<&mut FpuState> {

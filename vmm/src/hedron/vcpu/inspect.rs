@@ -1,37 +1,37 @@
 //! A vCPU's memory, as reports and debuggers look into it.
 
 use hypercall_engine::hedron::abi::PAGE_SIZE;
-use hypercall_engine::hedron::{Ec, PdId, Table};
+use hypercall_engine::hedron::{Ec, Kernel, PdId, Table};
 use hypercall_engine::x86::CpuState;
 use iced_x86::Instruction;
 
 use crate::debug::Memory;
-use crate::hedron::state::State;
+use hedrun_memory::Ram;
 use hedrun_x86::{self as x86, MAX_LENGTH, paging};
 
 /// The linear addresses of a vCPU as it last stopped. Ignores rights, and never touches a device.
 #[derive(Clone, Copy)]
 pub struct GuestLinear<'a> {
-    state: &'a State,
+    kernel: &'a Kernel,
+    ram: &'a Ram,
     pd: PdId,
     pub cpu: &'a CpuState,
 }
 
 impl<'a> GuestLinear<'a> {
     /// None for a thread.
-    pub fn of(state: &'a State, ec: &'a Ec) -> Option<Self> {
-        Some(Self { state, pd: ec.pd, cpu: &ec.vcpu.as_ref()?.vmcs.cpu })
+    pub fn of(kernel: &'a Kernel, ram: &'a Ram, ec: &'a Ec) -> Option<Self> {
+        Some(Self { kernel, ram, pd: ec.pd, cpu: &ec.vcpu.as_ref()?.vmcs.cpu })
     }
 
     fn through_ept(&self, address: u64) -> Option<u64> {
-        let mapping = self.state.kernel.mapping(self.pd, Table::Guest, address / PAGE_SIZE)?;
+        let mapping = self.kernel.mapping(self.pd, Table::Guest, address / PAGE_SIZE)?;
         Some(mapping.first_frame * PAGE_SIZE + address % PAGE_SIZE)
     }
 
     /// The machine's physical address behind a linear one of the guest.
     pub fn translate(&self, linear: u64) -> Option<u64> {
-        let read =
-            |address, bytes: &mut [u8]| self.state.ram.try_read(self.through_ept(address)?, bytes);
+        let read = |address, bytes: &mut [u8]| self.ram.try_read(self.through_ept(address)?, bytes);
         self.through_ept(paging::translate(self.cpu, linear, read)?)
     }
 
@@ -45,7 +45,7 @@ impl<'a> GuestLinear<'a> {
 impl Memory for GuestLinear<'_> {
     fn read(&self, address: u64, bytes: &mut [u8]) -> usize {
         paging::read_pages(address, bytes, |linear, part| {
-            self.state.ram.try_read(self.translate(linear)?, part)
+            self.ram.try_read(self.translate(linear)?, part)
         })
     }
 }

@@ -3,31 +3,23 @@
 mod bus;
 mod inspect;
 mod native;
+mod run;
 mod space;
-mod turn;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use bus::MachineAccess;
 use hypercall_engine::hedron::{EcId, Kernel, PdId};
 pub use inspect::GuestLinear;
 use native::{Native, Quotas};
 use parking_lot::RwLock;
+pub use run::GuestRun;
 use space::GuestSpace;
-pub use turn::Turn;
 
 use crate::error::{Context, Error};
-
-/// How guests are run.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum VcpuExits {
-    /// Every VM exit that the real kernel would give
-    #[default]
-    Exact,
-    /// KVM's full speed, without the exits that KVM cannot report
-    Native,
-}
+use crate::hedron::options::VcpuExits;
 
 /// What the machine keeps for vCPUs. It holds nothing until one runs.
 #[derive(Default)]

@@ -8,7 +8,7 @@ use hypercall_engine::hedron::{AddressSpace, Kernel, PdId, Table};
 use hypercall_engine::x86::CpuState;
 
 use super::native::{Quotas, View};
-use crate::hedron::machine::Machine;
+use hedrun_kvm::Host;
 use hedrun_memory::Ram;
 use hedrun_x86::interpreter::Page;
 
@@ -37,8 +37,8 @@ impl GuestSpace {
     }
 
     /// The error says why KVM cannot have the memory.
-    pub fn show_to_kvm(&mut self, machine: &Machine, quotas: &Quotas) -> Result<(), String> {
-        let new = || View::new(machine.ram.clone(), machine.vm.host.vacant_address());
+    pub fn show_to_kvm(&mut self, ram: &Ram, host: &Host, quotas: &Quotas) -> Result<(), String> {
+        let new = || View::new(ram.clone(), host.vacant_address());
         self.view.get_or_insert_with(new).fill(&self.mappings, quotas)
     }
 

@@ -67,7 +67,7 @@ impl Cpu<'_> {
             let registers = self.registers_before(state, exit)?;
             self.park(state, violation, registers)?;
         }
-        self.settle(state)
+        self.apply_pending(state)
     }
 
     fn serve_port(
@@ -199,7 +199,7 @@ impl Cpu<'_> {
         trace::about(state, kind::KILL, self.id, format_args!("is parked: {violation}"));
         if state.reports.take() {
             // The console may go to standard error as well, and its lines come first.
-            self.machine.flush_output()?;
+            self.machine.runtime.flush_output()?;
             say!("{}", report::parked(state, self.id, violation, registers));
         }
         state.stop_for_debugger(self.machine, self.id, Cause::Signal(Signal::SIGSEGV))

@@ -45,14 +45,14 @@ impl Cpu<'_> {
             return self.raise(state, vector::UD, None);
         }
         self.note_foreign_instruction(state, kind);
-        let began = state.board.hold.uptime();
+        let began = state.board.pause.uptime();
         let State { hypervisor, board, .. } = &mut **state;
         let result = match hypervisor.hypercall(self.id, &registers, board) {
             Served::Done(result) => result,
             Served::Manage(request) => {
                 let seat = state.seat(self.id);
                 (seat.registers, seat.presence) = (Some(registers), Presence::Managing);
-                self.machine.changed.notify_all();
+                self.machine.runtime.changed.notify_all();
                 let result = self.machine.manage(state, Caller::Guest(self.id), request)?;
                 state.seat(self.id).presence = Presence::Awake;
                 let Some(result) = result else { return Ok(()) };
@@ -64,7 +64,7 @@ impl Cpu<'_> {
         after.gpr[gpr::RAX] =
             result.map_or_else(|refusal| -(refusal.errno() as i64), i64::from) as u64;
         self.set_registers(&after)?;
-        self.settle(state)
+        self.apply_pending(state)
     }
 
     fn note_foreign_instruction(&self, state: &mut State, kind: u8) {

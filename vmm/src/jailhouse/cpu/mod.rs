@@ -60,7 +60,7 @@ pub fn run(machine: &Machine, id: CpuId) -> Result<(), Error> {
     let kicker = Kicker::for_this_thread().cannot("prepare a CPU's thread")?;
     let mut state = machine.state.lock();
     while !start::is_due(&state, id) {
-        if machine.finish.is_reached() {
+        if machine.runtime.finish.is_reached() {
             return Ok(());
         }
         sleep(machine, &mut state, id, None);
@@ -79,7 +79,7 @@ pub fn run(machine: &Machine, id: CpuId) -> Result<(), Error> {
         follow: (FOLLOW_PERIOD, false),
         flushed: (0, 0),
     };
-    while !machine.finish.is_reached() {
+    while !machine.runtime.finish.is_reached() {
         cpu.turn(&mut state)?;
     }
     state.seat(id).registers = Some(cpu.registers());
@@ -88,9 +88,9 @@ pub fn run(machine: &Machine, id: CpuId) -> Result<(), Error> {
 
 fn sleep(machine: &Machine, state: &mut Locked<'_>, id: CpuId, at_most: Option<Duration>) {
     state.seat(id).presence = Presence::Asleep(thread::current());
-    state.end_if_at_rest(machine);
-    machine.changed.notify_all();
-    if !machine.finish.is_reached() {
+    state.end_if_at_rest(&machine.runtime);
+    machine.runtime.changed.notify_all();
+    if !machine.runtime.finish.is_reached() {
         MutexGuard::unlocked(state, || at_most.map_or_else(thread::park, thread::park_timeout));
     }
     state.seat(id).presence = Presence::Awake;
@@ -101,7 +101,7 @@ impl Cpu<'_> {
     fn turn(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
         let id = self.id;
         // What a kick is about shows in the state. It may have been the alarm's, a little early by
-        // our clock or during a hold.
+        // our clock or during a pause.
         if take_kick() {
             self.alarm_at = None;
         }
@@ -113,11 +113,11 @@ impl Cpu<'_> {
             self.set_registers(&seat.registers.unwrap_or_default())?;
             self.processor.vcpu.set_fpu(&seat.fpu)?;
         }
-        let now = state.board.hold.uptime();
+        let now = state.board.pause.uptime();
         state.board.apic(id).advance(now);
         let (pending, deadline) =
             (state.board.apic(id).pending(), state.board.apic(id).next_deadline());
-        if !state.hypervisor.may_run(id) || state.board.hold.stops(id) {
+        if !state.hypervisor.may_run(id) || state.board.pause.stops(id) {
             return self.rest(state, None);
         }
         let was_halted = state.seat(id).is_halted;
@@ -211,7 +211,7 @@ impl Cpu<'_> {
             let has_ended =
                 matches!(claim, CellState::SHUT_DOWN | CellState::FAILED | CellState::ABI_MISMATCH);
             if has_ended && self.follow.1 {
-                self.machine.finish.end(Ok(report::verdict(state)));
+                self.machine.runtime.finish.end(Ok(report::verdict(state)));
             }
             self.follow = (now + FOLLOW_PERIOD, has_ended);
         }
@@ -226,17 +226,18 @@ impl Cpu<'_> {
     }
 
     /// To be called after each call into the hypervisor. It may release the lock for a while.
-    fn settle(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
+    fn apply_pending(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
         let revision = state.revision;
-        state.settle(self.machine)?;
-        let written = (state.board.pc.output_counts().console, state.board.console.written);
+        state.apply_pending(&self.machine.runtime)?;
+        let written =
+            (state.board.devices.pc().output_counts().console, state.board.console.written);
         if std::mem::replace(&mut self.flushed, written) != written {
-            MutexGuard::unlocked(state, || self.machine.flush_output())?;
+            MutexGuard::unlocked(state, || self.machine.runtime.flush_output())?;
         }
         if state.revision != revision {
             // The sender of an INIT goes on once its target has stopped.
             let waits = |state: &State| state.hypervisor.may_run(self.id) && state.has_stragglers();
-            self.machine.wait_while(state, waits);
+            self.machine.runtime.wait_while(state, waits);
         }
         Ok(())
     }

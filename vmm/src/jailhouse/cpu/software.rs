@@ -170,7 +170,7 @@ impl Cpu<'_> {
         {
             self.park(state, violation, Some(before))?;
         }
-        self.settle(state)
+        self.apply_pending(state)
     }
 
     fn serve_in_software(

@@ -74,7 +74,7 @@ impl Cpu<'_> {
         state.board.apic(self.id).silence();
         let seat = state.seat(self.id);
         (seat.is_halted, seat.is_edited, seat.presence) = (false, false, Presence::Awake);
-        self.machine.changed.notify_all();
+        self.machine.runtime.changed.notify_all();
         Ok(())
     }
 }

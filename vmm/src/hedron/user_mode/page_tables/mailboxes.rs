@@ -5,7 +5,8 @@ use hypercall_engine::hedron::{CpuId, PdId};
 
 use super::{FRAMES_PER_PD, PageTables, View, slot, user_entry};
 use crate::error::Error;
-use crate::hedron::exitless::{MAILBOX_PAGES, Mailbox, stub};
+use crate::hedron::user_mode::exitless_stub as stub;
+use crate::hedron::user_mode::mailbox::{Mailbox, PAGES as MAILBOX_PAGES};
 
 impl PageTables {
     /// The mailbox of what this CPU has entered. None if there is no room for another.

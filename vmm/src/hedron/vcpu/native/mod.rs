@@ -17,10 +17,9 @@ use hypercall_engine::x86::{dr7, rflags, vector};
 use parking_lot::RwLock;
 pub use view::View;
 
-use super::bus::Fpu;
+use super::bus::{Fpu, MachineAccess};
 use super::space::GuestSpace;
 use crate::error::Error;
-use crate::hedron::machine::Machine;
 use cpuid::Survey;
 use hedrun_kvm::Host;
 use quota::Quota;
@@ -62,18 +61,18 @@ pub struct Native {
     /// The batches that the interpreter runs before KVM is tried.
     delay: u32,
     /// Why KVM cannot run the guest for now, until someone takes it to warn of it.
-    pub setback: Option<String>,
-    /// A kick has ended this turn before KVM could run the guest.
+    pub obstacle: Option<String>,
+    /// A kick has ended this run before KVM could run the guest.
     pub came_too_late: bool,
 }
 
 impl Native {
     pub fn new(quotas: Quotas) -> Self {
         let (survey, delay) = (Survey::default(), BATCHES_BEFORE_VM);
-        Self { quotas, survey, vm: None, delay, setback: None, came_too_late: false }
+        Self { quotas, survey, vm: None, delay, obstacle: None, came_too_late: false }
     }
 
-    /// To be told what became of the last turn.
+    /// To be told what became of the last run.
     pub fn resume(&mut self, vcpu: &Vcpu, vmm_takes_cpuid: bool) {
         self.came_too_late = false;
         self.survey.resume(vcpu.cpuid_answer, vmm_takes_cpuid);
@@ -99,12 +98,12 @@ impl Native {
     /// Lets KVM run a guest for which no event is due. None if the interpreter is to go on.
     pub fn run(
         &mut self,
-        machine: &Machine,
+        machine: &impl MachineAccess,
         vmcs: &mut Vmcs,
         space: &RwLock<GuestSpace>,
         fpu: &mut Fpu<'_>,
     ) -> Result<Option<VcpuStop>, Error> {
-        let host = &machine.vm.host;
+        let host = machine.host();
         self.delay = self.delay.saturating_sub(1);
         if self.delay > 0 || !suits_kvm(vmcs, host) {
             return Ok(None);
@@ -116,13 +115,13 @@ impl Native {
         }
         let vm = match self.ready_vm(machine, space) {
             Ok(vm) => vm,
-            Err(setback) => {
-                (self.setback, self.delay) = (Some(setback), 16 * BATCHES_AFTER_REFUSAL);
+            Err(obstacle) => {
+                (self.obstacle, self.delay) = (Some(obstacle), 16 * BATCHES_AFTER_REFUSAL);
                 return Ok(None);
             }
         };
         fpu.save()?;
-        match vm.run(vmcs, space, &machine.ram, fpu.saved)? {
+        match vm.run(vmcs, space, machine.ram(), fpu.saved)? {
             Ran::Kicked => self.came_too_late = true,
             Ran::Paused => {}
             Ran::Refused => self.delay = BATCHES_AFTER_REFUSAL,
@@ -134,17 +133,17 @@ impl Native {
     /// Whatever the host lacks, the interpreter can go on, so an error is only a sentence.
     fn ready_vm(
         &mut self,
-        machine: &Machine,
+        machine: &impl MachineAccess,
         space: &RwLock<GuestSpace>,
     ) -> Result<&mut GuestVm, String> {
-        self.vm.take_if(|vm| vm.is_spoilt());
+        self.vm.take_if(|vm| vm.is_unusable());
         if !space.read().view.as_ref().is_some_and(View::is_complete) {
-            space.write().show_to_kvm(machine, &self.quotas)?;
+            space.write().show_to_kvm(machine.ram(), machine.host(), &self.quotas)?;
         }
         let vm = match &mut self.vm {
             Some(vm) => vm,
             empty => {
-                let host = Arc::clone(&machine.vm.host);
+                let host = Arc::clone(machine.host());
                 empty.insert(GuestVm::new(host, self.survey.answers(), &self.quotas)?)
             }
         };

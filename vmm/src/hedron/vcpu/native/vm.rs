@@ -60,7 +60,7 @@ impl GuestVm {
     }
 
     /// Whether KVM would finish an old instruction at the next entry.
-    pub fn is_spoilt(&self) -> bool {
+    pub fn is_unusable(&self) -> bool {
         self.cpu.has_unfinished_access
     }
 

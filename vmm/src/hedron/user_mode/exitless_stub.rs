@@ -9,7 +9,7 @@ use hypercall_engine::hedron::CpuId;
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers};
 
 use super::mailbox::{self, Answer};
-use crate::hedron::user_mode::{DOORBELL_ADDRESS, LANES};
+use super::stubs::{DOORBELL_ADDRESS, LANES};
 
 /// About as long as leaving KVM takes.
 const SPINS: u32 = 1024;

@@ -1,78 +1,71 @@
 //! What gdb can do to the machine.
 
+mod monitor;
+
+use hypercall_engine::hedron::EcId;
 use hypercall_engine::hedron::abi::Registers as General;
-use hypercall_engine::hedron::{Activity, EcId};
+use hypercall_engine::x86::{CpuState, sreg};
+#[cfg(feature = "fuzzing")]
+pub use monitor::Command as MonitorCommand;
 use vmm_sys_util::eventfd::EventFd;
 
-use super::{Step, guest, monitor};
+use super::machine::Machine;
+use super::report;
+use super::user_mode::Guards;
+use super::vcpu::GuestLinear;
 use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, SEGMENTS, Signal, Thread};
 use crate::ending::Finish;
 use crate::error::Error;
-use crate::hedron::machine::Machine;
-use crate::hedron::report;
-use crate::hedron::vcpu::GuestLinear;
-use crate::hold::Holder;
+use crate::runtime::PausedBy;
 
 /// gdb is told of at most this many ECs.
 const MOST_THREADS: usize = 4096;
 
 impl Debuggee for Machine {
     fn finish(&self) -> &Finish {
-        &self.finish
+        &self.runtime.finish
     }
 
     fn stop_event(&self) -> &EventFd {
-        &self.debugger_news
+        &self.runtime.debugger_event
     }
 
     fn interrupt(&self) {
-        let mut state = self.state.lock();
-        state.debugger.get_or_insert_default();
-        state.interrupt_for_debugger(Signal::SIGINT);
-        self.await_standstill(&mut state);
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        let debugger = state.debugger.get_or_insert_default();
+        debugger.interrupt(&state.kernel, &mut state.cpus, Signal::SIGINT);
+        self.wait_until_stopped(&mut guard);
     }
 
     fn take_stop(&self) -> Option<(Thread, Cause)> {
-        // It fails only if there is no news.
-        let _ = self.debugger_news.read();
+        // It fails only if there is no stop.
+        let _ = self.runtime.debugger_event.read();
         let mut state = self.state.lock();
-        state.debugger.as_ref()?.stop?;
-        self.await_standstill(&mut state);
-        let debugger = state.debugger.as_mut()?;
-        let (ec, cause) = debugger.stop.take()?;
-        (debugger.step, debugger.alone) = (None, None);
+        state.debugger.as_ref().filter(|debugger| debugger.has_stop())?;
+        self.wait_until_stopped(&mut state);
+        let (ec, cause) = state.debugger.as_mut()?.take_stop()?;
         Some((ec.0, cause))
     }
 
     fn resume(&self, points: &Points, resume: Resume) -> Result<(), Error> {
-        let state = &mut *self.state.lock();
-        let debugger = state.debugger.get_or_insert_default();
-        let alive = |thread: Option<Thread>| {
-            let ec = state.kernel.ec(EcId(thread?))?;
-            (!matches!(ec.activity, Activity::Dead(_))).then_some((EcId(thread?), ec))
-        };
-        debugger.points = points.clone();
-        debugger.alone = resume.alone.map(EcId);
-        debugger.step =
-            alive(resume.step).map(|(id, ec)| Step { ec: id, rip: Some(ec.user_registers().rip) });
-        state.hold.only = alive(resume.alone).map(|(_, ec)| ec.cpu);
-        if let Some(dead) = resume.alone.filter(|_| state.hold.only.is_none()) {
-            // It would never stop, and gdb would wait for good.
-            state.stop_for_debugger(EcId(dead), Cause::Signal(Signal::SIGTRAP));
-        } else if debugger.stop.is_none() {
-            state.apply_guards()?;
-            state.end_hold(Holder::Debugger);
+        let mut state = self.state.lock();
+        state.debugger.get_or_insert_default();
+        if let Some((debugger, target)) = state.debugging()
+            && debugger.resume(target, points, resume)?
+        {
+            state.unpause(PausedBy::Debugger);
         }
-        state.settle(self, None)
+        state.apply_pending(&self.runtime, None)
     }
 
     fn detach(&self) -> Result<(), Error> {
-        let mut state = self.state.lock();
-        (state.debugger, state.hold.only) = (None, None);
-        state.apply_guards()?;
-        state.end_hold(Holder::Debugger);
-        state.settle(self, None)
+        let state = &mut *self.state.lock();
+        (state.debugger, state.cpus.pause.only) = (None, None);
+        state.kvm.page_tables.set_guards(&state.kernel, Guards::default())?;
+        state.unpause(PausedBy::Debugger);
+        state.apply_pending(&self.runtime, None)
     }
 
     fn threads(&self) -> Vec<Thread> {
@@ -90,7 +83,7 @@ impl Debuggee for Machine {
         let ec = state.kernel.ec(id)?;
         let general = ec.user_registers();
         let segments = match &ec.vcpu {
-            Some(vcpu) => guest::selectors(&vcpu.vmcs.cpu),
+            Some(vcpu) => selectors(&vcpu.vmcs.cpu),
             None => SEGMENTS.map(|name| if name == "cs" { general.cs } else { General::USER_SS }),
         };
         Some(Registers { general, segments, fpu: state.fpus.of(id).clone() })
@@ -99,31 +92,38 @@ impl Debuggee for Machine {
     fn set_registers(&self, thread: Thread, registers: &Registers) -> Option<()> {
         let (state, id) = (&mut *self.state.lock(), EcId(thread));
         state.kernel.set_user_registers(id, &registers.general)?;
-        state.fpus.of(id).take_up_to_avx(&registers.fpu, self.vm.host.xcr0());
+        state.fpus.of(id).take_up_to_avx(&registers.fpu, self.kvm.vm.host.xcr0());
         Some(())
     }
 
     fn read(&self, thread: Thread, address: u64, bytes: &mut [u8]) -> usize {
         let state = self.state.lock();
         let Some(ec) = state.kernel.ec(EcId(thread)) else { return 0 };
-        match GuestLinear::of(&state, ec) {
+        match GuestLinear::of(&state.kernel, &self.ram, ec) {
             Some(guest) => guest.read(address, bytes),
-            None => state.address_space(ec.pd).read(address, bytes),
+            None => state.view().address_space(ec.pd).read(address, bytes),
         }
     }
 
     fn write(&self, thread: Thread, address: u64, bytes: &[u8]) -> Option<()> {
         let state = self.state.lock();
         let ec = state.kernel.ec(EcId(thread))?;
-        match GuestLinear::of(&state, ec) {
+        match GuestLinear::of(&state.kernel, &self.ram, ec) {
             Some(guest) => bytes.iter().enumerate().try_for_each(|(index, byte)| {
-                state.ram.try_write(guest.translate(address.checked_add(index as u64)?)?, &[*byte])
+                self.ram.try_write(guest.translate(address.checked_add(index as u64)?)?, &[*byte])
             }),
-            None => (state.address_space(ec.pd).write(address, bytes) == bytes.len()).then_some(()),
+            None => (state.view().address_space(ec.pd).write(address, bytes) == bytes.len())
+                .then_some(()),
         }
     }
 
     fn monitor(&self, command: &str) -> String {
         monitor::execute(self, command)
     }
+}
+
+/// In gdb's order.
+fn selectors(cpu: &CpuState) -> [u16; 6] {
+    [sreg::CS, sreg::SS, sreg::DS, sreg::ES, sreg::FS, sreg::GS]
+        .map(|index| cpu.segments[index].selector)
 }

@@ -4,10 +4,10 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Parser};
 use hypercall_engine::hedron::{Hypercall, PdId};
 
-use super::{Catches, Debugger};
 use crate::debug::control::to_text;
 use crate::debug::trace::names;
 use crate::hedron::control::{self, Query, Request};
+use crate::hedron::debugger::{Catches, Settings};
 use crate::hedron::machine::Machine;
 
 #[derive(Parser)]
@@ -38,8 +38,8 @@ impl Command {
 }
 
 pub fn execute(machine: &Machine, line: &str) -> String {
-    let change = |change: &dyn Fn(&mut Debugger)| {
-        change(machine.state.lock().debugger.get_or_insert_default());
+    let change = |change: &dyn Fn(&mut Settings)| {
+        change(&mut machine.state.lock().debugger.get_or_insert_default().settings);
         String::new()
     };
     match Command::from_line(line) {
@@ -47,16 +47,16 @@ pub fn execute(machine: &Machine, line: &str) -> String {
         Ok(Command::Query(query)) => control::answer(machine, Request::Query(query))
             .map_or_else(|error| format!("{error}\n"), |answer| to_text(&answer)),
         Ok(Command::Catch { what }) => match what.as_str() {
-            "none" => change(&|debugger| debugger.catches = Catches::default()),
-            "refusals" | "errors" => change(&|debugger| debugger.catches.refusals = true),
-            term if Hypercall::NAMES.iter().any(|name| names(term, name)) => change(&|debugger| {
-                debugger.catches.hypercalls.retain(|known| known != term);
-                debugger.catches.hypercalls.push(term.into());
+            "none" => change(&|settings| settings.catches = Catches::default()),
+            "refusals" | "errors" => change(&|settings| settings.catches.refusals = true),
+            term if Hypercall::NAMES.iter().any(|name| names(term, name)) => change(&|settings| {
+                settings.catches.hypercalls.retain(|known| known != term);
+                settings.catches.hypercalls.push(term.into());
             }),
             _ => format!("no hypercall has that name. They are: {}\n", Hypercall::NAMES.join(", ")),
         },
-        Ok(Command::Guests { on }) => change(&|debugger| debugger.breaks_in_guests = on),
-        Ok(Command::OnlyPd { pd }) => change(&|debugger| debugger.only_pd = pd.map(PdId)),
-        Ok(Command::StepInto { on }) => change(&|debugger| debugger.steps_into_portals = on),
+        Ok(Command::Guests { on }) => change(&|settings| settings.breaks_in_guests = on),
+        Ok(Command::OnlyPd { pd }) => change(&|settings| settings.only_pd = pd.map(PdId)),
+        Ok(Command::StepInto { on }) => change(&|settings| settings.steps_into_portals = on),
     }
 }

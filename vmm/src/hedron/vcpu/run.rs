@@ -1,17 +1,17 @@
-//! One stretch of a vCPU on a CPU: from an entry until an exit or a kick.
+//! One run of a vCPU on a CPU: from an entry until an exit or a kick.
 
 use std::sync::Arc;
 
-use hypercall_engine::hedron::{CpuId, EcId, VcpuRun, VcpuStop};
+use hypercall_engine::hedron::{CpuId, EcId, Kernel, VcpuRun, VcpuStop};
 use hypercall_engine::x86::vmx::{Reason, Vmcs, activity};
 use parking_lot::RwLock;
 
-use super::bus::{Fpu, GuestBus};
+use super::Vcpus;
+use super::bus::{Fpu, GuestBus, MachineAccess};
 use super::native::{self, Native};
 use super::space::GuestSpace;
 use crate::error::Error;
-use crate::hedron::machine::Machine;
-use crate::hedron::state::State;
+use crate::hedron::fpu::SavedFpus;
 use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
 use hedrun_kvm::{is_kicked, wait_for_kick};
@@ -22,7 +22,7 @@ use hedrun_x86::interpreter::{self, Stop};
 const BATCH: u32 = 256;
 
 /// All that a guest needs to run without the machine's lock.
-pub struct Turn {
+pub struct GuestRun {
     run: VcpuRun,
     vmcs: Vmcs,
     space: Arc<RwLock<GuestSpace>>,
@@ -34,20 +34,29 @@ pub struct Turn {
     is_single_step: bool,
 }
 
-impl Turn {
-    /// The vCPU's FPU state must be among the saved ones.
-    pub fn begin(state: &mut State, run: VcpuRun, is_single_step: bool) -> Box<Self> {
-        let native = if is_single_step { None } else { take_native(state, run.ec) };
-        let vcpu = state.kernel.vcpu_state(run.ec).expect("the kernel has just chosen this vCPU");
-        Box::new(Self {
+impl GuestRun {
+    /// The vCPU's FPU state must be among the saved ones. Also returns a warning for the user, if
+    /// one is due.
+    pub fn begin(
+        vcpus: &mut Vcpus,
+        kernel: &Kernel,
+        fpus: &mut SavedFpus,
+        run: VcpuRun,
+        is_single_step: bool,
+    ) -> (Box<Self>, Option<String>) {
+        let (native, warning) =
+            if is_single_step { None } else { take_native(vcpus, kernel, run.ec) }.unzip();
+        let vcpu = kernel.vcpu_state(run.ec).expect("the kernel has just chosen this vCPU");
+        let guest = Box::new(Self {
             run,
             vmcs: vcpu.vmcs,
-            space: state.vcpus.space(&state.kernel, run.pd),
-            fpu: state.fpus.take(run.ec),
+            space: vcpus.space(kernel, run.pd),
+            fpu: fpus.take(run.ec),
             native,
             stop: VcpuStop::Interrupted,
             is_single_step,
-        })
+        });
+        (guest, warning.flatten())
     }
 
     /// When the CPU needs a kick.
@@ -58,11 +67,15 @@ impl Turn {
         }
     }
 
-    pub fn run(&mut self, machine: &Machine, sandbox: &mut Option<Sandbox>) -> Result<(), Error> {
+    pub fn run(
+        &mut self,
+        machine: &impl MachineAccess,
+        sandbox: &mut Option<Sandbox>,
+    ) -> Result<(), Error> {
         let mut fpu = Fpu { saved: &mut self.fpu, sandbox, is_in_sandbox: false };
         let timeout = Tsc::now().saturating_add(self.vmcs.timer);
         self.stop = loop {
-            let host = &machine.vm.host;
+            let host = machine.host();
             let budget = self.native.as_ref().map_or(BATCH, |n| n.budget(&self.vmcs, host, BATCH));
             let budget = if self.is_single_step { 1 } else { budget };
             let mut bus = GuestBus::new(machine, self.run.pd, self.space.read(), &mut fpu);
@@ -84,7 +97,7 @@ impl Turn {
             self.vmcs.timer = timeout.saturating_sub(Tsc::now());
             match stop {
                 Some(stop) => break stop,
-                None if self.is_single_step || is_kicked() || machine.finish.is_reached() => {
+                None if self.is_single_step || is_kicked() || machine.has_ended() => {
                     break VcpuStop::Interrupted;
                 }
                 None => {}
@@ -98,37 +111,46 @@ impl Turn {
         self.native.as_ref().is_some_and(|native| native.came_too_late)
     }
 
-    pub fn end(self, state: &mut State, cpu: CpuId) {
+    /// Tells the kernel why the guest has stopped. Returns a warning for the user, if one is due.
+    pub fn end(
+        self,
+        vcpus: &mut Vcpus,
+        kernel: &mut Kernel,
+        fpus: &mut SavedFpus,
+        cpu: CpuId,
+    ) -> Option<String> {
         let ec = self.run.ec;
-        state.fpus.put(ec, self.fpu);
-        state.kernel.vcpu_stopped(cpu, &self.vmcs, self.stop);
-        let Some(mut native) = self.native else { return };
+        fpus.put(ec, self.fpu);
+        kernel.vcpu_stopped(cpu, &self.vmcs, self.stop);
+        let mut native = self.native?;
         if let VcpuStop::Exit(_) = self.stop {
             native.exited();
         }
-        if let Some(why) = native.setback.take()
-            && !std::mem::replace(&mut state.vcpus.has_warned_of_speed, true)
-        {
-            state.warn(format_args!("{ec} runs no faster than with `--vcpu-exits exact`: {why}"));
-        }
-        state.vcpus.natives.insert(ec, native);
+        let obstacle = native.obstacle.take();
+        vcpus.natives.insert(ec, native);
+        let why = obstacle.filter(|_| !std::mem::replace(&mut vcpus.has_warned_of_speed, true))?;
+        Some(format!("{ec} runs no faster than with `--vcpu-exits exact`: {why}"))
     }
 }
 
-fn take_native(state: &mut State, ec: EcId) -> Option<Box<Native>> {
-    let (quotas, vcpu) = (state.vcpus.quotas.as_ref()?, state.kernel.vcpu_state(ec)?);
+/// None in exact mode. It comes with a warning for the user, if one is due.
+fn take_native(
+    vcpus: &mut Vcpus,
+    kernel: &Kernel,
+    ec: EcId,
+) -> Option<(Box<Native>, Option<String>)> {
+    let (quotas, vcpu) = (vcpus.quotas.as_ref()?, kernel.vcpu_state(ec)?);
     let mut native =
-        state.vcpus.natives.remove(&ec).unwrap_or_else(|| Box::new(Native::new(quotas.clone())));
-    native.resume(vcpu, state.kernel.vmm_takes(ec, Reason::Cpuid));
-    let missed =
-        if state.vcpus.has_warned_of_exits { Vec::new() } else { native::missed_exits(vcpu) };
-    if !missed.is_empty() {
-        state.vcpus.has_warned_of_exits = true;
-        state.warn(format_args!(
+        vcpus.natives.remove(&ec).unwrap_or_else(|| Box::new(Native::new(quotas.clone())));
+    native.resume(vcpu, kernel.vmm_takes(ec, Reason::Cpuid));
+    let missed = if vcpus.has_warned_of_exits { Vec::new() } else { native::missed_exits(vcpu) };
+    vcpus.has_warned_of_exits |= !missed.is_empty();
+    let warning = (!missed.is_empty()).then(|| {
+        format!(
             "the VMM of {ec} asks for exits that `--vcpu-exits native` can miss: {}. \
              `--vcpu-exits exact` gives them all",
             missed.join(", ")
-        ));
-    }
-    Some(native)
+        )
+    });
+    Some((native, warning))
 }

@@ -1,0 +1,51 @@
+//! Each EC's FPU and vector registers, while no CPU holds them.
+
+use std::collections::BTreeMap;
+
+use hedrun_memory::Ram;
+use hedrun_x86::FpuState;
+use hypercall_engine::hedron::{EcId, Kernel};
+
+/// The state of every EC as it was last taken out of a vCPU. An EC that is missing is new.
+#[derive(Default)]
+pub struct SavedFpus(BTreeMap<EcId, FpuState>);
+
+impl SavedFpus {
+    pub fn forget(&mut self, ec: EcId) {
+        self.0.remove(&ec);
+    }
+
+    /// For a vCPU, which runs elsewhere. The state comes back with [`Self::put`].
+    pub fn take(&mut self, ec: EcId) -> FpuState {
+        self.0.remove(&ec).unwrap_or_default()
+    }
+
+    pub fn put(&mut self, ec: EcId, state: FpuState) {
+        self.0.insert(ec, state);
+    }
+
+    pub fn existing(&mut self, ec: EcId) -> Option<&mut FpuState> {
+        self.0.get_mut(&ec)
+    }
+
+    pub fn of(&mut self, ec: EcId) -> &mut FpuState {
+        self.0.entry(ec).or_default()
+    }
+
+    /// Copies the EC's state to its XSAVE page at `address` if `store` is set, and else from there.
+    pub fn exchange_xsave_page(
+        &mut self,
+        kernel: &Kernel,
+        ram: &Ram,
+        ec: EcId,
+        address: u64,
+        store: bool,
+    ) {
+        let state = self.of(ec);
+        if store {
+            ram.write(address, &state.to_page());
+        } else {
+            state.take_page(|page| ram.read(address, page), kernel.features().xcr0);
+        }
+    }
+}

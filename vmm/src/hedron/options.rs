@@ -1,0 +1,109 @@
+//! What the user chooses of a Hedron machine.
+
+use std::fs::File;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use hedrun_devices::vfio::HostAddress;
+use hypercall_engine::hedron::Api;
+
+use crate::debug::gdb;
+use crate::image::Image;
+use crate::signals::Termination;
+
+pub struct Module {
+    pub image: Image,
+    /// Without a NUL byte.
+    pub command_line: Vec<u8>,
+}
+
+/// A PCI function to emulate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Device {
+    Edu { slot: Option<u8> },
+}
+
+/// How guests are run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum VcpuExits {
+    /// Every VM exit that the real kernel would give
+    #[default]
+    Exact,
+    /// KVM's full speed, without the exits that KVM cannot report
+    Native,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Exitless {
+    /// While hypercalls come thick and a core is free
+    #[default]
+    Auto,
+    /// After every hypercall, even where that is slower
+    Always,
+    Off,
+}
+
+pub struct Options {
+    pub api: Api,
+    pub roottask: Module,
+    pub modules: Vec<Module>,
+    pub cpus: u8,
+    pub memory: u64,
+    pub vcpu_exits: VcpuExits,
+    pub exitless: Exitless,
+    pub iommu: bool,
+    pub devices: Vec<Device>,
+    /// These reach no memory unless `iommu` is set.
+    pub host_devices: Vec<HostAddress>,
+
+    pub console_input: Option<File>,
+    pub console_output: File,
+    pub debugcon: Option<File>,
+
+    pub timeout: Option<Duration>,
+    pub until: Option<Vec<u8>>,
+    pub termination: Option<&'static Termination>,
+    /// It holds for the whole process, and outlasts the run.
+    pub seccomp: bool,
+
+    /// Further ELF files for reports, each with what to add to its addresses.
+    pub symbols: Vec<(Image, u64)>,
+    pub strict: bool,
+    pub fail_allocation: Option<NonZeroU64>,
+    pub chaos_seed: Option<u64>,
+    /// The machine waits there for gdb before it starts.
+    pub gdb: Option<gdb::Address>,
+    pub control: Option<PathBuf>,
+}
+
+impl Options {
+    /// A plain machine.
+    pub fn new(roottask: Module, console_output: File) -> Self {
+        Self {
+            api: Api::default(),
+            roottask,
+            modules: Vec::new(),
+            cpus: 1,
+            memory: 1 << 30,
+            vcpu_exits: VcpuExits::default(),
+            exitless: Exitless::default(),
+            iommu: false,
+            devices: Vec::new(),
+            host_devices: Vec::new(),
+            console_input: None,
+            console_output,
+            debugcon: None,
+            timeout: None,
+            until: None,
+            termination: None,
+            seccomp: false,
+            symbols: Vec::new(),
+            strict: false,
+            fail_allocation: None,
+            chaos_seed: None,
+            gdb: None,
+            control: None,
+        }
+    }
+}
