@@ -1,7 +1,7 @@
 //! The engines' fuzz targets.
 
-use crate::dice::Dice;
 pub use crate::hedron::harness::boot_in_each_dialect;
+use crate::rng::Rng;
 use crate::{hedron, jailhouse, pef};
 
 pub struct Target {
@@ -13,17 +13,25 @@ pub struct Target {
 }
 
 pub const TARGETS: &[Target] = &[
-    Target { name: "hedron", check: hedron::harness::random_guest::fuzz, seeds: tapes::<8192> },
-    Target { name: "dialects", check: hedron::harness::dialect_guest::fuzz, seeds: tapes::<8192> },
+    Target {
+        name: "hedron",
+        check: hedron::harness::random_guest::fuzz,
+        seeds: random_inputs::<8192>,
+    },
+    Target {
+        name: "dialects",
+        check: hedron::harness::dialect_guest::fuzz,
+        seeds: random_inputs::<8192>,
+    },
     Target {
         name: "jailhouse",
         check: jailhouse::harness::random_cells::fuzz,
-        seeds: tapes::<4096>,
+        seeds: random_inputs::<4096>,
     },
-    Target { name: "ultravisor", check: pef::harness::game::fuzz, seeds: tapes::<1024> },
+    Target { name: "ultravisor", check: pef::harness::game::fuzz, seeds: random_inputs::<1024> },
     Target { name: "esm", check: pef::esm::fuzzing::check, seeds: pef::esm::fuzzing::seeds },
 ];
 
-fn tapes<const LONGEST: usize>() -> Vec<Vec<u8>> {
-    (1..=16).map(|seed| Dice::tape(seed as u64, LONGEST / 16 * seed)).collect()
+fn random_inputs<const LONGEST: usize>() -> Vec<Vec<u8>> {
+    (1..=16).map(|seed| Rng::random_input(seed as u64, LONGEST / 16 * seed)).collect()
 }

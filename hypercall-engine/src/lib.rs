@@ -8,12 +8,12 @@
 
 #![forbid(unsafe_code)]
 
-#[cfg(any(test, feature = "fuzzing"))]
-mod dice;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
 pub mod hedron;
 pub mod jailhouse;
 pub mod pef;
+#[cfg(any(test, feature = "fuzzing"))]
+mod rng;
 pub mod x86;

@@ -87,7 +87,7 @@ fn rsdp(rsdt: u64, xsdt: u64) -> Vec<u8> {
     Rsdp::new(OEM, xsdt).to_aml_bytes(&mut bytes);
     let rsdt = (rsdt as u32).to_le_bytes();
     bytes[16..20].copy_from_slice(&rsdt);
-    // The first checksum lies within the second's range, so this mends both.
+    // The first checksum lies within the second's range, so this corrects both.
     bytes[8] = rsdt.into_iter().fold(bytes[8], u8::wrapping_sub);
     bytes
 }

@@ -1,4 +1,4 @@
-//! Why a device cannot be passed through, and the command that mends it.
+//! Why a device cannot be passed through, and the command that fixes it.
 
 use std::path::PathBuf;
 

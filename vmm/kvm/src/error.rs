@@ -1,4 +1,4 @@
-//! What can go wrong with KVM, and how to mend it.
+//! What can go wrong with KVM, and how to fix it.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use super::DEVICE;
 
 #[derive(Debug, Error)]
 pub enum KvmError {
-    #[error("cannot open {DEVICE}: {source}. {}", mend(source))]
+    #[error("cannot open {DEVICE}: {source}. {}", advice(source))]
     Open { source: io::Error },
     #[error("this kernel's KVM lacks {capability}. hedrun needs Linux 5.16 or later")]
     Lacks { capability: &'static str },
@@ -20,7 +20,7 @@ pub enum KvmError {
     UnexpectedExit(String),
 }
 
-fn mend(error: &io::Error) -> &'static str {
+fn advice(error: &io::Error) -> &'static str {
     match error.kind() {
         io::ErrorKind::PermissionDenied => {
             "Join the device's group with `sudo usermod -aG kvm $USER`, then log in again"

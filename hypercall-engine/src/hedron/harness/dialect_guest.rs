@@ -3,46 +3,46 @@
 use super::prelude::*;
 use super::random_guest::tear_down;
 use super::{invariants, random_vcpu};
-use crate::dice::Dice;
+use crate::rng::Rng;
 
 /// The guest keeps to 16 selectors and 16 pages from here.
 const PLAYGROUND: u64 = 64;
 
-fn spot(dice: &mut Dice) -> u64 {
-    PLAYGROUND + dice.below(16)
+fn spot(rng: &mut Rng) -> u64 {
+    PLAYGROUND + rng.below(16)
 }
 
-fn range(dice: &mut Dice, of_memory: bool) -> Crd {
-    let rights = if dice.one_in(3) { Rights::from_bits(dice.word()) } else { Rights::ALL };
-    let (base, order) = (spot(dice), dice.below(3) as u8);
+fn range(rng: &mut Rng, of_memory: bool) -> Crd {
+    let rights = if rng.one_in(3) { Rights::from_bits(rng.word()) } else { Rights::ALL };
+    let (base, order) = (spot(rng), rng.below(3) as u8);
     if of_memory { pages(base, order, rights) } else { objects(Selector(base), order, rights) }
 }
 
-fn random_call(machine: &Machine, run: &Run, dice: &mut Dice) -> Call {
+fn random_call(machine: &Machine, run: &Run, rng: &mut Rng) -> Call {
     use ObjectKind::*;
     let held: Vec<_> = machine.kernel.capabilities(run.pd).collect();
     let [ec, sm, other_sm, pt, kp, other_kp, vcpu] = [Ec, Sm, Sm, Pt, Kp, Kp, Vcpu].map(|kind| {
         let has_kind = |held: &&Capability| held.object.is_some_and(|object| object.kind() == kind);
         let found: Vec<_> = held.iter().filter(has_kind).collect();
-        dice.pick(&found).map_or(0, |held| held.block.base())
+        rng.pick(&found).map_or(0, |held| held.block.base())
     });
-    let (new, pd, flags) = (spot(dice), ROOT_PD.0, dice.below(16));
-    let of_memory = dice.one_in(2);
-    let [first, second] = [(); 2].map(|()| range(dice, of_memory).0);
-    let either = dice.one_in(2);
+    let (new, pd, flags) = (spot(rng), ROOT_PD.0, rng.below(16));
+    let of_memory = rng.one_in(2);
+    let [first, second] = [(); 2].map(|()| range(rng, of_memory).0);
+    let either = rng.one_in(2);
     let has_proposed_pages = machine.kernel.config.api == Api::HedronProposal;
-    if dice.one_in(8) {
+    if rng.one_in(8) {
         let any = [new, pd, ec, sm, pt, kp, vcpu, first, 0];
-        let rest = [(); 4].map(|()| if dice.one_in(4) { dice.extreme() } else { dice.among(any) });
-        return Call::new(dice.below(24) as u8, flags, dice.among(any), rest);
+        let rest = [(); 4].map(|()| if rng.one_in(4) { rng.extreme() } else { rng.among(any) });
+        return Call::new(rng.below(24) as u8, flags, rng.among(any), rest);
     }
-    match dice.below(20) {
+    match rng.below(20) {
         0..=2 => Call::new(0, flags & 1, pt, []),
         3 if has_proposed_pages => Call::new(3, flags, new, [pd, kp << 12, 0, other_kp << 32]),
-        3 => Call::new(3, flags & 1, new, [pd, spot(dice) << 12]),
+        3 => Call::new(3, flags & 1, new, [pd, spot(rng) << 12]),
         4 => Call::new(4, 0, new, [pd, ec, 500 << 12 | 1]),
-        5 => Call::new(5, 0, new, [pd, ec, dice.word(), ENTRY]),
-        6 | 7 => Call::new(6, 0, new, [pd, dice.below(3), if either { sm } else { 0 }]),
+        5 => Call::new(5, 0, new, [pd, ec, rng.word(), ENTRY]),
+        6 | 7 => Call::new(6, 0, new, [pd, rng.below(3), if either { sm } else { 0 }]),
         8 | 9 => Call::new(7, flags & 1, if either { sm } else { 0 }, [first]),
         10 => Call::new(8, 2, pd, [pd, first, 1 | u64::from(either) << 11, second]),
         11 | 12 => Call::new(9, flags, ec, []),
@@ -51,32 +51,29 @@ fn random_call(machine: &Machine, run: &Run, dice: &mut Dice) -> Call {
         _ if machine.kernel.rules.number_bits == 4 => Call::new(8, 0, 0, [first]),
         16 => Call::new(16, 0, new, [pd]),
         17 if has_proposed_pages => Call::new(17, 0, pd, [first, kp]),
-        17 => Call::new(17, flags & 1, kp, [pd, spot(dice) << 12]),
+        17 => Call::new(17, flags & 1, kp, [pd, spot(rng) << 12]),
         18 => Call::new(19, 0, new, [if either { pd } else { pd << 12 }, kp, other_kp, kp]),
-        _ => Call::new(20, flags & 1, vcpu, [dice.word()]),
+        _ => Call::new(20, flags & 1, vcpu, [rng.word()]),
     }
 }
 
 /// One typed item, and windows for one. Sometimes any word is anything.
-fn write_message(machine: &Machine, ec: EcId, dice: &mut Dice) {
-    let (head, of_memory) =
-        (8 * u64::from(machine.kernel.rules.utcb.nested_frames), dice.one_in(2));
+fn write_message(machine: &Machine, ec: EcId, rng: &mut Rng) {
+    let (head, of_memory) = (8 * u64::from(machine.kernel.rules.utcb.nested_frames), rng.one_in(2));
     machine.set_utcb(ec, 0, 0);
     machine.set_utcb(ec, head + utcb::COUNTS, 1 << 16);
     for offset in [head + utcb::TRANSLATE_WINDOW, head + utcb::DELEGATE_WINDOW, utcb::item(0)] {
-        machine.set_utcb(ec, offset, range(dice, of_memory).0);
+        machine.set_utcb(ec, offset, range(rng, of_memory).0);
     }
-    machine.set_utcb(ec, utcb::item(0) + 8, dice.word() | u64::from(dice.one_in(2)));
-    if dice.one_in(5) {
-        let junk = dice.word();
-        (0..512)
-            .step_by(1 + dice.below(3) as usize)
-            .for_each(|n| machine.set_utcb(ec, 8 * n, junk));
+    machine.set_utcb(ec, utcb::item(0) + 8, rng.word() | u64::from(rng.one_in(2)));
+    if rng.one_in(5) {
+        let junk = rng.word();
+        (0..512).step_by(1 + rng.below(3) as usize).for_each(|n| machine.set_utcb(ec, 8 * n, junk));
     }
 }
 
-/// Plays until the tape ends or no EC can run. Returns the names of the calls that succeeded.
-pub fn play(api: Api, dice: &mut Dice) -> Vec<&'static str> {
+/// Plays until the input ends or no EC can run. Returns the names of the calls that succeeded.
+pub fn play(api: Api, rng: &mut Rng) -> Vec<&'static str> {
     let mut machine = Machine::with(|config| config.api = api);
     let handler = Selector(40);
     let utcb_page = if api == Api::HedronProposal { 0 } else { 0x100 };
@@ -84,11 +81,11 @@ pub fn play(api: Api, dice: &mut Dice) -> Vec<&'static str> {
     for number in [0, 30, 31] {
         machine.must(encoded(&machine, create_pt(Selector(number), handler, Mtd::empty(), ENTRY)));
     }
-    while dice.has_tape() {
-        machine.pass_time(dice.below(1000));
-        machine.kernel.interrupt(Vector { cpu: CPU0, number: dice.below(16) as u8 });
+    while rng.has_input() {
+        machine.pass_time(rng.below(1000));
+        machine.kernel.interrupt(Vector { cpu: CPU0, number: rng.below(16) as u8 });
         let Some(run) = machine.next(CPU0) else {
-            if random_vcpu::leave_guest(&mut machine, CPU0, || random_vcpu::random_stop(dice)) {
+            if random_vcpu::leave_guest(&mut machine, CPU0, || random_vcpu::random_stop(rng)) {
                 continue;
             }
             if machine.kernel.is_suspended() {
@@ -100,14 +97,14 @@ pub fn play(api: Api, dice: &mut Dice) -> Vec<&'static str> {
             machine.kernel.up(sm);
             continue;
         };
-        write_message(&machine, run.ec, dice);
+        write_message(&machine, run.ec, rng);
         let state_pages = machine.kernel.ecs().filter_map(|(_, ec)| ec.kernel_pages.state);
-        if let Some(kp) = dice.pick(&state_pages.collect::<Vec<_>>()) {
+        if let Some(kp) = rng.pick(&state_pages.collect::<Vec<_>>()) {
             let page = machine.kernel.kps[kp].frame * PAGE_SIZE;
-            random_vcpu::write_random_state(&machine, page, dice);
+            random_vcpu::write_random_state(&machine, page, rng);
         }
-        let replies = machine.kernel.ecs[run.ec].kind == EcKind::Local && !dice.one_in(4);
-        let call = if replies { reply() } else { random_call(&machine, &run, dice) };
+        let replies = machine.kernel.ecs[run.ec].kind == EcKind::Local && !rng.one_in(4);
+        let call = if replies { reply() } else { random_call(&machine, &run, rng) };
         machine.enter_kernel(CPU0, run.registers, encoded(&machine, call));
         invariants::check(&machine.kernel);
     }
@@ -130,6 +127,6 @@ pub fn play(api: Api, dice: &mut Dice) -> Vec<&'static str> {
 }
 
 pub fn fuzz(input: &[u8]) {
-    let dice = &mut Dice::reading(input);
-    play(dice.pick(Api::ALL).unwrap(), dice);
+    let rng = &mut Rng::from_input(input);
+    play(rng.pick(Api::ALL).unwrap(), rng);
 }

@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use super::{invariants, random_vcpu};
-use crate::dice::Dice;
+use crate::rng::Rng;
 
 const CPUS: u16 = 3;
 /// Random calls mostly stay in these 64 selectors and pages, so that they meet each other's results.
@@ -14,7 +14,7 @@ const EVENT_NUMBERS: [u64; 4] = [13, 14, 30, 31];
 const EXITS: u64 = 0x400;
 const CONFIG_PAGE: u64 = 8;
 
-impl Dice<'_> {
+impl Rng<'_> {
     fn spot(&mut self) -> u64 {
         PLAYGROUND + self.below(64)
     }
@@ -79,7 +79,7 @@ fn populated_machine() -> Machine {
     machine
 }
 
-fn random_call(machine: &Machine, run: &Run, dice: &mut Dice) -> Call {
+fn random_call(machine: &Machine, run: &Run, rng: &mut Rng) -> Call {
     let (kernel, ec) = (&machine.kernel, &machine.kernel.ecs[run.ec]);
     let held: Vec<_> = kernel
         .capabilities(run.pd)
@@ -87,7 +87,7 @@ fn random_call(machine: &Machine, run: &Run, dice: &mut Dice) -> Call {
         .collect();
     let mut find = |wanted: &dyn Fn(Object) -> bool| {
         let matching: Vec<_> = held.iter().filter(|(_, object)| wanted(*object)).collect();
-        dice.pick(&matching).map_or(EMPTY, |(selector, _)| *selector)
+        rng.pick(&matching).map_or(EMPTY, |(selector, _)| *selector)
     };
     use ObjectKind::*;
     let [pd, other_pd, any_ec, sc, sm, kp] =
@@ -98,100 +98,96 @@ fn random_call(machine: &Machine, run: &Run, dice: &mut Dice) -> Call {
     let is_near = |id| kernel.ecs[kernel.pts[id].handler].cpu == ec.cpu;
     let portal = find(&|object| matches!(object, Object::Pt(id) if is_near(id)));
     let is_free = |spot: &Selector| held.iter().all(|(selector, _)| selector != spot);
-    let new = (0..8).map(|_| Selector(dice.spot())).find(is_free).unwrap_or(EMPTY);
-    let (cpu, space) = (dice.below(CPUS.into()), dice.space());
+    let new = (0..8).map(|_| Selector(rng.spot())).find(is_free).unwrap_or(EMPTY);
+    let (cpu, space) = (rng.below(CPUS.into()), rng.space());
 
-    if ec.kind == EcKind::Local && dice.one_in(2) {
-        return if dice.one_in(8) { reply_with(sm) } else { reply() };
+    if ec.kind == EcKind::Local && rng.one_in(2) {
+        return if rng.one_in(8) { reply_with(sm) } else { reply() };
     }
-    match dice.below(35) {
-        0..=4 => call(portal).with_flags(dice.one_in(4).into()),
-        5 => create_pd(new, objects(Selector(0), 10, Rights::ALL)).with_flags(dice.below(2)),
-        6 | 7 => create_ec(new, cpu as u16, dice.spot(), EVENTS + 32 * cpu)
-            .with_flags(dice.word() & 9)
+    match rng.below(35) {
+        0..=4 => call(portal).with_flags(rng.one_in(4).into()),
+        5 => create_pd(new, objects(Selector(0), 10, Rights::ALL)).with_flags(rng.below(2)),
+        6 | 7 => create_ec(new, cpu as u16, rng.spot(), EVENTS + 32 * cpu)
+            .with_flags(rng.word() & 9)
             .owned_by(pd),
-        8 => create_sc(new, global, 1 + dice.below(2) as u8, 1 + dice.below(2000)),
-        9 => create_pt(new, local, Mtd::from_bits_retain(dice.word()), ENTRY),
-        10 => create_sm(new, dice.below(3)),
+        8 => create_sc(new, global, 1 + rng.below(2) as u8, 1 + rng.below(2000)),
+        9 => create_pt(new, local, Mtd::from_bits_retain(rng.word()), ENTRY),
+        10 => create_sm(new, rng.below(3)),
         11 => create_kp(new),
-        12..=15 => transfer(pd, other_pd, dice.range(space), dice.item_flags(), dice.range(space)),
-        16 => revoke_in(pd, dice.range(space)).with_flags(dice.below(2)),
-        17 => destroy(if dice.one_in(4) { sc } else { Selector(dice.spot()) }),
+        12..=15 => transfer(pd, other_pd, rng.range(space), rng.item_flags(), rng.range(space)),
+        16 => revoke_in(pd, rng.range(space)).with_flags(rng.below(2)),
+        17 => destroy(if rng.one_in(4) { sc } else { Selector(rng.spot()) }),
         18 => recall(any_ec),
         19..=22 => up(sm),
-        23 | 24 => {
-            down_until(sm, if dice.one_in(6) { 0 } else { machine.now() + dice.below(3000) })
-        }
-        25 => map_kp(kp, pd, dice.spot() * PAGE_SIZE),
+        23 | 24 => down_until(sm, if rng.one_in(6) { 0 } else { machine.now() + rng.below(3000) }),
+        25 => map_kp(kp, pd, rng.spot() * PAGE_SIZE),
         26 => unmap_kp(kp),
-        27 => configure_vector(dice.vector(), sm, kp, dice.word()),
-        28 => assign_pin(dice.vector(), Pin { ioapic: 0, number: 1 }).with_flags(dice.word() & 12),
+        27 => configure_vector(rng.vector(), sm, kp, rng.word()),
+        28 => assign_pin(rng.vector(), Pin { ioapic: 0, number: 1 }).with_flags(rng.word() & 12),
         29 => assign_pci(pd, CONFIG_PAGE, PCI_FUNCTION),
         30 => sc_time(sc),
-        31 => lookup(dice.range(space)),
-        32 => create_ec(new, cpu as u16, dice.below(2) * dice.spot(), EXITS + 256 * cpu)
-            .with_flags(VCPU | dice.below(16)),
+        31 => lookup(rng.range(space)),
+        32 => create_ec(new, cpu as u16, rng.below(2) * rng.spot(), EXITS + 256 * cpu)
+            .with_flags(VCPU | rng.below(16)),
         33 => {
             let any = [pd, any_ec, sc, sm, kp, portal].map(|selector| selector.0);
-            let rest =
-                [(); 4].map(|()| if dice.one_in(2) { dice.among(any) } else { dice.extreme() });
-            Call::new(dice.below(20) as u8, dice.below(16), dice.among(any), rest)
+            let rest = [(); 4].map(|()| if rng.one_in(2) { rng.among(any) } else { rng.extreme() });
+            Call::new(rng.below(20) as u8, rng.below(16), rng.among(any), rest)
         }
         _ => Call::new(
-            dice.below(20) as u8,
-            dice.below(16),
-            dice.extreme(),
-            [(); 4].map(|()| dice.extreme()),
+            rng.below(20) as u8,
+            rng.below(16),
+            rng.extreme(),
+            [(); 4].map(|()| rng.extreme()),
         ),
     }
 }
 
-fn scribble_on_utcb(machine: &Machine, ec: EcId, dice: &mut Dice) {
-    let space = dice.space();
-    let items: Vec<_> =
-        (0..dice.below(3)).map(|_| (dice.range(space), dice.item_flags())).collect();
+fn scribble_on_utcb(machine: &Machine, ec: EcId, rng: &mut Rng) {
+    let space = rng.space();
+    let items: Vec<_> = (0..rng.below(3)).map(|_| (rng.range(space), rng.item_flags())).collect();
     machine.set_message(ec, &[], &items);
     for window in [utcb::TRANSLATE_WINDOW, utcb::DELEGATE_WINDOW] {
-        machine.set_utcb(ec, window, dice.range(space).0);
+        machine.set_utcb(ec, window, rng.range(space).0);
     }
     let kernel = &machine.kernel;
     if kernel.ecs[ec].caller.is_some_and(|caller| kernel.ecs[caller].vcpu.is_some()) {
-        random_vcpu::write_random_state(machine, kernel.ecs[ec].utcb(0), dice);
+        random_vcpu::write_random_state(machine, kernel.ecs[ec].utcb(0), rng);
     }
-    if dice.one_in(10) {
-        for offset in [8 * dice.below(8), 8 * dice.below(512), PAGE_SIZE - 8 - 8 * dice.below(4)] {
-            machine.set_utcb(ec, offset, dice.extreme());
+    if rng.one_in(10) {
+        for offset in [8 * rng.below(8), 8 * rng.below(512), PAGE_SIZE - 8 - 8 * rng.below(4)] {
+            machine.set_utcb(ec, offset, rng.extreme());
         }
     }
 }
 
 /// Other CPUs act while an EC is in user mode, so each CPU's `Run` is kept until its next turn.
-fn step(machine: &mut Machine, in_user_mode: &mut [Option<Run>], dice: &mut Dice) {
-    let cpu = CpuId(dice.below(CPUS.into()) as u16);
-    machine.pass_time(if dice.one_in(50) { 60_000 } else { dice.below(200) });
-    if dice.one_in(20) {
-        machine.kernel.interrupt(dice.vector());
+fn step(machine: &mut Machine, in_user_mode: &mut [Option<Run>], rng: &mut Rng) {
+    let cpu = CpuId(rng.below(CPUS.into()) as u16);
+    machine.pass_time(if rng.one_in(50) { 60_000 } else { rng.below(200) });
+    if rng.one_in(20) {
+        machine.kernel.interrupt(rng.vector());
         machine.kernel.wake(0);
     }
     if let Some(run) = in_user_mode[cpu.index()] {
-        scribble_on_utcb(machine, run.ec, dice);
+        scribble_on_utcb(machine, run.ec, rng);
         let fault =
-            Event::Exception { vector: 14, error_code: dice.below(32), address: dice.extreme() };
+            Event::Exception { vector: 14, error_code: rng.below(32), address: rng.extreme() };
         let mut stop = |stop| machine.kernel.stopped(cpu, &run.registers, stop);
-        match dice.below(200) {
+        match rng.below(200) {
             0 => stop(Stop::CannotExecute("a test")),
             1..=6 => stop(Stop::Exception(fault)),
             7..=12 => stop(Stop::Interrupted),
             _ => {
-                let mut call = random_call(machine, &run, dice);
-                if dice.one_in(25) {
-                    call.0[dice.below(5) as usize] ^= 1 << dice.below(64);
+                let mut call = random_call(machine, &run, rng);
+                if rng.one_in(25) {
+                    call.0[rng.below(5) as usize] ^= 1 << rng.below(64);
                 }
                 machine.enter_kernel(cpu, run.registers, call);
             }
         }
     } else {
-        random_vcpu::leave_guest(machine, cpu, || random_vcpu::random_stop(dice));
+        random_vcpu::leave_guest(machine, cpu, || random_vcpu::random_stop(rng));
     }
     in_user_mode[cpu.index()] = machine.next(cpu);
     if let Some(run) = in_user_mode[cpu.index()] {
@@ -275,8 +271,8 @@ impl Game {
     }
 
     /// Takes this many steps, and then checks the invariants.
-    pub fn play(&mut self, steps: usize, dice: &mut Dice) {
-        (0..steps).for_each(|_| step(&mut self.machine, &mut self.in_user_mode, dice));
+    pub fn play(&mut self, steps: usize, rng: &mut Rng) {
+        (0..steps).for_each(|_| step(&mut self.machine, &mut self.in_user_mode, rng));
         invariants::check(&self.machine.kernel);
     }
 
@@ -294,11 +290,11 @@ impl Game {
 }
 
 pub fn fuzz(input: &[u8]) {
-    let dice = &mut Dice::reading(input);
-    let mut game = Game::new(if dice.one_in(4) { dice.below(40_000) } else { 256 << 20 });
-    while dice.has_tape() {
+    let rng = &mut Rng::from_input(input);
+    let mut game = Game::new(if rng.one_in(4) { rng.below(40_000) } else { 256 << 20 });
+    while rng.has_input() {
         // A check takes longer than several steps.
-        game.play(8, dice);
+        game.play(8, rng);
     }
     game.finish();
 }

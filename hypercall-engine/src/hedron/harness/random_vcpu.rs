@@ -1,7 +1,7 @@
 //! A vCPU's guest that exits at random, and a VMM that mostly gives it a state that can run.
 
 use super::prelude::*;
-use crate::dice::Dice;
+use crate::rng::Rng;
 use crate::x86::vmx::{Reason, VmExit};
 
 /// The exits that have portals.
@@ -22,18 +22,18 @@ pub fn write_runnable_state(machine: &Machine, page: u64) {
     }
 }
 
-pub fn write_random_state(machine: &Machine, page: u64, dice: &mut Dice) {
-    if dice.one_in(2) {
+pub fn write_random_state(machine: &Machine, page: u64, rng: &mut Rng) {
+    if rng.one_in(2) {
         (4..STATE_WORDS).for_each(|word| machine.write(page + 8 * word, 0));
         write_runnable_state(machine, page);
     }
-    for _ in 0..dice.among([0, 0, 1, 3]) {
-        let address = page + 8 * (4 + dice.below(STATE_WORDS - 4));
-        let change = if dice.one_in(4) { dice.extreme() } else { 1 << dice.below(64) };
+    for _ in 0..rng.among([0, 0, 1, 3]) {
+        let address = page + 8 * (4 + rng.below(STATE_WORDS - 4));
+        let change = if rng.one_in(4) { rng.extreme() } else { 1 << rng.below(64) };
         machine.write(address, machine.read(address) ^ change);
     }
-    if dice.one_in(8) {
-        machine.write(page + utcb::MTD, dice.extreme());
+    if rng.one_in(8) {
+        machine.write(page + utcb::MTD, rng.extreme());
     }
 }
 
@@ -46,15 +46,15 @@ pub fn leave_guest(machine: &mut Machine, cpu: CpuId, stop: impl FnOnce() -> Vcp
     true
 }
 
-pub fn random_stop(dice: &mut Dice) -> VcpuStop {
-    match dice.below(100) {
+pub fn random_stop(rng: &mut Rng) -> VcpuStop {
+    match rng.below(100) {
         0 => VcpuStop::CannotExecute("a test"),
         1 => VcpuStop::Exit(VmExit::new(Reason::Hlt, 0)),
         2..20 => VcpuStop::Interrupted,
-        20..40 => VcpuStop::AskCpuid { leaf: dice.below(16) as u32, subleaf: 0 },
+        20..40 => VcpuStop::AskCpuid { leaf: rng.below(16) as u32, subleaf: 0 },
         _ => {
-            let exit = VmExit::new(dice.pick(&HANDLED[4..]).unwrap(), dice.extreme());
-            VcpuStop::Exit(VmExit { length: 2, address: dice.below(2) << 21, ..exit })
+            let exit = VmExit::new(rng.pick(&HANDLED[4..]).unwrap(), rng.extreme());
+            VcpuStop::Exit(VmExit { length: 2, address: rng.below(2) << 21, ..exit })
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use super::machine::*;
 use super::random_config::{PORTS, address, random_cell, random_system};
-use crate::dice::Dice;
 use crate::jailhouse::config::*;
 use crate::jailhouse::*;
+use crate::rng::Rng;
 use crate::x86::sreg::{CS, SS};
 use crate::x86::{CpuState, Segment, efer, gpr};
 
@@ -12,15 +12,15 @@ const MSRS: [u32; 12] =
     [0x10, 0x1b, 0x200, 0x277, 0x2ff, 0x38f, 0x6e0, 0x830, 0x830, 0x83f, 0x840, 0xc000_0080];
 
 /// Returns how many cells were created.
-pub fn play(dice: &mut Dice) -> usize {
-    let system = random_system(dice);
-    let is_amd = dice.one_in(2);
+pub fn play(rng: &mut Rng) -> usize {
+    let system = random_system(rng);
+    let is_amd = rng.one_in(2);
     let Ok(mut machine) = Machine::with(system) else { return 0 };
     machine.hypervisor.platform.is_amd = is_amd;
     machine.hypervisor.start_root(&mut machine.hardware);
     let at_first = holdings(&machine.hypervisor.cells()[0]);
-    while dice.has_tape() {
-        machine.step(dice);
+    while rng.has_input() {
+        machine.step(rng);
         check_ownership(&machine.hypervisor);
     }
 
@@ -39,7 +39,7 @@ pub fn play(dice: &mut Dice) -> usize {
 }
 
 pub fn fuzz(input: &[u8]) {
-    play(&mut Dice::reading(input));
+    play(&mut Rng::from_input(input));
 }
 
 fn holdings(cell: &Cell) -> impl PartialEq + std::fmt::Debug + use<> {
@@ -72,14 +72,14 @@ fn check_ownership(hypervisor: &Hypervisor) {
     }
 }
 
-fn access(address: u64, size: usize, dice: &mut Dice) -> Access {
+fn access(address: u64, size: usize, rng: &mut Rng) -> Access {
     let mut access = Access::read(address, size);
-    if dice.one_in(2) {
-        let value = match dice.below(4) {
-            0 => dice.extreme(),
-            1 => dice.below(4) << 8 | dice.below(256),
-            2 => dice.below(4) << 32 | dice.below(4) << 18 | dice.below(1 << 12),
-            _ => dice.below(64),
+    if rng.one_in(2) {
+        let value = match rng.below(4) {
+            0 => rng.extreme(),
+            1 => rng.below(4) << 8 | rng.below(256),
+            2 => rng.below(4) << 32 | rng.below(4) << 18 | rng.below(1 << 12),
+            _ => rng.below(64),
         };
         access.written = Some(value & access.ones());
     }
@@ -87,33 +87,33 @@ fn access(address: u64, size: usize, dice: &mut Dice) -> Access {
 }
 
 impl Machine {
-    fn step(&mut self, dice: &mut Dice) {
-        if self.hypervisor.is_busy() && dice.one_in(2) {
-            if dice.one_in(8) {
+    fn step(&mut self, rng: &mut Rng) {
+        if self.hypervisor.is_busy() && rng.one_in(2) {
+            if rng.one_in(8) {
                 self.hypervisor.give_up_waiting(&mut self.hardware);
             }
-            return self.advance(dice.among([0, 1, u64::MAX]));
+            return self.advance(rng.among([0, 1, u64::MAX]));
         }
-        let cpu = CpuId(dice.below(4) as u8);
+        let cpu = CpuId(rng.below(4) as u8);
         self.hypervisor.take_start(cpu);
         if !self.hypervisor.may_run(cpu) {
             return;
         }
         self.hardware.reached.clear();
         self.hardware.interrupts.clear();
-        let result = match dice.below(16) {
-            0..6 => return self.hypercall(cpu, dice),
+        let result = match rng.below(16) {
+            0..6 => return self.hypercall(cpu, rng),
             6 => {
                 let page = self.hypervisor.cell_of(cpu).communication_page;
-                let (field, value) = (dice.among([8, 12, 16, 16]), dice.below(6) as u32);
+                let (field, value) = (rng.among([8, 12, 16, 16]), rng.below(6) as u32);
                 return self.hardware.write_memory(page + field, &value.to_le_bytes());
             }
-            7..11 => self.touch_memory(cpu, dice),
-            11..13 => self.touch_port(cpu, dice),
-            13 => self.hypervisor.check_fetch(cpu, address(dice)),
+            7..11 => self.touch_memory(cpu, rng),
+            11..13 => self.touch_port(cpu, rng),
+            13 => self.hypervisor.check_fetch(cpu, address(rng)),
             _ => {
-                let choices = [dice.among(MSRS), 0x800 + dice.below(64) as u32, dice.word() as u32];
-                let (index, written) = (dice.among(choices), access(0, 8, dice).written);
+                let choices = [rng.among(MSRS), 0x800 + rng.below(64) as u32, rng.word() as u32];
+                let (index, written) = (rng.among(choices), access(0, 8, rng).written);
                 self.hypervisor.access_msr(cpu, index, written, &mut self.hardware).map(drop)
             }
         };
@@ -123,34 +123,31 @@ impl Machine {
             assert_eq!((&*self.hardware.reached, &*self.hardware.interrupts), (&[][..], &[][..]));
             let words = violation.to_string() + &self.hypervisor.advice(cpu, violation);
             assert!(!words.contains(char::is_control), "{words:?}");
-            if dice.one_in(16) {
+            if rng.one_in(16) {
                 self.hypervisor.park(cpu, &mut self.hardware);
             }
         }
     }
 
-    fn hypercall(&mut self, cpu: CpuId, dice: &mut Dice) {
-        let code = if dice.one_in(32) {
-            dice.extreme()
-        } else {
-            dice.among([1, 1, 2, 2, 3, 4, 5, 6, 7, 8])
-        };
-        let mut first = if dice.one_in(16) { dice.extreme() } else { dice.below(6) };
+    fn hypercall(&mut self, cpu: CpuId, rng: &mut Rng) {
+        let code =
+            if rng.one_in(32) { rng.extreme() } else { rng.among([1, 1, 2, 2, 3, 4, 5, 6, 7, 8]) };
+        let mut first = if rng.one_in(16) { rng.extreme() } else { rng.below(6) };
         if code == 1 {
-            let mut bytes = random_cell(dice).to_bytes(Revision::R14);
-            if dice.one_in(8) {
-                bytes[dice.below(132) as usize] = dice.below(256) as u8;
+            let mut bytes = random_cell(rng).to_bytes(Revision::R14);
+            if rng.one_in(8) {
+                bytes[rng.below(132) as usize] = rng.below(256) as u8;
             }
-            first = if dice.one_in(8) { address(dice) } else { dice.below(PAGE_SIZE) };
+            first = if rng.one_in(8) { address(rng) } else { rng.below(PAGE_SIZE) };
             self.hardware.write_memory(first.min(PHYSICAL_END / 2), &bytes);
         }
         let mut registers = CpuState::default();
         (registers.gpr[gpr::RAX], registers.gpr[gpr::RDI]) = (code, first);
-        registers.gpr[gpr::RSI] = dice.among([0, 1000, u64::MAX - 15]) + dice.below(16);
-        if dice.one_in(2) {
+        registers.gpr[gpr::RSI] = rng.among([0, 1000, u64::MAX - 15]) + rng.below(16);
+        if rng.one_in(2) {
             (registers.efer, registers.segments[CS].attributes) = (efer::LMA, Segment::LONG);
         }
-        registers.segments[SS].attributes = if dice.one_in(32) { 0xf3 } else { 0x93 };
+        registers.segments[SS].attributes = if rng.one_in(32) { 0xf3 } else { 0x93 };
         let is_root = self.hypervisor.cell_of(cpu).is_root();
         match self.hypervisor.hypercall(cpu, &registers, &mut self.hardware) {
             Served::Done(Ok(value)) => {
@@ -189,19 +186,19 @@ impl Machine {
         assert!(!self.hypervisor.is_busy());
     }
 
-    fn touch_memory(&mut self, cpu: CpuId, dice: &mut Dice) -> Result<(), Violation> {
+    fn touch_memory(&mut self, cpu: CpuId, rng: &mut Rng) -> Result<(), Violation> {
         let (cell, mmconfig) = (self.hypervisor.cell_of(cpu), self.hypervisor.system().mmconfig());
-        let own = dice.pick(&cell.config.memory).unwrap_or_default();
-        let place = match dice.below(8) {
-            0 => address(dice),
-            1 => own.address.wrapping_add(dice.below(16)),
-            2 => own.addresses().end.wrapping_sub(dice.below(16)),
-            3 => COMMUNICATION + 2 * PAGE_SIZE - dice.below(10),
-            4 => APIC_PAGE + 16 * dice.below(64) + u64::from(dice.one_in(8)),
-            5 => SystemConfig::IOAPIC + dice.among([0, 0x10, 0x10, 0x40, 4]),
-            _ => mmconfig.start.wrapping_add(dice.below(4) << 12 | dice.below(0x60)),
+        let own = rng.pick(&cell.config.memory).unwrap_or_default();
+        let place = match rng.below(8) {
+            0 => address(rng),
+            1 => own.address.wrapping_add(rng.below(16)),
+            2 => own.addresses().end.wrapping_sub(rng.below(16)),
+            3 => COMMUNICATION + 2 * PAGE_SIZE - rng.below(10),
+            4 => APIC_PAGE + 16 * rng.below(64) + u64::from(rng.one_in(8)),
+            5 => SystemConfig::IOAPIC + rng.among([0, 0x10, 0x10, 0x40, 4]),
+            _ => mmconfig.start.wrapping_add(rng.below(4) << 12 | rng.below(0x60)),
         };
-        let access = access(place, dice.among([1, 2, 3, 4, 4, 4, 4, 8]), dice);
+        let access = access(place, rng.among([1, 2, 3, 4, 4, 4, 4, 8]), rng);
         let (is_listed, is_enabled) =
             (cell.translate(place).is_some(), self.hypervisor.is_enabled());
         self.memory(cpu.0, access)?;
@@ -221,9 +218,9 @@ impl Machine {
         Ok(())
     }
 
-    fn touch_port(&mut self, cpu: CpuId, dice: &mut Dice) -> Result<(), Violation> {
-        let port = u64::from(dice.among(PORTS)) + dice.among([0, 0, 1, 3]);
-        let access = access(port, dice.among([1, 2, 4]), dice);
+    fn touch_port(&mut self, cpu: CpuId, rng: &mut Rng) -> Result<(), Violation> {
+        let port = u64::from(rng.among(PORTS)) + rng.among([0, 0, 1, 3]);
+        let access = access(port, rng.among([1, 2, 4]), rng);
         self.port(cpu.0, access)?;
         let config = &self.hypervisor.cell_of(cpu).config;
         let is_given = |port| {

@@ -5,8 +5,8 @@ use proptest::test_runner::RngSeed;
 use zerocopy::FromBytes;
 
 use super::*;
-use crate::dice::Dice;
 use crate::jailhouse::harness::random_cells::play;
+use crate::rng::Rng;
 
 fn record<T: FromBytes + std::fmt::Debug>() -> impl Strategy<Value = T> {
     vec(prop_oneof![3 => Just(0), 2 => 0..4u8, 1 => any::<u8>()], size_of::<T>())
@@ -117,6 +117,6 @@ proptest! {
 #[test]
 fn no_cell_breaks_an_invariant() {
     let created: usize =
-        (0..20).map(|seed| play(&mut Dice::reading(&Dice::tape(seed, 4096)))).sum();
+        (0..20).map(|seed| play(&mut Rng::from_input(&Rng::random_input(seed, 4096)))).sum();
     assert!(created >= 20, "only {created} cells were created");
 }

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::world::*;
-use crate::dice::Dice;
 use crate::pef::abi::*;
 use crate::pef::esm::{BootInfo, Plan};
 use crate::pef::*;
+use crate::rng::Rng;
 
 /// The high half of every secret word. The low half makes each one different.
 const SECRET: u64 = 0x5ec2_e75e << 32;
@@ -46,83 +46,81 @@ enum HostMove {
 }
 
 /// A few pages, so that moves meet. The last two are in the slot that comes and goes.
-fn gfn(dice: &mut Dice) -> u64 {
-    PAGES - 5 + dice.below(7)
+fn gfn(rng: &mut Rng) -> u64 {
+    PAGES - 5 + rng.below(7)
 }
 
 /// Sometimes one of the kernel, the tree, the blob or the radix tree.
-fn ra(dice: &mut Dice) -> u64 {
-    match dice.below(8) {
-        0 => frame(page(dice.below(4))),
-        1 if dice.one_in(4) => page(dice.below(4)),
-        _ => frame(page(gfn(dice))),
+fn ra(rng: &mut Rng) -> u64 {
+    match rng.below(8) {
+        0 => frame(page(rng.below(4))),
+        1 if rng.one_in(4) => page(rng.below(4)),
+        _ => frame(page(gfn(rng))),
     }
 }
 
-fn wild(dice: &mut Dice) -> u64 {
-    match dice.below(6) {
-        0 | 1 => dice.below(3),
-        2 => page(gfn(dice)),
-        3 => ra(dice),
-        4 => dice.among([16, SECURE_ADDRESS, DW0, GUEST_ADDRESS_END]),
+fn wild(rng: &mut Rng) -> u64 {
+    match rng.below(6) {
+        0 | 1 => rng.below(3),
+        2 => page(gfn(rng)),
+        3 => ra(rng),
+        4 => rng.among([16, SECURE_ADDRESS, DW0, GUEST_ADDRESS_END]),
         // The checks take these bits for a secret.
-        _ => dice.extreme() & !(1 << 62),
+        _ => rng.extreme() & !(1 << 62),
     }
 }
 
-fn guest_move(dice: &mut Dice) -> GuestMove {
-    let own = PAGES - 5 + dice.below(5);
-    let pages = |dice: &mut Dice| match dice.below(8) {
-        0 => (wild(dice), wild(dice)),
-        _ => (gfn(dice), 1 + dice.below(2)),
+fn guest_move(rng: &mut Rng) -> GuestMove {
+    let own = PAGES - 5 + rng.below(5);
+    let pages = |rng: &mut Rng| match rng.below(8) {
+        0 => (wild(rng), wild(rng)),
+        _ => (gfn(rng), 1 + rng.below(2)),
     };
-    match dice.below(43) {
+    match rng.below(43) {
         0..12 => GuestMove::Store(own),
         12..24 => GuestMove::Load(own),
-        24 => GuestMove::Store(gfn(dice)),
+        24 => GuestMove::Store(gfn(rng)),
         roll @ 25..31 => {
-            let (gfn, count) = pages(dice);
+            let (gfn, count) = pages(rng);
             if roll < 28 { GuestMove::Share(gfn, count) } else { GuestMove::Unshare(gfn, count) }
         }
         31 => GuestMove::UnshareAll,
-        32..36 => GuestMove::Hypercall(dice.pick(HYPERCALLS).unwrap()),
+        32..36 => GuestMove::Hypercall(rng.pick(HYPERCALLS).unwrap()),
         36..40 => GuestMove::Preempted,
         _ => {
             let number =
-                dice.among([UV_ESMB_GET_FILE, UV_ESMB_GET_FILE, UV_ESM, UV_RETURN, UV_PAGE_OUT, 0]);
-            let name = u64::from_be_bytes(*b"key\0\0\0\0\0") >> u64::from(dice.one_in(8));
-            GuestMove::Ultracall(number, [dice.among([0, 64, 70, 71, u64::MAX]), name])
+                rng.among([UV_ESMB_GET_FILE, UV_ESMB_GET_FILE, UV_ESM, UV_RETURN, UV_PAGE_OUT, 0]);
+            let name = u64::from_be_bytes(*b"key\0\0\0\0\0") >> u64::from(rng.one_in(8));
+            GuestMove::Ultracall(number, [rng.among([0, 64, 70, 71, u64::MAX]), name])
         }
     }
 }
 
-fn host_move(dice: &mut Dice) -> HostMove {
+fn host_move(rng: &mut Rng) -> HostMove {
     let call = HostMove::Ultracall;
-    match dice.below(102) {
+    match rng.below(102) {
         0..60 => HostMove::Serve,
         60..68 => HostMove::Return {
-            status: dice.below(6) as i64 - 4,
-            vector: dice.one_in(2).then(|| dice.below(0x20) << 8),
+            status: rng.below(6) as i64 - 4,
+            vector: rng.one_in(2).then(|| rng.below(0x20) << 8),
         },
         68..84 => {
-            let gpa = page(if dice.one_in(8) { dice.below(4) } else { gfn(dice) });
-            let ra = if dice.one_in(2) { ra(dice) } else { frame(gpa) };
-            call(dice.among([UV_PAGE_IN, UV_PAGE_OUT]), [LPID, ra, gpa, dice.below(6), PAGE_ORDER])
+            let gpa = page(if rng.one_in(8) { rng.below(4) } else { gfn(rng) });
+            let ra = if rng.one_in(2) { ra(rng) } else { frame(gpa) };
+            call(rng.among([UV_PAGE_IN, UV_PAGE_OUT]), [LPID, ra, gpa, rng.below(6), PAGE_ORDER])
         }
-        84..88 => call(UV_PAGE_INVAL, [LPID, page(gfn(dice)), PAGE_ORDER, 0, 0]),
+        84..88 => call(UV_PAGE_INVAL, [LPID, page(gfn(rng)), PAGE_ORDER, 0, 0]),
         88..92 => call(UV_REGISTER_MEM_SLOT, [LPID, page(PAGES), page(2), 0, 1]),
         92..94 => call(UV_UNREGISTER_MEM_SLOT, [LPID, 1, 0, 0, 0]),
-        94..100 => call(dice.pick(ULTRACALLS).unwrap().number, [(); 5].map(|()| wild(dice))),
-        100 => {
-            HostMove::Flip { ra: ra(dice), offset: dice.below(1 << 16) as u16 >> dice.below(16) }
-        }
-        _ => HostMove::Copy { from: ra(dice), to: ra(dice) },
+        94..100 => call(rng.pick(ULTRACALLS).unwrap().number, [(); 5].map(|()| wild(rng))),
+        100 => HostMove::Flip { ra: ra(rng), offset: rng.below(1 << 16) as u16 >> rng.below(16) },
+        _ => HostMove::Copy { from: ra(rng), to: ra(rng) },
     }
 }
 
 struct Game<'a> {
     world: World,
-    dice: Dice<'a>,
+    rng: Rng<'a>,
     /// What the guest knows: the first word of each private page, and which pages it has shared.
     private: BTreeMap<u64, u64>,
     shared: BTreeSet<u64>,
@@ -137,7 +135,7 @@ impl Game<'_> {
     /// A VM that gets in has the kernel that was sealed.
     fn enter(&mut self) -> Result<(), Over> {
         self.world.start(UV_ESM, &[KERNEL, FDT]).map_err(|_| Over)?;
-        if !self.dice.one_in(4) {
+        if !self.rng.one_in(4) {
             self.world.serve_all();
         }
         self.let_host_run()?;
@@ -150,8 +148,8 @@ impl Game<'_> {
 
     fn run(&mut self) -> Result<(), Over> {
         self.enter()?;
-        while self.dice.has_tape() {
-            let guest_move = guest_move(&mut self.dice);
+        while self.rng.has_input() {
+            let guest_move = guest_move(&mut self.rng);
             self.play(guest_move)?;
         }
         Ok(())
@@ -229,7 +227,7 @@ impl Game<'_> {
             // The text has every register, also those that are added later.
             let registers = format!("{:x?}", self.world.r);
             assert!(!registers.contains(&format!("{:x}", SECRET >> 32)), "{registers}");
-            let host_move = self.dice.has_tape().then(|| host_move(&mut self.dice)).ok_or(Over)?;
+            let host_move = self.rng.has_input().then(|| host_move(&mut self.rng)).ok_or(Over)?;
             self.make(host_move).map_err(|_| Over)?;
             self.check_normal_memory();
             if !self.world.uv.svms.contains_key(&LPID) {
@@ -269,12 +267,12 @@ impl Game<'_> {
     }
 }
 
-/// Plays until the tape ends or the VM is gone. Returns how many secrets the guest read back.
-pub fn play(tape: &[u8]) -> usize {
+/// Plays until the input ends or the VM is gone. Returns how many secrets the guest read back.
+pub fn play(input: &[u8]) -> usize {
     let files = [("key".into(), vec![7; 70])];
     let mut game = Game {
         world: World::new(SECURE_PAGES, &Plan { files: &files, ..plan() }, BootInfo::default()),
-        dice: Dice::reading(tape),
+        rng: Rng::from_input(input),
         private: BTreeMap::new(),
         shared: BTreeSet::new(),
         secrets_made: 0,

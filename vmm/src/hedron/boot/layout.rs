@@ -83,7 +83,7 @@ impl Layout {
             file: module.image.to_string(),
             size: Size(module.image.size()),
             free: Size(free),
-            mend: if self.low_ram_end < MOST_LOW_RAM {
+            advice: if self.low_ram_end < MOST_LOW_RAM {
                 "Give the machine more with --memory"
             } else {
                 "More --memory does not help, since modules must lie below the PCI hole"

@@ -30,9 +30,9 @@ pub enum BootError {
     Elf { file: String, problem: elf::Problem },
     #[error(
         "{file} ({size}) does not fit in memory: {free} is left for it beside the kernel and the \
-         files before it. {mend}"
+         files before it. {advice}"
     )]
-    TooLarge { file: String, size: Size, free: Size, mend: &'static str },
+    TooLarge { file: String, size: Size, free: Size, advice: &'static str },
     #[error("there are {excess} more modules than the HIP can list")]
     TooManyModules { excess: usize },
     #[error("this host's processor addresses only {limit}, too little for that --memory")]

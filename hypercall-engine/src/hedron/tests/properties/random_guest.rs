@@ -7,9 +7,9 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::seeded_runner;
-use crate::dice::Dice;
 use crate::hedron::harness::random_guest::Game;
 use crate::hedron::tests::prelude::*;
+use crate::rng::Rng;
 
 /// How often each kind of record came up, and hypercalls by status.
 type Tally = BTreeMap<String, u64>;
@@ -35,7 +35,7 @@ fn run_guests(room: u64) -> Tally {
     let total = RefCell::new(Tally::new());
     let check = |seeds: Vec<u64>| {
         let mut game = Game::new(room);
-        seeds.into_iter().for_each(|seed| game.play(1, &mut Dice::seeded(seed)));
+        seeds.into_iter().for_each(|seed| game.play(1, &mut Rng::seeded(seed)));
         tally(&game.finish(), &mut total.borrow_mut());
         Ok(())
     };

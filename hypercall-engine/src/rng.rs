@@ -1,35 +1,35 @@
 //! The choices of a random guest, which come from a seed or from a fuzzer's input.
 
-pub struct Dice<'a> {
+pub struct Rng<'a> {
     /// Decides while it lasts, so that changing one byte changes one choice.
-    tape: &'a [u8],
+    input: &'a [u8],
     state: u64,
 }
 
-impl<'a> Dice<'a> {
+impl<'a> Rng<'a> {
     pub fn seeded(seed: u64) -> Self {
-        Self { tape: &[], state: seed }
+        Self { input: &[], state: seed }
     }
 
-    pub fn reading(tape: &'a [u8]) -> Self {
-        Self { tape, state: 0 }
+    pub fn from_input(input: &'a [u8]) -> Self {
+        Self { input, state: 0 }
     }
 
-    /// A tape of random choices.
-    pub fn tape(seed: u64, length: usize) -> Vec<u8> {
-        let mut dice = Self::seeded(seed);
-        (0..length).map(|_| dice.word() as u8).collect()
+    /// An input of random choices.
+    pub fn random_input(seed: u64, length: usize) -> Vec<u8> {
+        let mut rng = Self::seeded(seed);
+        (0..length).map(|_| rng.word() as u8).collect()
     }
 
-    pub fn has_tape(&self) -> bool {
-        !self.tape.is_empty()
+    pub fn has_input(&self) -> bool {
+        !self.input.is_empty()
     }
 
     fn draw(&mut self, bytes: usize) -> u64 {
-        if let Some(taken) = self.tape.split_off(..bytes) {
+        if let Some(taken) = self.input.split_off(..bytes) {
             return taken.iter().rfold(0, |word, byte| word << 8 | u64::from(*byte));
         }
-        self.tape = &[];
+        self.input = &[];
         self.state = self.state.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.state ^ self.state >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
