@@ -1,6 +1,8 @@
 //! The state of an x86-64 processor, and the rules by which Intel's VMX runs a guest on one.
 
 mod bits;
+pub mod cpuid;
+pub mod msr;
 mod state;
 pub mod vmx;
 

@@ -5,10 +5,7 @@ use std::collections::BTreeMap;
 use super::Caller;
 use crate::hedron::abi::is_canonical;
 use crate::hedron::{CpuId, Kernel, Output, Refusal, Remark};
-
-const TSC: u32 = 0x10;
-const APIC_BASE: u32 = 0x1b;
-const FS_BASE: u32 = 0xc000_0100;
+use crate::x86::msr::{self, apic_base};
 
 /// The MSRs of one CPU that have been written.
 #[derive(Clone, Default)]
@@ -23,13 +20,19 @@ pub enum MsrAccess {
 
 fn usual_access(index: u32) -> MsrAccess {
     match index {
-        // The TSC, the local APIC, SYSENTER, VMX, the debug store, EFER, GS and TSC_AUX.
-        0x10 | 0x3b | 0x6e0 | 0x1b | 0x800..=0x8ff | 0x174..=0x176 | 0x480..=0x491 | 0x600 => {
-            MsrAccess::None
-        }
-        0xc000_0080 | 0xc000_0101..=0xc000_0103 => MsrAccess::None,
-        // Feature control, the MTRRs and the PAT.
-        0x3a | 0x200..=0x26f | 0x277 | 0x2ff => MsrAccess::ReadOnly,
+        msr::TSC
+        | msr::TSC_ADJUST
+        | msr::TSC_DEADLINE
+        | msr::APIC_BASE
+        | msr::X2APIC_FIRST..=msr::X2APIC_LAST
+        | msr::SYSENTER_CS..=msr::SYSENTER_EIP
+        | msr::VMX_BASIC..=msr::VMX_VMFUNC
+        | msr::DS_AREA => MsrAccess::None,
+        msr::EFER | msr::GS_BASE..=msr::TSC_AUX => MsrAccess::None,
+        msr::FEATURE_CONTROL
+        | msr::MTRR_PHYSBASE0..=msr::MTRR_FIX4K_F8000
+        | msr::PAT
+        | msr::MTRR_DEF_TYPE => MsrAccess::ReadOnly,
         _ => MsrAccess::Full,
     }
 }
@@ -39,30 +42,35 @@ fn initial_value(index: u32) -> Option<u64> {
     const WRITE_BACK: u64 = 0x0606_0606_0606_0606;
     const WRITE_PROTECTED: u64 = 0x0505_0505_0505_0505;
     Some(match index {
-        // Platform id and microcode revision.
-        0x17 | 0x8b => 0,
+        msr::PLATFORM_ID | msr::BIOS_SIGN_ID => 0,
         // The local APIC is on. The TSC has no adjustment and no deadline.
-        APIC_BASE => 0xfee0_0800,
-        0x3b | 0x6e0 => 0,
+        msr::APIC_BASE => 0xfee0_0800,
+        msr::TSC_ADJUST | msr::TSC_DEADLINE => 0,
         // Feature control: locked, VMX allowed.
-        0x3a => 5,
-        // Speculation control, performance counters and states, debug control.
-        0x48 | 0xc1..=0xc8 | 0x186..=0x18d | 0x199 | 0x1b0 | 0x1d9 | 0x38d | 0x38f => 0,
+        msr::FEATURE_CONTROL => 5,
+        msr::SPEC_CTRL
+        | msr::PMC0..=msr::PMC7
+        | msr::PERFEVTSEL0..=msr::PERFEVTSEL7
+        | msr::PERF_CTL
+        | msr::ENERGY_PERF_BIAS
+        | msr::DEBUGCTL
+        | msr::FIXED_CTR_CTRL
+        | msr::PERF_GLOBAL_CTRL => 0,
         // The MTRRs: eight variable ranges, of which one makes the PCI hole uncached.
-        0xfe => 0x508,
-        0x200 => 0xc000_0000,
-        0x201 => 0xff_c000_0800,
-        0x202..=0x20f | 0x259 => 0,
-        0x250 | 0x258 => WRITE_BACK,
-        0x268..=0x26f => WRITE_PROTECTED,
-        0x2ff => 0xc06,
+        msr::MTRRCAP => 0x508,
+        msr::MTRR_PHYSBASE0 => 0xc000_0000,
+        msr::MTRR_PHYSMASK0 => 0xff_c000_0800,
+        msr::MTRR_PHYSBASE1..=msr::MTRR_PHYSMASK7 | msr::MTRR_FIX16K_A0000 => 0,
+        msr::MTRR_FIX64K_00000 | msr::MTRR_FIX16K_80000 => WRITE_BACK,
+        msr::MTRR_FIX4K_C0000..=msr::MTRR_FIX4K_F8000 => WRITE_PROTECTED,
+        msr::MTRR_DEF_TYPE => 0xc06,
         // Miscellaneous enables: fast strings and MONITOR.
-        0x1a0 => 0x4_0001,
+        msr::MISC_ENABLE => 0x4_0001,
         // The `syscall` instruction's selectors, entry point and flag mask.
-        0xc000_0081 => 0x001b_0008_0000_0000,
-        0xc000_0082 => 0xffff_ffff_8000_0000,
-        0xc000_0084 => u64::MAX,
-        0x277 => 0x0007_0406_0007_0406,
+        msr::STAR => 0x001b_0008_0000_0000,
+        msr::LSTAR => 0xffff_ffff_8000_0000,
+        msr::FMASK => u64::MAX,
+        msr::PAT => msr::PAT_AT_RESET,
         _ => return None,
     })
 }
@@ -78,11 +86,11 @@ impl Kernel {
             return Err(Refusal::MsrNotReadable { index });
         }
         let value = match index {
-            FS_BASE => Some(self.ecs[caller.ec].registers.fs_base),
-            TSC => Some(self.host.now()),
+            msr::FS_BASE => Some(self.ecs[caller.ec].registers.fs_base),
+            msr::TSC => Some(self.host.now()),
             _ => self.msrs[caller.cpu.index()].0.get(&index).copied().or_else(|| {
-                let is_boot_cpu = index == APIC_BASE && caller.cpu == CpuId::BOOT;
-                Some(initial_value(index)? | u64::from(is_boot_cpu) << 8)
+                let is_boot_cpu = index == msr::APIC_BASE && caller.cpu == CpuId::BOOT;
+                Some(initial_value(index)? | if is_boot_cpu { apic_base::BSP } else { 0 })
             }),
         };
         if value.is_none() {
@@ -101,15 +109,15 @@ impl Kernel {
             return Err(Refusal::MsrNotWritable { index });
         }
         match index {
-            FS_BASE if is_canonical(value) => self.ecs[caller.ec].registers.fs_base = value,
-            FS_BASE => {
+            msr::FS_BASE if is_canonical(value) => self.ecs[caller.ec].registers.fs_base = value,
+            msr::FS_BASE => {
                 let fault = Refusal::MsrValueNotCanonical { index, value };
                 if self.rules.reports_msr_faults {
                     return Err(fault);
                 }
                 self.remark(caller.ec, Remark::MsrFaultIgnored(fault));
             }
-            TSC => self.remark(caller.ec, Remark::TscNotWritten),
+            msr::TSC => self.remark(caller.ec, Remark::TscNotWritten),
             _ if initial_value(index).is_some() => {
                 self.msrs[caller.cpu.index()].0.insert(index, value);
             }

@@ -3,6 +3,7 @@
 
 use crate::hedron::abi::{HipLayout, Mtd, utcb};
 use crate::hedron::calls::MsrAccess;
+use crate::x86::msr;
 use crate::x86::vmx::Reason;
 
 pub struct Rules {
@@ -260,12 +261,11 @@ pub const V13_2: Rules = Rules {
     deadlines: Deadlines::Refused,
     checks_physical_addresses: true,
     time_slices: false,
-    // The TSC, the APIC base, the TSC's adjustment and its deadline.
     msr_exceptions: &[
-        (0x10, MsrAccess::Full),
-        (0x1b, MsrAccess::Full),
-        (0x3b, MsrAccess::Full),
-        (0x6e0, MsrAccess::Full),
+        (msr::TSC, MsrAccess::Full),
+        (msr::APIC_BASE, MsrAccess::Full),
+        (msr::TSC_ADJUST, MsrAccess::Full),
+        (msr::TSC_DEADLINE, MsrAccess::Full),
     ],
     ..V8_4
 };

@@ -7,7 +7,7 @@ mod question;
 
 use super::{EcId, PdId};
 use crate::x86::vmx::{Interruption, Primary, Reason, Secondary, Shadow, VmExit, Vmcs};
-use crate::x86::{DebugRegisters, Features, cr0, cr4, vector, xcr0};
+use crate::x86::{DebugRegisters, Features, cr0, cr4, msr, vector, xcr0};
 
 /// The bits that the kernel keeps for itself, and those of them that are set in hardware.
 const KERNEL_CR0: Shadow = Shadow { mask: cr0::NE | cr0::NW | cr0::CD | !0 << 32, value: cr0::NE };
@@ -18,8 +18,16 @@ const TIMER_UNIT: u64 = 32;
 const LONGEST_TIMEOUT: u64 = u32::MAX as u64 * TIMER_UNIT;
 
 /// The MSRs that a guest reaches without an exit, once its VMM has turned on the MSR bitmap.
-pub const OPEN_MSRS: [u32; 8] =
-    [0x48, 0x49, 0x10a, 0x10b, 0xc000_0100, 0xc000_0101, 0xc000_0102, 0xc000_0103];
+pub const OPEN_MSRS: [u32; 8] = [
+    msr::SPEC_CTRL,
+    msr::PRED_CMD,
+    msr::ARCH_CAPABILITIES,
+    msr::FLUSH_CMD,
+    msr::FS_BASE,
+    msr::GS_BASE,
+    msr::KERNEL_GS_BASE,
+    msr::TSC_AUX,
+];
 
 /// For the HIP: the secondary controls that may be set, above those that must be.
 pub const SECONDARY_CAPABILITIES: u64 = (Secondary::all().bits() as u64) << 32

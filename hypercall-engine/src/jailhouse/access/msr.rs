@@ -4,15 +4,10 @@ use std::ops::RangeInclusive;
 
 use super::APIC_PAGE;
 use crate::jailhouse::{Counter, CpuId, Hardware, Hypervisor, Violation};
-
-const TSC: u32 = 0x10;
-const APIC_BASE: u32 = 0x1b;
-const TSC_ADJUST: u32 = 0x3b;
-const PAT: u32 = 0x277;
-const MTRR_DEFAULT_TYPE: u32 = 0x2ff;
-const PERFORMANCE_CONTROL: u32 = 0x38f;
-const TSC_DEADLINE: u32 = 0x6e0;
-const EFER: u32 = 0xc000_0080;
+use crate::x86::msr::{
+    APIC_BASE, CACHE_MASK_LAST, EFER, MTRR_DEF_TYPE, MTRR_PHYSBASE0, PAT, PERF_GLOBAL_CTRL, TSC,
+    TSC_ADJUST, TSC_DEADLINE, X2APIC_FIRST, X2APIC_SELF_IPI, apic_base,
+};
 
 const MTRR_ENABLE: u64 = 1 << 11;
 const SVM_ENABLE: u64 = 1 << 12;
@@ -23,12 +18,12 @@ pub const TRAPPED_MSRS: [(RangeInclusive<u32>, bool); 10] = [
     (TSC..=TSC, false),
     (APIC_BASE..=APIC_BASE, true),
     (TSC_ADJUST..=TSC_ADJUST, false),
-    (0x200..=0x276, false),
+    (MTRR_PHYSBASE0..=PAT - 1, false),
     (PAT..=PAT, true),
-    (MTRR_DEFAULT_TYPE..=MTRR_DEFAULT_TYPE, true),
-    (PERFORMANCE_CONTROL..=PERFORMANCE_CONTROL, false),
+    (MTRR_DEF_TYPE..=MTRR_DEF_TYPE, true),
+    (PERF_GLOBAL_CTRL..=PERF_GLOBAL_CTRL, false),
     (TSC_DEADLINE..=TSC_DEADLINE, true),
-    (0x800..=0xd8f, true),
+    (X2APIC_FIRST..=CACHE_MASK_LAST, true),
     (EFER..=EFER, true),
 ];
 
@@ -72,15 +67,15 @@ impl Hypervisor {
         let (is_amd, is_enabled) = (self.platform.is_amd, self.is_enabled);
         let is_covered = self.processor_msrs().iter().any(|range| range.contains(&index));
         let apic_base = APIC_PAGE
-            | 1 << 11
-            | u64::from(self.platform.x2apic) << 10
-            | u64::from(self.cpus.keys().next() == Some(&id)) << 8;
+            | apic_base::ENABLE
+            | (u64::from(self.platform.x2apic) * apic_base::X2APIC_ENABLE)
+            | (u64::from(self.cpus.keys().next() == Some(&id)) * apic_base::BSP);
         let is_memory_type = |entry| matches!(entry, 0 | 1 | 4..=7);
         let forbidden = Err(Violation::Msr { index, is_write: written.is_some() });
 
         let cpu = self.cpu_mut(id);
         let (is_exit, outcome) = match (index, written) {
-            (0x800..=0x83f, _) => {
+            (X2APIC_FIRST..=X2APIC_SELF_IPI, _) => {
                 return self.access_x2apic(id, index as u8, written, hardware).map(Done);
             }
             (TSC_DEADLINE, _) => (false, Ok(Done(hardware.tsc_deadline(id, written)))),
@@ -94,13 +89,13 @@ impl Hypervisor {
                 (true, forbidden)
             }
             (PAT | EFER, _) => (index == PAT, Ok(Processor { forced: 0 })),
-            (MTRR_DEFAULT_TYPE, _) => {
+            (MTRR_DEF_TYPE, _) => {
                 cpu.mtrrs_enabled = written.map_or(cpu.mtrrs_enabled, |new| new & MTRR_ENABLE != 0);
                 (true, Ok(Done(u64::from(cpu.mtrrs_enabled) * MTRR_ENABLE)))
             }
-            (PERFORMANCE_CONTROL, Some(_)) if !is_amd => (true, Ok(Done(0))),
-            (APIC_BASE | 0x200..=0x276, Some(_)) => (true, forbidden),
-            (0x840..=0xd8f, Some(_)) if !is_amd => (true, forbidden),
+            (PERF_GLOBAL_CTRL, Some(_)) if !is_amd => (true, Ok(Done(0))),
+            (APIC_BASE | MTRR_PHYSBASE0..PAT, Some(_)) => (true, forbidden),
+            (X2APIC_FIRST..=CACHE_MASK_LAST, Some(_)) if !is_amd => (true, forbidden),
             _ if is_covered => (false, Ok(GeneralProtection)),
             _ => (true, forbidden),
         };

@@ -5,11 +5,24 @@ use super::random_config::{PORTS, address, random_cell, random_system};
 use crate::jailhouse::config::*;
 use crate::jailhouse::*;
 use crate::rng::Rng;
+use crate::x86::msr;
 use crate::x86::sreg::{CS, SS};
 use crate::x86::{CpuState, Segment, efer, gpr};
 
-const MSRS: [u32; 12] =
-    [0x10, 0x1b, 0x200, 0x277, 0x2ff, 0x38f, 0x6e0, 0x830, 0x830, 0x83f, 0x840, 0xc000_0080];
+const MSRS: [u32; 12] = [
+    msr::TSC,
+    msr::APIC_BASE,
+    msr::MTRR_PHYSBASE0,
+    msr::PAT,
+    msr::MTRR_DEF_TYPE,
+    msr::PERF_GLOBAL_CTRL,
+    msr::TSC_DEADLINE,
+    msr::X2APIC_ICR,
+    msr::X2APIC_ICR,
+    msr::X2APIC_SELF_IPI,
+    msr::X2APIC_SELF_IPI + 1,
+    msr::EFER,
+];
 
 /// Returns how many cells were created.
 pub fn play(rng: &mut Rng) -> usize {
@@ -112,7 +125,8 @@ impl Machine {
             11..13 => self.touch_port(cpu, rng),
             13 => self.hypervisor.check_fetch(cpu, address(rng)),
             _ => {
-                let choices = [rng.among(MSRS), 0x800 + rng.below(64) as u32, rng.word() as u32];
+                let choices =
+                    [rng.among(MSRS), msr::X2APIC_FIRST + rng.below(64) as u32, rng.word() as u32];
                 let (index, written) = (rng.among(choices), access(0, 8, rng).written);
                 self.hypervisor.access_msr(cpu, index, written, &mut self.hardware).map(drop)
             }

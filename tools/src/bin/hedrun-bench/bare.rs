@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
+use hypercall_engine::x86::msr;
 use kvm_bindings::{
     KVM_MAX_CPUID_ENTRIES, Msrs, kvm_msr_entry, kvm_regs, kvm_segment, kvm_userspace_memory_region,
 };
@@ -123,7 +124,7 @@ fn enter_ring_3(vcpu: &VcpuFd, count: u64) -> Result<()> {
     sregs.ss = kvm_segment { selector: 0x23, type_: 3, db: 1, ..flat };
     (sregs.cr0, sregs.cr3, sregs.cr4, sregs.efer) = (0x8001_0033, PAGE_TABLES, 0x20, 0x501);
     vcpu.set_sregs(&sregs)?;
-    let star_and_lstar = [(0xc000_0081, 0x1b << 48 | 8 << 32), (0xc000_0082, STUB)];
+    let star_and_lstar = [(msr::STAR, 0x1b << 48 | 8 << 32), (msr::LSTAR, STUB)];
     let entries = star_and_lstar.map(|(index, data)| kvm_msr_entry { index, data, reserved: 0 });
     vcpu.set_msrs(&Msrs::from_entries(&entries)?)?;
     let registers =

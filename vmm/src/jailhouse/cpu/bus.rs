@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hypercall_engine::jailhouse::config::MemoryFlags;
 use hypercall_engine::jailhouse::{CpuId, PAGE_SIZE, Violation};
-use hypercall_engine::x86::CpuState;
+use hypercall_engine::x86::{CpuState, msr};
 
 use super::exits::access;
 use super::hypercall::is_at_trap;
@@ -20,7 +20,7 @@ use hedrun_x86::interpreter::{Bus, Page};
 /// The widest access that a device takes.
 const MMIO_WIDTH: usize = 8;
 /// The bases of FS and GS, which the interpreter holds.
-const SEGMENT_BASES: [u32; 3] = [0xc000_0100, 0xc000_0101, 0xc000_0102];
+const SEGMENT_BASES: [u32; 3] = [msr::FS_BASE, msr::GS_BASE, msr::KERNEL_GS_BASE];
 
 /// Its addresses are those of the cell.
 pub struct CellBus<'a> {

@@ -2,10 +2,11 @@
 
 use hypercall_engine::jailhouse::{Activity, MsrOutcome, Violation};
 use hypercall_engine::x86::gpr::{RAX, RBX, RCX, RDX};
+use hypercall_engine::x86::msr::EFER;
 use hypercall_engine::x86::vmx::{
     EventKind, Interruption, Primary, Reason, Secondary, VmExit, Vmcs,
 };
-use hypercall_engine::x86::{CpuState, blocking, cr0, cr4, efer, rflags, vector};
+use hypercall_engine::x86::{CpuState, blocking, cpuid, cr0, cr4, efer, rflags, vector};
 use parking_lot::MutexGuard;
 
 use super::bus::CellBus;
@@ -17,9 +18,6 @@ use crate::jailhouse::state::{Presence, State};
 use crate::jailhouse::{Trapping, sites};
 use hedrun_x86::host_features;
 use hedrun_x86::interpreter::{self, Stop};
-
-const EFER: u32 = 0xc000_0080;
-const OSXSAVE: u32 = 1 << 27;
 
 pub struct Software {
     vmcs: Vmcs,
@@ -189,8 +187,8 @@ impl Cpu<'_> {
             }
             Reason::Cpuid => {
                 let mut values = self.processor.cpuid(leaf, index);
-                if leaf == 1 && cpu.cr4 & cr4::OSXSAVE != 0 {
-                    values[2] |= OSXSAVE;
+                if leaf == cpuid::leaf::FEATURES && cpu.cr4 & cr4::OSXSAVE != 0 {
+                    values[2] |= cpuid::features_ecx::OSXSAVE;
                 }
                 [cpu.gpr[RAX], cpu.gpr[RBX], cpu.gpr[RCX], cpu.gpr[RDX]] = values.map(u64::from);
             }

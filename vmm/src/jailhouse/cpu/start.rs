@@ -2,7 +2,7 @@
 
 use hypercall_engine::jailhouse::{Activity, CellId, CpuId, Start};
 use hypercall_engine::x86::sreg::CS;
-use hypercall_engine::x86::{CpuState, DescriptorTable, Segment, rflags};
+use hypercall_engine::x86::{CpuState, DescriptorTable, Segment, cpuid, cr0, msr, rflags};
 
 use super::{Cpu, Locked};
 use crate::error::Error;
@@ -10,11 +10,9 @@ use crate::jailhouse::machine::Machine;
 use crate::jailhouse::state::{Presence, State};
 use hedrun_kvm::{Identity, NativeCpu};
 
-const PAT: u32 = 0x277;
-const PAT_AT_START: u64 = 0x0007_0406_0007_0406;
-const CR0_AT_START: u64 = 0x6000_0010;
+const CR0_AT_START: u64 = cr0::CD | cr0::NW | cr0::ET;
 const LEAVES: [[u32; 4]; 2] =
-    [[0x4000_0001, word(b"Jail"), word(b"hous"), word(b"e\0\0\0")], [0; 4]];
+    [[cpuid::leaf::HYPERVISOR_FIRST + 1, word(b"Jail"), word(b"hous"), word(b"e\0\0\0")], [0; 4]];
 
 const fn word(text: &[u8; 4]) -> u32 {
     u32::from_le_bytes(*text)
@@ -69,7 +67,7 @@ impl Cpu<'_> {
         self.software = None;
         self.processor.put_state(&real_mode(start))?;
         if let Start::Cell { .. } = start {
-            self.processor.vcpu.set_msrs(&[(PAT, PAT_AT_START)])?;
+            self.processor.vcpu.set_msrs(&[(msr::PAT, msr::PAT_AT_RESET)])?;
         }
         state.board.apic(self.id).silence();
         let seat = state.seat(self.id);

@@ -2,15 +2,24 @@
 //! the VMM for each leaf beforehand.
 
 use hedrun_kvm::CpuidLeaf;
+use hypercall_engine::x86::cpuid::leaf;
 
 /// The first leaf of each range, whose EAX names the last, and the most leaves that are asked for.
-const RANGES: [(u32, u32); 3] = [(0, 0x25), (0x4000_0000, 0x11), (0x8000_0000, 0x29)];
+const RANGES: [(u32, u32); 3] =
+    [(leaf::VENDOR, 0x25), (leaf::HYPERVISOR_FIRST, 0x11), (leaf::EXTENDED_FIRST, 0x29)];
 
 fn subleaves(leaf: u32) -> u32 {
     match leaf {
-        0xd => 10,
-        4 | 0x1f | 0x8000_001d => 6,
-        7 | 0xb | 0xf | 0x10 | 0x12 | 0x14 | 0x17 | 0x18 => 4,
+        leaf::XSAVE => 10,
+        leaf::CACHES | leaf::TOPOLOGY_V2 | leaf::AMD_CACHES => 6,
+        leaf::STRUCTURED_FEATURES
+        | leaf::TOPOLOGY
+        | leaf::RDT_MONITORING
+        | leaf::RDT_ALLOCATION
+        | leaf::SGX
+        | leaf::PROCESSOR_TRACE
+        | leaf::SOC_VENDOR
+        | leaf::TLBS => 4,
         _ => 1,
     }
 }
