@@ -6,18 +6,20 @@ use std::ops::Range;
 use std::time::Duration;
 
 use hedrun_devices::{DmaFault, DmaSpace, LocalApic, Pc, Requester};
-use hypercall_engine::jailhouse::config::{Bdf, SystemConfig};
+use hypercall_engine::jailhouse::config::{self, Bdf, SystemConfig};
 use hypercall_engine::jailhouse::{Access, Cell, CpuId, Hardware, Violation};
 
+use super::access::with_bytes;
 use super::console::Console;
-use super::ivshmem::Endpoint;
+use super::ivshmem::{Effect, Links};
 use super::memory::Physical;
+use crate::error::{Context, Error};
 use crate::runtime::{Devices, Pause};
 use crate::tsc::Tsc;
 
 /// The physical addresses of the IOAPIC and the HPET, which are no memory.
 pub const DEVICE_REGISTERS: Range<u64> = 0xfec0_0000..0xfee0_0000;
-pub const COM1: u64 = 0x3f8;
+const COM1: u64 = 0x3f8;
 const IOAPIC_END_OF_INTERRUPT: u64 = SystemConfig::IOAPIC + 0x40;
 const PM_TIMER: u64 = 0x608;
 const MMCONFIG: u64 = 0xb000_0000;
@@ -25,29 +27,68 @@ const MMCONFIG: u64 = 0xb000_0000;
 pub struct Board {
     pub memory: Physical,
     pub devices: Devices,
-    pub apics: BTreeMap<CpuId, LocalApic>,
-    pub ivshmem: Vec<Endpoint>,
+    apics: BTreeMap<CpuId, LocalApic>,
+    ivshmem: Links,
     pub console: Console,
     pub pause: Pause<CpuId>,
-    pub tsc: Tsc,
+    tsc: Tsc,
     /// Where the system configuration has the PM timer. The PM1 registers lie just before it.
-    pub pm_timer_port: u64,
+    pm_timer_port: u64,
     /// The UARTs that cells name as their consoles. Each is COM1 under another address.
-    pub uarts: Vec<u64>,
+    uarts: Vec<u64>,
 
-    /// The caller collects these two.
-    pub interrupted: Vec<CpuId>,
-    pub failure: Option<io::Error>,
-}
-
-/// Calls `transfer` with the bytes of an access and whether it writes. Returns what was read.
-pub fn with_bytes<T>(access: Access, transfer: impl FnOnce(&mut [u8], bool) -> T) -> (u64, T) {
-    let mut bytes = access.written.unwrap_or(0).to_le_bytes();
-    let result = transfer(&mut bytes[..access.size], access.written.is_some());
-    (u64::from_le_bytes(bytes), result)
+    interrupted: Vec<CpuId>,
+    failure: Option<io::Error>,
 }
 
 impl Board {
+    /// It has no CPU until [`Self::add_apic`].
+    pub fn new(pc: Pc, console: Console, tsc: Tsc, system: &SystemConfig) -> Result<Self, Error> {
+        Ok(Self {
+            memory: Physical::new().cannot("create the cells' memory")?,
+            devices: Devices::new(pc)?,
+            apics: BTreeMap::new(),
+            ivshmem: Links::default(),
+            console,
+            pause: Pause::new(tsc),
+            tsc,
+            pm_timer_port: system.pm_timer_port.into(),
+            uarts: Vec::new(),
+            interrupted: Vec::new(),
+            failure: None,
+        })
+    }
+
+    pub fn add_apic(&mut self, cpu: CpuId, khz: u32) {
+        self.apics.insert(cpu, LocalApic::new(cpu.0, khz));
+    }
+
+    /// Makes each UART on ports that one of these cells names as its console lead to COM1.
+    pub fn route_uarts(&mut self, cells: &[Cell]) {
+        let on_ports = |console: &config::Console| {
+            console.kind == config::Console::UART_8250 && console.flags & 1 == 0
+        };
+        let consoles = cells.iter().map(|cell| cell.config.console).filter(on_ports);
+        let bases = consoles.map(|uart| uart.address);
+        self.uarts = bases.filter(|base| (0x100..0xfff9).contains(base) && *base != COM1).collect();
+    }
+
+    /// The CPUs whose APIC has got an interrupt since the last call.
+    pub fn take_interrupted(&mut self) -> Vec<CpuId> {
+        std::mem::take(&mut self.interrupted)
+    }
+
+    /// Fails if an access to memory has since the last call, which [`Hardware`] cannot report.
+    pub fn check_memory(&mut self) -> Result<(), Error> {
+        self.failure.take().map_or(Ok(()), Err).cannot("reach the cells' memory")
+    }
+
+    /// Whether this CPU's APIC has an interrupt, or may get one without another CPU's doing.
+    pub fn may_interrupt(&self, cpu: CpuId) -> bool {
+        let apic = &self.apics[&cpu];
+        apic.pending().is_some() || apic.next_deadline().is_some() || self.devices.can_interrupt()
+    }
+
     /// With the time since boot.
     pub fn pc(&mut self) -> (&mut Pc, Duration) {
         (self.devices.pc_mut(), self.pause.uptime())
@@ -60,6 +101,19 @@ impl Board {
 
     pub fn apic(&mut self, cpu: CpuId) -> &mut LocalApic {
         self.apics.get_mut(&cpu).expect("each CPU has one")
+    }
+
+    fn with_ivshmem<T>(&mut self, work: impl FnOnce(&mut Links) -> T) -> T {
+        let result = work(&mut self.ivshmem);
+        for effect in self.ivshmem.take_effects() {
+            match effect {
+                Effect::WriteState { entry, value } => {
+                    self.write_memory(entry, &value.to_le_bytes())
+                }
+                Effect::Interrupt { cpu, vector } => self.interrupt(cpu, vector),
+            }
+        }
+        result
     }
 
     fn pc_memory(&mut self, access: Access) -> u64 {
@@ -147,20 +201,20 @@ impl Hardware for Board {
     }
 
     fn reset_ivshmem(&mut self, cell: &Cell) {
-        self.unplug_ivshmem(cell);
-        self.plug_ivshmem(cell);
+        self.with_ivshmem(|links| links.unplug(cell));
+        self.ivshmem.plug(cell);
     }
 
     fn remove_ivshmem(&mut self, cell: &Cell) {
-        self.unplug_ivshmem(cell);
+        self.with_ivshmem(|links| links.unplug(cell));
     }
 
     fn ivshmem_config(&mut self, cell: &Cell, bdf: Bdf, access: Access) -> Result<u64, Violation> {
-        self.access_ivshmem_config(cell, bdf, access)
+        self.ivshmem.access_config(cell, bdf, access)
     }
 
     fn ivshmem_bar(&mut self, cell: &Cell, access: Access) -> Option<Result<u64, Violation>> {
-        self.access_ivshmem_bar(cell, access)
+        self.with_ivshmem(|links| links.access_bar(cell, access))
     }
 }
 

@@ -9,9 +9,12 @@ use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::linux::Linux;
+use super::load::{Item, read_cell};
 use super::machine::Machine;
+use super::options::Payload;
 use super::state::State;
-use super::{Item, Linux, Payload, read_cell, report};
+use super::{driver, report};
 use crate::debug::control::Answer;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
@@ -137,7 +140,7 @@ fn serve(
             return Ok(json!({
                 "state": if state.board.pause.is_active() { "paused" } else { "running" },
                 "uptime_ns": state.board.pause.uptime().as_nanos() as u64,
-                "cpus": state.seats.len(),
+                "cpus": state.cpus.ids().len(),
                 "cells": state.hypervisor.cells().len(),
             }));
         }
@@ -165,7 +168,7 @@ fn serve(
         Request::Pause {} => machine.pause_and_wait(state, PausedBy::Control),
         Request::Resume {} => machine.unpause(state, PausedBy::Control)?,
         Request::Quit { status } => machine.runtime.finish.end(Ok(Ending::Quit(status))),
-        // A cell that stands cannot reply, and no other request is served meanwhile.
+        // A paused cell cannot reply, and no other request is served meanwhile.
         _ if state.board.pause.is_active() => {
             return Err(Failure::Bad("the machine is paused".into()));
         }
@@ -173,9 +176,9 @@ fn serve(
             return Err(Failure::Bad("the root cell has disabled the hypervisor".into()));
         }
         request => {
-            state.warnings_for_client = Some(Vec::new());
+            state.observer.collect_warnings();
             let result = manage(machine, state, request);
-            let warnings = state.warnings_for_client.take().unwrap_or_default();
+            let warnings = state.observer.take_warnings();
             return match result {
                 Ok(()) => Ok(json!(Reply { warnings, ..Reply::default() })),
                 Err(Failure::Refused(reply)) => Ok(json!(Reply { warnings, ..reply })),
@@ -192,13 +195,13 @@ fn manage(
     request: Request,
 ) -> Result<(), Failure> {
     let change = |state: &mut MutexGuard<'_, State>, change, id, call| {
-        machine.change(state, change, id)?.map_err(in_call(call))
+        driver::change(machine, state, change, id)?.map_err(in_call(call))
     };
     let create = |state: &mut MutexGuard<'_, State>, config: CellConfig| {
         if config.cpus().next() == Some(0) {
             return Err(refused("CELL_CREATE", Errno::Inval, "CPU 0 cannot leave the root cell"));
         }
-        machine.create(state, config)?.map_err(in_call("CELL_CREATE"))
+        driver::create(machine, state, config)?.map_err(in_call("CELL_CREATE"))
     };
     match request {
         Request::CellCreate { config } => create(state, read_cell(plain_file(&config)?)?).map(drop),
@@ -209,8 +212,8 @@ fn manage(
             }
             let items = items.into_iter().map(open_piece).collect::<Result<_, _>>()?;
             let config = &state.hypervisor.cell(id).expect("it was just found").config;
-            let items = Payload::Items(items).place(config, state)?;
-            machine.load(state, id, items)?.map_err(in_call("CELL_LOAD"))
+            let items = driver::place(Payload::Items(items), config, state)?;
+            driver::load(machine, state, id, items)?.map_err(in_call("CELL_LOAD"))
         }
         Request::CellStart { cell } => {
             let id = find(state, &cell, "CELL_START")?;
@@ -225,9 +228,9 @@ fn manage(
             let (kernel, initrd) = (open(&kernel)?, initrd.as_deref().map(open).transpose()?);
             let linux =
                 Linux { kernel, initrd, command_line: cmdline.into(), decompression_factor };
-            let items = Payload::Linux(linux).place(&config, state)?;
+            let items = driver::place(Payload::Linux(linux), &config, state)?;
             let id = create(state, config)?;
-            machine.load(state, id, items)?.map_err(in_call("CELL_LOAD"))?;
+            driver::load(machine, state, id, items)?.map_err(in_call("CELL_LOAD"))?;
             change(state, Change::Start, id, "CELL_START")
         }
         Request::Disable {} => {

@@ -3,11 +3,31 @@
 use hedrun_devices::Message;
 use hedrun_devices::ivshmem::{Ivshmem, Layout, Misuse, Signal};
 use hypercall_engine::jailhouse::config::Bdf;
-use hypercall_engine::jailhouse::{APIC_PAGE, Access, Cell, CellId, CpuId, Hardware, Violation};
+use hypercall_engine::jailhouse::{APIC_PAGE, Access, Cell, CellId, CpuId, Violation};
 
-use super::board::{Board, with_bytes};
+use super::access::with_bytes;
 
-pub struct Endpoint {
+/// What a device wants done outside itself.
+pub enum Effect {
+    /// An entry of a state table, by its physical address.
+    WriteState {
+        entry: u64,
+        value: u32,
+    },
+    Interrupt {
+        cpu: CpuId,
+        vector: u8,
+    },
+}
+
+/// The devices of all cells.
+#[derive(Default)]
+pub struct Links {
+    endpoints: Vec<Endpoint>,
+    effects: Vec<Effect>,
+}
+
+struct Endpoint {
     cell: CellId,
     bdf: Bdf,
     device: Ivshmem,
@@ -31,8 +51,13 @@ impl Endpoint {
     }
 }
 
-impl Board {
-    pub(super) fn plug_ivshmem(&mut self, cell: &Cell) {
+impl Links {
+    /// Those since the last call, in order.
+    pub fn take_effects(&mut self) -> Vec<Effect> {
+        std::mem::take(&mut self.effects)
+    }
+
+    pub fn plug(&mut self, cell: &Cell) {
         for device in cell.config.pci_devices.iter().filter(|device| device.is_ivshmem()) {
             let region = |offset| {
                 let index = device.first_shared_region as usize + offset;
@@ -54,25 +79,26 @@ impl Board {
             let entry = cell.translate(states.address.saturating_add(offset));
             let state_entry = entry.filter(|_| offset + 4 <= states.size).map(|(_, at)| at);
             let (bdf, device) = (device.bdf(), Ivshmem::new(layout));
-            self.ivshmem.push(Endpoint { cell: cell.id, bdf, device, state_entry });
+            self.endpoints.push(Endpoint { cell: cell.id, bdf, device, state_entry });
         }
     }
 
-    pub(super) fn unplug_ivshmem(&mut self, cell: &Cell) {
-        while let Some(index) = self.ivshmem.iter().position(|endpoint| endpoint.cell == cell.id) {
-            let mut endpoint = self.ivshmem.remove(index);
+    pub fn unplug(&mut self, cell: &Cell) {
+        while let Some(index) = self.endpoints.iter().position(|endpoint| endpoint.cell == cell.id)
+        {
+            let mut endpoint = self.endpoints.remove(index);
             let signal = endpoint.device.set_state(0);
-            self.carry(signal, endpoint.bdf, endpoint.device.id(), endpoint.state_entry);
+            self.deliver(signal, endpoint.bdf, endpoint.device.id(), endpoint.state_entry);
         }
     }
 
-    pub(super) fn access_ivshmem_config(
+    pub fn access_config(
         &mut self,
         cell: &Cell,
         bdf: Bdf,
         access: Access,
     ) -> Result<u64, Violation> {
-        let Some(endpoint) = self.ivshmem.iter_mut().find(|e| e.cell == cell.id && e.bdf == bdf)
+        let Some(endpoint) = self.endpoints.iter_mut().find(|e| e.cell == cell.id && e.bdf == bdf)
         else {
             return Ok(access.ones());
         };
@@ -87,12 +113,8 @@ impl Board {
         result.map(|()| value).map_err(|Misuse(why)| Violation::PciConfig { bdf, access, why })
     }
 
-    pub(super) fn access_ivshmem_bar(
-        &mut self,
-        cell: &Cell,
-        access: Access,
-    ) -> Option<Result<u64, Violation>> {
-        let mut own = self.ivshmem.iter_mut().filter(|endpoint| endpoint.cell == cell.id);
+    pub fn access_bar(&mut self, cell: &Cell, access: Access) -> Option<Result<u64, Violation>> {
+        let mut own = self.endpoints.iter_mut().filter(|endpoint| endpoint.cell == cell.id);
         let endpoint = own.find(|endpoint| endpoint.device.claims(access.address))?;
         let (value, result) = with_bytes(access, |bytes, is_write| {
             if !is_write {
@@ -103,16 +125,16 @@ impl Board {
         });
         let (bdf, id, state_entry) = (endpoint.bdf, endpoint.device.id(), endpoint.state_entry);
         if let Ok(Some(signal)) = result {
-            self.carry(signal, bdf, id, state_entry);
+            self.deliver(signal, bdf, id, state_entry);
         }
         Some(result.map(|_| value).map_err(|Misuse(why)| Violation::Ivshmem { bdf, access, why }))
     }
 
-    fn carry(&mut self, signal: Signal, link: Bdf, sender: u8, state_entry: Option<u64>) {
+    fn deliver(&mut self, signal: Signal, link: Bdf, sender: u8, state_entry: Option<u64>) {
         if let (Signal::State { value, .. }, Some(entry)) = (signal, state_entry) {
-            self.write_memory(entry, &value.to_le_bytes());
+            self.effects.push(Effect::WriteState { entry, value });
         }
-        let peers = self.ivshmem.iter_mut().filter(|endpoint| endpoint.bdf == link);
+        let peers = self.endpoints.iter_mut().filter(|endpoint| endpoint.bdf == link);
         let messages = peers.filter_map(|Endpoint { device, .. }| match signal {
             Signal::Doorbell { peer, vector } if peer == u16::from(device.id()) => {
                 device.raise(vector)
@@ -120,8 +142,8 @@ impl Board {
             Signal::State { has_changed: true, .. } if device.id() != sender => device.raise(0),
             _ => None,
         });
-        for message in messages.collect::<Vec<_>>() {
-            target(message).into_iter().for_each(|cpu| self.interrupt(cpu, message.data as u8));
-        }
+        self.effects.extend(messages.filter_map(|message| {
+            Some(Effect::Interrupt { cpu: target(message)?, vector: message.data as u8 })
+        }));
     }
 }

@@ -9,8 +9,8 @@ use linux_loader::loader::{BzImage, KernelLoader};
 use vm_memory::{ByteValued, Bytes, GuestAddress, GuestMemoryMmap};
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
-use super::load::{largest_item, misfit};
-use super::{CellError, Item};
+use super::error::CellError;
+use super::load::{Item, largest_item, misfit};
 use crate::error::{Context, Error};
 use crate::image::Image;
 

@@ -1,24 +1,17 @@
-//! Reading configurations, and putting images into cells.
+//! Reading configurations, and finding the place of an image in a cell.
 
 use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
-use hypercall_engine::jailhouse::config::{
-    CellConfig, ConfigError, MemoryFlags, MemoryRegion, SystemConfig,
-};
+use hypercall_engine::jailhouse::config::{CellConfig, ConfigError, MemoryFlags, SystemConfig};
 
-use super::state::State;
-use super::{CellError, Trapping, sites, trace};
-use crate::error::{Context, Error};
+use super::error::CellError;
+use crate::error::Error;
 use crate::image::Image;
 
 const LARGEST_CONFIG: u64 = 1 << 20;
 const LARGEST_ITEM: u64 = 1 << 30;
-/// How much of a region is searched for hypercalls at once.
-const CHUNK: u64 = 1 << 20;
-/// Bounds the time that an image can make the search take.
-const MOST_SITES: usize = 10_000;
 
 fn read_config<T>(path: &Path, parse: fn(&[u8]) -> Result<T, ConfigError>) -> Result<T, Error> {
     let image = Image::open(path, LARGEST_CONFIG)?;
@@ -52,10 +45,10 @@ pub struct Item {
 
 /// An item that is known to fit.
 pub struct Placed {
-    address: u64,
-    physical: u64,
-    bytes: Vec<u8>,
-    may_be_code: bool,
+    pub address: u64,
+    pub physical: u64,
+    pub bytes: Vec<u8>,
+    pub may_be_code: bool,
 }
 
 pub fn misfit(config: &CellConfig, file: String, place: Range<u64>) -> CellError {
@@ -95,68 +88,5 @@ impl Item {
             config.place_to_load(address, image.size()).filter(|_| image.size() <= LARGEST_ITEM);
         let physical = physical.ok_or_else(|| misfit(config, file, address..end))?;
         Ok(Placed { address, physical, bytes: image.read_all()?, may_be_code })
-    }
-}
-
-impl State {
-    pub fn load(&mut self, item: Placed, trapping: Trapping) -> Result<(), Error> {
-        self.board.memory.write(item.physical, &item.bytes).cannot("load an image")?;
-        if item.may_be_code && trapping == Trapping::Patch {
-            self.patch(&item, 0..item.bytes.len(), &mut 0)?;
-        }
-        Ok(())
-    }
-
-    /// For memory that a root cell has filled.
-    pub fn patch_regions(&mut self, regions: &[MemoryRegion]) -> Result<(), Error> {
-        let (margin, mut seen) = (sites::CONTEXT as u64, 0);
-        for region in regions {
-            let whole = region.physical_range();
-            let mut next = whole.start;
-            while let Some(touched) = self.board.memory.first_touched(next..whole.end) {
-                next = touched.end.min(touched.start + CHUNK);
-                let physical = touched.start.saturating_sub(margin).max(whole.start);
-                let mut bytes = vec![0; ((next + margin).min(whole.end) - physical) as usize];
-                self.board.memory.read(physical, &mut bytes).cannot("read a cell's memory")?;
-                let address = region.address + (physical - whole.start);
-                let own = (touched.start - physical) as usize..(next - physical) as usize;
-                self.patch(
-                    &Placed { address, physical, bytes, may_be_code: true },
-                    own,
-                    &mut seen,
-                )?;
-                if seen > MOST_SITES {
-                    return Ok(());
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// `seen` counts the places that look like a hypercall.
-    fn patch(
-        &mut self,
-        code: &Placed,
-        offsets: Range<usize>,
-        seen: &mut usize,
-    ) -> Result<(), Error> {
-        for (offset, is_call) in sites::find(&code.bytes).filter(|(at, _)| offsets.contains(at)) {
-            let address = code.address + offset as u64;
-            *seen += 1;
-            if *seen > MOST_SITES {
-                self.warn(format_args!(
-                    "the search for hypercalls ends at {address:#x}, after {MOST_SITES} of them. \
-                     Use --hypercalls step"
-                ));
-                break;
-            }
-            trace::site(self, address, is_call);
-            if is_call {
-                let written =
-                    self.board.memory.write(code.physical + offset as u64, &sites::TRAP_PREFIX);
-                written.cannot("put a trap in an image")?;
-            }
-        }
-        Ok(())
     }
 }

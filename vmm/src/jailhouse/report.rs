@@ -1,21 +1,18 @@
 //! What hedrun says when a CPU is parked, and when a run ends.
 
-use hypercall_engine::jailhouse::communication::{CellState, Message};
+use hypercall_engine::jailhouse::communication::Message;
 use hypercall_engine::jailhouse::{Activity, CpuId, Violation};
+use hypercall_engine::x86::CpuState;
 use hypercall_engine::x86::sreg::CS;
-use hypercall_engine::x86::{CpuState, gpr, rflags};
 use iced_x86::Mnemonic;
 
 use super::state::State;
-use crate::debug::{Backtrace, StackTop};
+use super::state_view::stack_top;
+use crate::debug::Backtrace;
 use crate::ending::Ending;
 use hedrun_x86::disassemble;
 
 const MOST_CPUS_LISTED: usize = 32;
-
-pub fn stack_top(cpu: &CpuState) -> StackTop {
-    StackTop { rip: cpu.linear_rip(), rsp: cpu.gpr[gpr::RSP], rbp: cpu.gpr[gpr::RBP] }
-}
 
 /// What the hypervisor's console gets before a CPU is parked.
 pub fn fatal(violation: Violation, cpu: &CpuState) -> String {
@@ -63,21 +60,21 @@ fn place(state: &State, cpu: CpuId, registers: CpuState) -> Vec<String> {
     let instruction = memory.instruction().map(|found| format!(": {}", disassemble(&found)));
     let (bits, instruction) = (registers.code_bits(), instruction.unwrap_or_default());
     let mut lines = vec![format!("at {:#x} in {bits}-bit code{instruction}", top.rip)];
-    if bits == 64 && state.symbols.locate(top.rip, &memory).is_some() {
-        lines.extend(Backtrace::take(top, &state.symbols, &memory).0);
+    if bits == 64 && state.observer.symbols.locate(top.rip, &memory).is_some() {
+        lines.extend(Backtrace::take(top, &state.observer.symbols, &memory).0);
     }
     lines
 }
 
 pub fn doing(state: &State, cpu: CpuId) -> &'static str {
-    let seat = &state.seats[&cpu];
-    let listens = seat.registers.is_some_and(|registers| registers.rflags & rflags::IF != 0);
+    let thread = &state.cpus[cpu];
+    let interrupts_enabled = thread.has_interrupts_enabled();
     match state.hypervisor.cpus()[&cpu].activity {
         Activity::WaitingForSipi => "waits to be started",
         Activity::Failed => "has failed",
         Activity::Disabling => "has called Disable, and waits for all other CPUs to do so",
-        Activity::Running if seat.is_halted && listens => "waits for an interrupt",
-        Activity::Running if seat.is_halted => "has halted with interrupts off",
+        Activity::Running if thread.is_halted && interrupts_enabled => "waits for an interrupt",
+        Activity::Running if thread.is_halted => "has halted with interrupts off",
         Activity::Running if !state.hypervisor.may_run(cpu) => "waits for a management call to end",
         Activity::Running | Activity::Starting(_) => "runs",
     }
@@ -96,33 +93,19 @@ pub fn overview(state: &mut State) -> Vec<String> {
     let claims: Vec<_> =
         state.hypervisor.cells().iter().map(|c| c.state(&mut state.board)).collect();
     for (cell, claim) in state.hypervisor.cells().iter().zip(claims) {
-        if cell.is_root() && !state.spaces.contains_key(&cell.id) {
+        if cell.is_root() && !state.spaces.has_run(cell.id) {
             continue;
         }
         lines.push(format!("{cell}: {claim}"));
         for &cpu in cell.cpus.iter().take(MOST_CPUS_LISTED) {
             lines.push(format!("  {cpu} {}", doing(state, cpu)));
             let is_placed = matches!(state.hypervisor.cpus()[&cpu].activity, Activity::Running);
-            let registers = state.seats[&cpu].registers.filter(|_| is_placed);
+            let registers = state.cpus[cpu].registers.filter(|_| is_placed);
             let place = registers.into_iter().flat_map(|registers| place(state, cpu, registers));
             lines.extend(place.map(|line| format!("    {line}")));
         }
     }
     lines
-}
-
-/// How a run ends in which nothing more will happen. It is about the root if that is a guest.
-pub fn verdict(state: &mut State) -> Ending {
-    let State { hypervisor, board, spaces, .. } = state;
-    let cells = hypervisor.cells();
-    let cell = if spaces.contains_key(&cells[0].id) { cells.first() } else { cells.last() };
-    let has_failed = cell.is_some_and(|cell| {
-        let mut activities = cell.cpus.iter().map(|cpu| hypervisor.cpus()[cpu].activity);
-        cell.cpus.is_empty()
-            || activities.any(|activity| matches!(activity, Activity::Failed | Activity::Disabling))
-            || matches!(cell.state(board), CellState::FAILED | CellState::ABI_MISMATCH)
-    });
-    if has_failed { Ending::Stuck } else { Ending::Exit(0) }
 }
 
 pub fn ending(state: &mut State, ending: Ending) -> Vec<String> {

@@ -1,125 +1,110 @@
-//! Everything that the machine's threads share under one lock.
+//! The parts of the machine that lie under its lock, and how events pass between them.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-use std::mem;
 use std::sync::Arc;
-use std::thread::Thread;
 use std::time::Duration;
+use std::{fmt, mem};
 
 use hedrun_devices::{Event, Interrupt};
-use hypercall_engine::jailhouse::{Activity, CellId, CpuId, Hardware, Hypervisor};
-use hypercall_engine::x86::{CpuState, rflags};
+use hedrun_kvm::{Host, Vm};
+use hypercall_engine::jailhouse::communication::CellState;
+use hypercall_engine::jailhouse::{Activity, CpuId, Hardware, Hypervisor};
+use hypercall_engine::x86::CpuState;
 
 use super::board::Board;
+use super::cpu_threads::CpuThreads;
 use super::debugger::Debugger;
-use super::machine::Machine;
 use super::memory::Linear;
-use super::space::Space;
-use super::{report, trace};
+use super::observer::Observer;
+use super::space::Spaces;
+use super::state_view::StateView;
+use super::trace;
 use crate::debug::Symbols;
+use crate::debug::gdb::Cause;
+use crate::ending::Ending;
 use crate::error::{Context, Error};
-use crate::message::{ReportLimit, say};
 use crate::runtime::{Devices, MachineState, PausedBy, Runtime};
-use hedrun_kvm::{Kicker, Vm};
-use hedrun_x86::FpuState;
-
-pub const MOST_WARNINGS: u64 = 20;
 
 pub struct State {
     pub hypervisor: Hypervisor,
     pub board: Board,
-    pub seats: BTreeMap<CpuId, Seat>,
-    /// Of the cells that have run since their last start.
-    pub spaces: BTreeMap<CellId, Space>,
+    pub cpus: CpuThreads,
+    pub spaces: Spaces,
+    /// Some while gdb is attached.
     pub debugger: Option<Debugger>,
-    pub symbols: Symbols,
-    pub warnings: ReportLimit,
-    /// Takes the warnings while a request of the control socket is served.
-    pub warnings_for_client: Option<Vec<String>>,
-    pub reports: ReportLimit,
-    /// A cell has used the other vendor's hypercall instruction.
-    pub has_seen_foreign_call: bool,
+    pub observer: Observer,
     /// Whether the run is over once no CPU can run any more.
-    pub ends_at_rest: bool,
+    ends_when_blocked: bool,
     /// The [revision](Hypervisor::revision) that the CPUs have been told of.
-    pub revision: u64,
-}
-
-/// What others need to know of a CPU's thread.
-#[derive(Default)]
-pub struct Seat {
-    pub presence: Presence,
-    /// In `hlt`.
-    pub is_halted: bool,
-    /// As of when it last left its cell for longer. None before its first start.
-    pub registers: Option<CpuState>,
-    /// Only for gdb.
-    pub fpu: FpuState,
-    /// gdb has changed those two.
-    pub is_edited: bool,
-}
-
-#[derive(Clone, Default)]
-pub enum Presence {
-    /// It is about to look at the state anyway.
-    #[default]
-    Awake,
-    /// It may be running its cell's code, or be amid an instruction.
-    InCell(Kicker),
-    Asleep(Thread),
-    /// It waits for the result of a hypercall.
-    Managing,
+    revision: u64,
 }
 
 impl State {
-    pub fn seat(&mut self, cpu: CpuId) -> &mut Seat {
-        self.seats.get_mut(&cpu).expect("each CPU has one")
+    pub fn new(
+        hypervisor: Hypervisor,
+        board: Board,
+        symbols: Symbols,
+        ends_when_blocked: bool,
+    ) -> Self {
+        Self {
+            cpus: CpuThreads::new(hypervisor.cpus().keys().copied()),
+            hypervisor,
+            board,
+            spaces: Spaces::default(),
+            debugger: None,
+            observer: Observer::new(symbols),
+            ends_when_blocked,
+            revision: 0,
+        }
+    }
+
+    pub fn view(&self) -> StateView<'_> {
+        StateView {
+            hypervisor: &self.hypervisor,
+            board: &self.board,
+            symbols: &self.observer.symbols,
+        }
     }
 
     pub fn linear(&self, cpu: CpuId, registers: CpuState) -> Linear<'_> {
-        Linear::new(&self.board.memory, self.hypervisor.cell_of(cpu), registers)
+        self.view().linear(cpu, registers)
     }
 
-    pub fn vm_of(&mut self, cpu: CpuId, machine: &Machine) -> Result<Arc<Vm>, Error> {
-        let cell = self.hypervisor.cell_of(cpu);
-        let space = match self.spaces.entry(cell.id) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                let space = entry.insert(Space::new(&machine.host, &self.hypervisor)?);
-                space.update(cell, &self.board.memory)?;
-                space
-            }
-        };
-        Ok(Arc::clone(&space.vm))
+    /// Changes whenever [`Self::apply_pending`] tells the CPUs of a change in the hypervisor.
+    pub fn revision(&self) -> u64 {
+        self.revision
     }
 
-    pub fn kick(&mut self, cpu: CpuId) {
-        let seat = self.seat(cpu);
-        match &seat.presence {
-            Presence::InCell(kicker) => kicker.kick(),
-            Presence::Asleep(thread) => {
-                thread.unpark();
-                seat.presence = Presence::Awake;
-            }
-            Presence::Awake | Presence::Managing => {}
-        }
+    pub fn vm_of(&mut self, cpu: CpuId, host: &Arc<Host>) -> Result<Arc<Vm>, Error> {
+        self.spaces.enter(host, &self.hypervisor, self.hypervisor.cell_of(cpu), &self.board.memory)
+    }
+
+    /// Brings the root's memory and the UARTs in line with the cells that exist.
+    pub fn follow_configuration(&mut self) -> Result<(), Error> {
+        self.board.route_uarts(self.hypervisor.cells());
+        self.spaces.update(&self.hypervisor.cells()[0], &self.board.memory)
     }
 
     /// Whether a CPU that has been told to stop may still be in its cell.
-    pub fn has_stragglers(&self) -> bool {
-        let is_in_cell = |seat: &Seat| matches!(seat.presence, Presence::InCell(_));
-        self.seats.iter().any(|(cpu, seat)| is_in_cell(seat) && !self.hypervisor.may_run(*cpu))
+    pub fn has_stopping_cpus(&self) -> bool {
+        self.cpus.ids().any(|cpu| self.cpus[cpu].is_in_cell() && !self.hypervisor.may_run(cpu))
     }
 
-    pub fn warn(&mut self, text: std::fmt::Arguments<'_>) {
-        trace::warning(self, text);
-        let has_room = |kept: &&mut Vec<_>| kept.len() < MOST_WARNINGS as usize;
-        if let Some(kept) = self.warnings_for_client.as_mut().filter(has_room) {
-            kept.push(text.to_string());
-        } else if self.warnings.take() {
-            say!("warning: {text}");
-        }
+    pub fn warn(&mut self, text: fmt::Arguments<'_>) {
+        trace::warning(&self.view(), text);
+        self.observer.warn(text);
+    }
+
+    /// Does nothing without a debugger.
+    pub fn stop_for_debugger(
+        &mut self,
+        runtime: &Runtime,
+        cpu: CpuId,
+        cause: Cause,
+    ) -> Result<(), Error> {
+        let Some(debugger) = &mut self.debugger else { return Ok(()) };
+        debugger.stop.get_or_insert((cpu, cause));
+        self.pause(PausedBy::Debugger);
+        runtime.notify_debugger()
     }
 
     /// Carries out all that the hypervisor and the devices have asked for. To be called after each
@@ -128,19 +113,17 @@ impl State {
         while let Some(event) = self.board.devices.next_event() {
             self.serve(event, runtime)?;
         }
-        for cpu in mem::take(&mut self.board.interrupted) {
-            self.kick(cpu);
+        for cpu in self.board.take_interrupted() {
+            self.cpus[cpu].kick();
         }
         if mem::replace(&mut self.revision, self.hypervisor.revision()) != self.revision {
-            let must_look = |(cpu, seat): &(&CpuId, &Seat)| match seat.presence {
-                Presence::InCell(_) => !self.hypervisor.may_run(**cpu),
-                _ => self.hypervisor.cpus()[*cpu].activity != Activity::WaitingForSipi,
-            };
-            let cpus: Vec<_> = self.seats.iter().filter(must_look).map(|(cpu, _)| *cpu).collect();
-            cpus.into_iter().for_each(|cpu| self.kick(cpu));
+            self.cpus.kick_if(|cpu, thread| match thread.is_in_cell() {
+                true => !self.hypervisor.may_run(cpu),
+                false => self.hypervisor.cpus()[&cpu].activity != Activity::WaitingForSipi,
+            });
         }
         self.board.devices.update_timer(&self.board.pause)?;
-        self.board.failure.take().map_or(Ok(()), Err).cannot("reach the cells' memory")
+        self.board.check_memory()
     }
 
     fn serve(&mut self, event: Event, runtime: &Runtime) -> Result<(), Error> {
@@ -164,24 +147,36 @@ impl State {
     }
 
     /// Whether only another CPU could make it run again.
-    pub fn is_at_rest(&self, cpu: CpuId) -> bool {
-        let (seat, apic) = (&self.seats[&cpu], &self.board.apics[&cpu]);
-        let listens = seat.registers.is_some_and(|registers| registers.rflags & rflags::IF != 0);
-        let will_hear = apic.pending().is_some()
-            || apic.next_deadline().is_some()
-            || self.board.devices.can_interrupt();
+    pub fn is_blocked(&self, cpu: CpuId) -> bool {
+        let thread = &self.cpus[cpu];
+        let may_wake = thread.has_interrupts_enabled() && self.board.may_interrupt(cpu);
         match self.hypervisor.cpus()[&cpu].activity {
             Activity::Starting(_) => false,
-            Activity::Running => seat.is_halted && !(listens && will_hear),
+            Activity::Running => thread.is_halted && !may_wake,
             Activity::WaitingForSipi | Activity::Disabling | Activity::Failed => true,
         }
     }
 
-    pub fn end_if_at_rest(&mut self, runtime: &Runtime) {
+    /// How a run ends in which nothing more will happen. It is about the root if that is a guest.
+    pub fn final_ending(&mut self) -> Ending {
+        let Self { hypervisor, board, spaces, .. } = self;
+        let cells = hypervisor.cells();
+        let cell = if spaces.has_run(cells[0].id) { cells.first() } else { cells.last() };
+        let has_failed = cell.is_some_and(|cell| {
+            let mut activities = cell.cpus.iter().map(|cpu| hypervisor.cpus()[cpu].activity);
+            cell.cpus.is_empty()
+                || activities
+                    .any(|activity| matches!(activity, Activity::Failed | Activity::Disabling))
+                || matches!(cell.state(board), CellState::FAILED | CellState::ABI_MISMATCH)
+        });
+        if has_failed { Ending::Stuck } else { Ending::Exit(0) }
+    }
+
+    pub fn end_if_blocked(&mut self, runtime: &Runtime) {
         let may_end =
-            self.ends_at_rest && !self.board.pause.is_active() && !self.hypervisor.is_busy();
-        if may_end && self.seats.keys().all(|cpu| self.is_at_rest(*cpu)) {
-            runtime.finish.end(Ok(report::verdict(self)));
+            self.ends_when_blocked && !self.board.pause.is_active() && !self.hypervisor.is_busy();
+        if may_end && self.cpus.ids().all(|cpu| self.is_blocked(cpu)) {
+            runtime.finish.end(Ok(self.final_ending()));
         }
     }
 }
@@ -197,7 +192,7 @@ impl MachineState for State {
     }
 
     fn kick_all(&mut self) {
-        self.seats.keys().copied().collect::<Vec<_>>().into_iter().for_each(|cpu| self.kick(cpu));
+        self.cpus.kick_if(|_, _| true);
     }
 
     fn devices(&mut self) -> &mut Devices {
@@ -210,7 +205,7 @@ impl MachineState for State {
 
     fn after_device_event(&mut self, runtime: &Runtime) -> Result<(), Error> {
         self.apply_pending(runtime)?;
-        self.end_if_at_rest(runtime);
+        self.end_if_blocked(runtime);
         Ok(())
     }
 }

@@ -7,8 +7,7 @@ use hypercall_engine::jailhouse::{CpuId, Hypercall, Refusal, Request};
 use hypercall_engine::x86::CpuState;
 use tracing::{Level, enabled, event};
 
-use super::report::stack_top;
-use super::state::State;
+use super::state_view::{StateView, stack_top};
 use crate::debug::call_site;
 use crate::debug::trace::{Arguments, GUEST, kind};
 
@@ -33,7 +32,7 @@ fn status(result: Result<u32, Refusal>) -> &'static str {
 
 /// `registers` are those at the instruction.
 pub fn hypercall(
-    state: &State,
+    state: &StateView<'_>,
     cpu: CpuId,
     registers: CpuState,
     began: Duration,
@@ -43,7 +42,7 @@ pub fn hypercall(
         return;
     }
     let call = Hypercall::decode(&registers);
-    let site = call_site(stack_top(&registers), &state.symbols, &state.linear(cpu, registers));
+    let site = call_site(stack_top(&registers), state.symbols, &state.linear(cpu, registers));
     emit!(
         state,
         kind::HYPERCALL,
@@ -73,7 +72,7 @@ pub fn describe(request: &Request) -> Call {
 
 /// A hypercall that hedrun has made in the root cell's place.
 pub fn request(
-    state: &State,
+    state: &StateView<'_>,
     (name, arguments): Call,
     began: Duration,
     result: Result<(), Refusal>,
@@ -90,11 +89,11 @@ pub fn request(
     );
 }
 
-pub fn about(state: &State, kind: &str, cpu: CpuId, text: fmt::Arguments<'_>) {
+pub fn about(state: &StateView<'_>, kind: &str, cpu: CpuId, text: fmt::Arguments<'_>) {
     emit!(state, kind, cpu = cpu.0, cell = state.hypervisor.cell_of(cpu).id.0, text = %text);
 }
 
-pub fn site(state: &State, address: u64, is_call: bool) {
+pub fn site(state: &StateView<'_>, address: u64, is_call: bool) {
     let text = match is_call {
         true => format_args!("a trap takes the place of the hypercall instruction at {address:#x}"),
         false => format_args!("the bytes at {address:#x} only look like a hypercall instruction"),
@@ -102,6 +101,6 @@ pub fn site(state: &State, address: u64, is_call: bool) {
     emit!(state, kind::NOTE, text = %text);
 }
 
-pub fn warning(state: &State, text: fmt::Arguments<'_>) {
+pub fn warning(state: &StateView<'_>, text: fmt::Arguments<'_>) {
     emit!(state, kind::WARNING, text = %text);
 }

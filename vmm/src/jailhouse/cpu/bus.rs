@@ -6,9 +6,9 @@ use hypercall_engine::jailhouse::config::MemoryFlags;
 use hypercall_engine::jailhouse::{CpuId, PAGE_SIZE, Violation};
 use hypercall_engine::x86::{CpuState, msr};
 
-use super::exits::access;
 use super::hypercall::is_at_trap;
 use crate::error::Error;
+use crate::jailhouse::access::access;
 use crate::jailhouse::state::State;
 use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
@@ -41,7 +41,7 @@ impl CellBus<'_> {
         let cell = self.state.hypervisor.cell_of(self.cpu);
         cell.translate(address)
             .filter(|(region, _)| region.has(flags) && self.violation.is_none())?;
-        self.state.spaces.get(&cell.id)?.ram.as_ref()
+        self.state.spaces.ram(cell.id)
     }
 
     fn trapped(&mut self, is_port: bool, address: u64, bytes: &[u8], is_write: bool) -> [u8; 8] {

@@ -1,7 +1,7 @@
 //! Serving the exits of a cell, and parking a CPU that breaks the rules.
 
 use hypercall_engine::jailhouse::{
-    APIC_PAGE, Access, Activity, Counter, Hardware, MsrOutcome, PAGE_SIZE, Violation,
+    APIC_PAGE, Activity, Counter, Hardware, MsrOutcome, PAGE_SIZE, Violation,
 };
 use hypercall_engine::x86::CpuState;
 use iced_x86::{Mnemonic, Register};
@@ -12,18 +12,15 @@ use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Signal};
 use crate::debug::trace::kind;
 use crate::error::Error;
-use crate::jailhouse::state::{Presence, State};
-use crate::jailhouse::{report, sites, trace};
+use crate::jailhouse::access::access;
+use crate::jailhouse::cpu_threads::ThreadState;
+use crate::jailhouse::state::State;
+use crate::jailhouse::{hypercall_scan, report, trace};
 use crate::message::say;
 use hedrun_kvm::NativeExit;
 
 /// Where AMD's KVM leaves a CPU after a triple fault.
 const RESET_VECTOR: u64 = 0xffff_fff0;
-
-pub fn access(address: u64, bytes: &[u8], is_write: bool) -> Access {
-    let value = bytes.iter().rfold(0, |value, byte| value << 8 | u64::from(*byte));
-    Access { address, size: bytes.len(), written: is_write.then_some(value) }
-}
 
 impl Cpu<'_> {
     pub(super) fn serve(&mut self, state: &mut Locked<'_>, exit: NativeExit) -> Result<(), Error> {
@@ -47,8 +44,8 @@ impl Cpu<'_> {
             NativeExit::Memory { address, is_write } => self.serve_memory(state, address, is_write),
             NativeExit::Msr { index, written } => self.serve_msr(state, index, written),
             NativeExit::Halt => {
-                let seat = state.seat(self.id);
-                (seat.is_halted, seat.registers) = (true, Some(self.processor.state()));
+                let thread = &mut state.cpus[self.id];
+                (thread.is_halted, thread.registers) = (true, Some(self.processor.state()));
                 Ok(())
             }
             NativeExit::Interrupted => Ok(()),
@@ -140,8 +137,9 @@ impl Cpu<'_> {
 
     fn trace_exit(&self, state: &State, exit: NativeExit) {
         let verb = |is_write| if is_write { "writes" } else { "reads" };
-        let about =
-            |text: std::fmt::Arguments<'_>| trace::about(state, kind::VM_EXIT, self.id, text);
+        let about = |text: std::fmt::Arguments<'_>| {
+            trace::about(&state.view(), kind::VM_EXIT, self.id, text)
+        };
         match exit {
             NativeExit::Port { port, is_write, .. } => {
                 about(format_args!("{} port {port:#x}", verb(is_write)))
@@ -175,11 +173,11 @@ impl Cpu<'_> {
         let repeats =
             memory.instruction().is_some_and(|i| i.is_string_instruction() && i.has_rep_prefix());
         if after.rip == registers.rip && !repeats {
-            let mut code = vec![0; registers.rip.min(sites::RUN_UP as u64) as usize];
+            let mut code = vec![0; registers.rip.min(hypercall_scan::RUN_UP as u64) as usize];
             let start = registers.linear_rip().wrapping_sub(code.len() as u64);
             if memory.read(start, &mut code) == code.len() {
-                registers.rip -=
-                    sites::instruction_before(&code, registers.code_bits()).unwrap_or(0) as u64;
+                registers.rip -= hypercall_scan::instruction_before(&code, registers.code_bits())
+                    .unwrap_or(0) as u64;
             }
         }
         Ok(Some(registers))
@@ -194,14 +192,14 @@ impl Cpu<'_> {
         let shown = registers.unwrap_or_else(|| self.registers());
         state.board.console(report::fatal(violation, &shown).as_bytes());
         state.hypervisor.park(self.id, &mut state.board);
-        let seat = state.seat(self.id);
-        (seat.registers, seat.presence) = (Some(shown), Presence::Awake);
-        trace::about(state, kind::KILL, self.id, format_args!("is parked: {violation}"));
-        if state.reports.take() {
+        let thread = &mut state.cpus[self.id];
+        (thread.registers, thread.state) = (Some(shown), ThreadState::Awake);
+        trace::about(&state.view(), kind::KILL, self.id, format_args!("is parked: {violation}"));
+        if state.observer.reports_parking() {
             // The console may go to standard error as well, and its lines come first.
             self.machine.runtime.flush_output()?;
             say!("{}", report::parked(state, self.id, violation, registers));
         }
-        state.stop_for_debugger(self.machine, self.id, Cause::Signal(Signal::SIGSEGV))
+        state.stop_for_debugger(&self.machine.runtime, self.id, Cause::Signal(Signal::SIGSEGV))
     }
 }

@@ -6,22 +6,28 @@ use hypercall_engine::x86::{CpuState, gpr, vector};
 use super::{Cpu, Locked};
 use crate::debug::Memory;
 use crate::error::Error;
-use crate::jailhouse::manage::Caller;
-use crate::jailhouse::state::{Presence, State};
-use crate::jailhouse::{sites, trace};
+use crate::jailhouse::cpu_threads::ThreadState;
+use crate::jailhouse::manage::{self, Caller};
+use crate::jailhouse::state::State;
+use crate::jailhouse::{hypercall_scan, trace};
 
-const LENGTH: u64 = sites::LENGTH as u64;
+const LENGTH: u64 = hypercall_scan::LENGTH as u64;
 
-pub fn bytes_at(state: &State, cpu: CpuId, registers: CpuState, back: u64) -> [u8; sites::LENGTH] {
-    let mut bytes = [0; sites::LENGTH];
+pub fn bytes_at(
+    state: &State,
+    cpu: CpuId,
+    registers: CpuState,
+    back: u64,
+) -> [u8; hypercall_scan::LENGTH] {
+    let mut bytes = [0; hypercall_scan::LENGTH];
     state.linear(cpu, registers).read(registers.linear_rip().wrapping_sub(back), &mut bytes);
     bytes
 }
 
 /// A trap is known by its bytes, so a cell may move its code. RIP is at it or after it.
 pub fn is_at_trap(state: &State, cpu: CpuId, registers: CpuState, port: u16) -> bool {
-    let is_trap = |bytes: [u8; 3]| sites::is_trap(bytes) && u16::from(bytes[2]) == port;
-    [sites::VMCALL, sites::VMMCALL].map(u16::from).contains(&port)
+    let is_trap = |bytes: [u8; 3]| hypercall_scan::is_trap(bytes) && u16::from(bytes[2]) == port;
+    [hypercall_scan::VMCALL, hypercall_scan::VMMCALL].map(u16::from).contains(&port)
         && [LENGTH, 0].into_iter().any(|back| is_trap(bytes_at(state, cpu, registers, back)))
 }
 
@@ -50,16 +56,16 @@ impl Cpu<'_> {
         let result = match hypervisor.hypercall(self.id, &registers, board) {
             Served::Done(result) => result,
             Served::Manage(request) => {
-                let seat = state.seat(self.id);
-                (seat.registers, seat.presence) = (Some(registers), Presence::Managing);
+                let thread = &mut state.cpus[self.id];
+                (thread.registers, thread.state) = (Some(registers), ThreadState::Managing);
                 self.machine.runtime.changed.notify_all();
-                let result = self.machine.manage(state, Caller::Guest(self.id), request)?;
-                state.seat(self.id).presence = Presence::Awake;
+                let result = manage::call(self.machine, state, Caller::Guest(self.id), request)?;
+                state.cpus[self.id].state = ThreadState::Awake;
                 let Some(result) = result else { return Ok(()) };
                 result.map(|()| 0)
             }
         };
-        trace::hypercall(state, self.id, registers, began, result);
+        trace::hypercall(&state.view(), self.id, registers, began, result);
         let mut after = CpuState { rip: registers.rip.wrapping_add(LENGTH), ..registers };
         after.gpr[gpr::RAX] =
             result.map_or_else(|refusal| -(refusal.errno() as i64), i64::from) as u64;
@@ -69,11 +75,11 @@ impl Cpu<'_> {
 
     fn note_foreign_instruction(&self, state: &mut State, kind: u8) {
         let (used, vendor, own) = match (kind, state.hypervisor.platform().is_amd) {
-            (sites::VMCALL, true) => ("vmcall", "AMD", "vmmcall"),
-            (sites::VMMCALL, false) => ("vmmcall", "Intel", "vmcall"),
+            (hypercall_scan::VMCALL, true) => ("vmcall", "AMD", "vmmcall"),
+            (hypercall_scan::VMMCALL, false) => ("vmmcall", "Intel", "vmcall"),
             _ => return,
         };
-        if !std::mem::replace(&mut state.has_seen_foreign_call, true) {
+        if state.observer.is_first_foreign_call() {
             let cell = state.hypervisor.cell_of(self.id).to_string();
             state.warn(format_args!(
                 "{cell} calls with {used}. hedrun serves that, but on this {vendor} processor real \

@@ -18,9 +18,11 @@ use hypercall_engine::x86::rflags;
 use parking_lot::MutexGuard;
 use software::Software;
 
+use super::cpu_threads::ThreadState;
 use super::machine::Machine;
-use super::state::{Presence, State};
-use super::{Trapping, report, trace};
+use super::options::Trapping;
+use super::state::State;
+use super::trace;
 use crate::debug::trace::kind;
 use crate::error::{Context, Error};
 use crate::sandbox::Sandbox;
@@ -80,25 +82,25 @@ pub fn run(machine: &Machine, id: CpuId) -> Result<(), Error> {
         flushed: (0, 0),
     };
     while !machine.runtime.finish.is_reached() {
-        cpu.turn(&mut state)?;
+        cpu.advance(&mut state)?;
     }
-    state.seat(id).registers = Some(cpu.registers());
+    state.cpus[id].registers = Some(cpu.registers());
     Ok(())
 }
 
 fn sleep(machine: &Machine, state: &mut Locked<'_>, id: CpuId, at_most: Option<Duration>) {
-    state.seat(id).presence = Presence::Asleep(thread::current());
-    state.end_if_at_rest(&machine.runtime);
+    state.cpus[id].state = ThreadState::Asleep(thread::current());
+    state.end_if_blocked(&machine.runtime);
     machine.runtime.changed.notify_all();
     if !machine.runtime.finish.is_reached() {
         MutexGuard::unlocked(state, || at_most.map_or_else(thread::park, thread::park_timeout));
     }
-    state.seat(id).presence = Presence::Awake;
+    state.cpus[id].state = ThreadState::Awake;
 }
 
 impl Cpu<'_> {
     /// Does the next thing: starts, sleeps, or runs the cell up to one exit.
-    fn turn(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
+    fn advance(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
         let id = self.id;
         // What a kick is about shows in the state. It may have been the alarm's, a little early by
         // our clock or during a pause.
@@ -108,32 +110,34 @@ impl Cpu<'_> {
         if start::is_due(state, id) {
             return self.start(state);
         }
-        if std::mem::take(&mut state.seat(id).is_edited) {
-            let seat = state.seat(id);
-            self.set_registers(&seat.registers.unwrap_or_default())?;
-            self.processor.vcpu.set_fpu(&seat.fpu)?;
+        if std::mem::take(&mut state.cpus[id].is_edited) {
+            let thread = &mut state.cpus[id];
+            self.set_registers(&thread.registers.unwrap_or_default())?;
+            self.processor.vcpu.set_fpu(&thread.fpu)?;
         }
         let now = state.board.pause.uptime();
         state.board.apic(id).advance(now);
         let (pending, deadline) =
             (state.board.apic(id).pending(), state.board.apic(id).next_deadline());
         if !state.hypervisor.may_run(id) || state.board.pause.stops(id) {
-            return self.rest(state, None);
+            return self.idle(state, None);
         }
-        let was_halted = state.seat(id).is_halted;
+        let was_halted = state.cpus[id].is_halted;
         if was_halted {
-            let listens = self.registers().rflags & rflags::IF != 0;
-            if !listens || pending.is_none() {
-                return self
-                    .rest(state, deadline.filter(|_| listens).map(|at| at.saturating_sub(now)));
+            let interrupts_enabled = self.registers().rflags & rflags::IF != 0;
+            if !interrupts_enabled || pending.is_none() {
+                return self.idle(
+                    state,
+                    deadline.filter(|_| interrupts_enabled).map(|at| at.saturating_sub(now)),
+                );
             }
-            state.seat(id).is_halted = false;
+            state.cpus[id].is_halted = false;
         }
 
         self.set_alarm(state, now)?;
         let debugger_steps = state.debugger.as_ref().is_some_and(|debugger| debugger.steps(id));
-        let must_see = debugger_steps || self.machine.trapping == Trapping::Step;
-        if must_see
+        let must_interpret = debugger_steps || self.machine.trapping == Trapping::Step;
+        if must_interpret
             || self
                 .software
                 .as_ref()
@@ -149,7 +153,7 @@ impl Cpu<'_> {
     fn enter(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
         let class = state.board.apic(self.id).task_priority_class();
         *self.processor.cr8() = class.into();
-        state.seat(self.id).presence = Presence::InCell(self.kicker);
+        state.cpus[self.id].state = ThreadState::InCell(self.kicker);
         let exit = MutexGuard::unlocked(state, || self.processor.run())?;
         if *self.processor.cr8() != u64::from(class) {
             state.board.apic(self.id).set_task_priority_class(*self.processor.cr8() as u8);
@@ -158,7 +162,7 @@ impl Cpu<'_> {
     }
 
     /// Sleeps until something changes, with the registers where others can see them.
-    fn rest(&mut self, state: &mut Locked<'_>, at_most: Option<Duration>) -> Result<(), Error> {
+    fn idle(&mut self, state: &mut Locked<'_>, at_most: Option<Duration>) -> Result<(), Error> {
         if !self.finish_access(state)? {
             self.publish_registers(state)?;
             sleep(self.machine, state, self.id, at_most);
@@ -169,23 +173,23 @@ impl Cpu<'_> {
     fn publish_registers(&mut self, state: &mut State) -> Result<(), Error> {
         let has_failed = state.hypervisor.cpus()[&self.id].activity == Activity::Failed;
         if state.debugger.is_some() {
-            state.seat(self.id).fpu = self.processor.vcpu.fpu()?;
+            state.cpus[self.id].fpu = self.processor.vcpu.fpu()?;
         }
         // Those at the violation tell more.
         if !has_failed {
-            state.seat(self.id).registers = Some(self.registers());
+            state.cpus[self.id].registers = Some(self.registers());
         }
         Ok(())
     }
 
     /// Returns whether there was an access to finish. If so, the state may have changed meanwhile.
     fn finish_access(&mut self, state: &mut Locked<'_>) -> Result<bool, Error> {
-        let mut was_amid = false;
+        let mut had_access = false;
         while let Some(exit) = self.processor.finish_access()? {
-            was_amid = true;
+            had_access = true;
             self.serve(state, exit)?;
         }
-        Ok(was_amid)
+        Ok(had_access)
     }
 
     fn offer_interrupt(&mut self, state: &mut State) -> Result<(), Error> {
@@ -200,7 +204,12 @@ impl Cpu<'_> {
 
     fn acknowledge(&self, state: &mut State) -> Option<u8> {
         let vector = state.board.apic(self.id).acknowledge()?;
-        trace::about(state, kind::INTERRUPT, self.id, format_args!("takes vector {vector:#x}"));
+        trace::about(
+            &state.view(),
+            kind::INTERRUPT,
+            self.id,
+            format_args!("takes vector {vector:#x}"),
+        );
         Some(vector)
     }
 
@@ -211,7 +220,7 @@ impl Cpu<'_> {
             let has_ended =
                 matches!(claim, CellState::SHUT_DOWN | CellState::FAILED | CellState::ABI_MISMATCH);
             if has_ended && self.follow.1 {
-                self.machine.runtime.finish.end(Ok(report::verdict(state)));
+                self.machine.runtime.finish.end(Ok(state.final_ending()));
             }
             self.follow = (now + FOLLOW_PERIOD, has_ended);
         }
@@ -227,16 +236,17 @@ impl Cpu<'_> {
 
     /// To be called after each call into the hypervisor. It may release the lock for a while.
     fn apply_pending(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
-        let revision = state.revision;
+        let revision = state.revision();
         state.apply_pending(&self.machine.runtime)?;
         let written =
             (state.board.devices.pc().output_counts().console, state.board.console.written);
         if std::mem::replace(&mut self.flushed, written) != written {
             MutexGuard::unlocked(state, || self.machine.runtime.flush_output())?;
         }
-        if state.revision != revision {
+        if state.revision() != revision {
             // The sender of an INIT goes on once its target has stopped.
-            let waits = |state: &State| state.hypervisor.may_run(self.id) && state.has_stragglers();
+            let waits =
+                |state: &State| state.hypervisor.may_run(self.id) && state.has_stopping_cpus();
             self.machine.runtime.wait_while(state, waits);
         }
         Ok(())

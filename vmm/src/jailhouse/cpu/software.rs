@@ -14,8 +14,10 @@ use super::hypercall::bytes_at;
 use super::{Cpu, Locked};
 use crate::debug::gdb::{Cause, Signal};
 use crate::error::Error;
-use crate::jailhouse::state::{Presence, State};
-use crate::jailhouse::{Trapping, sites};
+use crate::jailhouse::cpu_threads::ThreadState;
+use crate::jailhouse::hypercall_scan;
+use crate::jailhouse::options::Trapping;
+use crate::jailhouse::state::State;
 use hedrun_x86::host_features;
 use hedrun_x86::interpreter::{self, Stop};
 
@@ -47,7 +49,7 @@ impl Cpu<'_> {
         Ok(())
     }
 
-    /// Takes the state out of KVM, if it is there. Not amid an access.
+    /// Takes the state out of KVM, if it is there. Not in the middle of an access.
     fn vmcs(&mut self, state: &State) -> Result<&mut Vmcs, Error> {
         let software = match self.software.take() {
             Some(software) => software,
@@ -104,12 +106,13 @@ impl Cpu<'_> {
 
     /// Takes an interrupt or runs an instruction, and tells gdb what it wants to hear of that.
     pub(super) fn step(&mut self, state: &mut Locked<'_>, was_halted: bool) -> Result<(), Error> {
-        state.seat(self.id).presence = Presence::Awake;
+        state.cpus[self.id].state = ThreadState::Awake;
         let is_stepped = state.debugger.as_ref().is_some_and(|gdb| gdb.step == Some(self.id));
         let Vmcs { cpu, injection, .. } = *self.vmcs(state)?;
-        let listens = cpu.rflags & rflags::IF != 0 && cpu.blocking & blocking::SHADOW == 0;
+        let interrupts_enabled =
+            cpu.rflags & rflags::IF != 0 && cpu.blocking & blocking::SHADOW == 0;
         // gdb's step is about the next instruction, not about a handler.
-        if listens
+        if interrupts_enabled
             && !injection.is_valid()
             && (was_halted || !is_stepped)
             && let Some(vector) = self.acknowledge(state)
@@ -123,7 +126,11 @@ impl Cpu<'_> {
             if let Some(&kind) =
                 debugger.points.breakpoints.get(&cpu.linear_rip()).filter(|_| !is_stepped)
             {
-                return state.stop_for_debugger(self.machine, self.id, Cause::Breakpoint(kind));
+                return state.stop_for_debugger(
+                    &self.machine.runtime,
+                    self.id,
+                    Cause::Breakpoint(kind),
+                );
             }
             if !debugger.points.watchpoints.is_empty() {
                 let instruction = state.linear(self.id, cpu).instruction();
@@ -131,11 +138,13 @@ impl Cpu<'_> {
             }
         }
         let looks = runs_instruction && self.machine.trapping == Trapping::Step;
-        match looks.then(|| sites::original(bytes_at(state, self.id, cpu, 0))).flatten() {
+        match looks.then(|| hypercall_scan::original(bytes_at(state, self.id, cpu, 0))).flatten() {
             Some(kind) => self.hypercall(state, cpu, kind)?,
             None => self.interpret(state)?,
         }
-        cause.map_or(Ok(()), |cause| state.stop_for_debugger(self.machine, self.id, cause))?;
+        cause.map_or(Ok(()), |cause| {
+            state.stop_for_debugger(&self.machine.runtime, self.id, cause)
+        })?;
         MutexGuard::bump(state);
         Ok(())
     }
@@ -181,7 +190,7 @@ impl Cpu<'_> {
         let edx_eax = cpu.gpr[RDX] << 32 | u64::from(leaf);
         let mut is_done = true;
         match exit.reason {
-            Reason::Vmcall => return self.hypercall(state, cpu, sites::VMCALL).map(Ok),
+            Reason::Vmcall => return self.hypercall(state, cpu, hypercall_scan::VMCALL).map(Ok),
             Reason::Port => {
                 return self.hypercall(state, cpu, (exit.qualification >> 16) as u8).map(Ok);
             }
@@ -237,8 +246,8 @@ impl Cpu<'_> {
         cpu.blocking &= !blocking::SHADOW;
         self.vmcs(state)?.cpu = cpu;
         if exit.reason == Reason::Hlt {
-            let seat = state.seat(self.id);
-            (seat.is_halted, seat.registers) = (true, Some(cpu));
+            let thread = &mut state.cpus[self.id];
+            (thread.is_halted, thread.registers) = (true, Some(cpu));
         }
         Ok(Ok(()))
     }

@@ -6,8 +6,9 @@ use hypercall_engine::x86::{CpuState, DescriptorTable, Segment, cpuid, cr0, msr,
 
 use super::{Cpu, Locked};
 use crate::error::Error;
+use crate::jailhouse::cpu_threads::ThreadState;
 use crate::jailhouse::machine::Machine;
-use crate::jailhouse::state::{Presence, State};
+use crate::jailhouse::state::State;
 use hedrun_kvm::{Identity, NativeCpu};
 
 const CR0_AT_START: u64 = cr0::CD | cr0::NW | cr0::ET;
@@ -25,7 +26,7 @@ pub fn is_due(state: &State, id: CpuId) -> bool {
 pub fn new_processor(machine: &Machine, state: &mut State, id: CpuId) -> Result<NativeCpu, Error> {
     let hypervisor_bit = !state.hypervisor.cell_of(id).is_root();
     let identity = Identity { hypervisor_leaves: &LEAVES, hypervisor_bit };
-    Ok(NativeCpu::new(&state.vm_of(id, machine)?, id.0, &identity)?)
+    Ok(NativeCpu::new(&state.vm_of(id, &machine.host)?, id.0, &identity)?)
 }
 
 fn real_mode(start: Start) -> CpuState {
@@ -52,14 +53,14 @@ impl Cpu<'_> {
         if self.finish_access(state)? {
             return Ok(());
         }
-        let vm = state.vm_of(self.id, self.machine)?;
+        let vm = state.vm_of(self.id, &self.machine.host)?;
         if !self.processor.belongs_to(&vm) {
             let new = match self.in_root.take_if(|kept| kept.belongs_to(&vm)) {
                 Some(kept) => kept,
                 None => new_processor(self.machine, state, self.id)?,
             };
             let old = std::mem::replace(&mut self.processor, new);
-            if state.spaces.get(&CellId::ROOT).is_some_and(|root| old.belongs_to(&root.vm)) {
+            if state.spaces.vm(CellId::ROOT).is_some_and(|root| old.belongs_to(root)) {
                 self.in_root = Some(old);
             }
         }
@@ -70,8 +71,8 @@ impl Cpu<'_> {
             self.processor.vcpu.set_msrs(&[(msr::PAT, msr::PAT_AT_RESET)])?;
         }
         state.board.apic(self.id).silence();
-        let seat = state.seat(self.id);
-        (seat.is_halted, seat.is_edited, seat.presence) = (false, false, Presence::Awake);
+        let thread = &mut state.cpus[self.id];
+        (thread.is_halted, thread.is_edited, thread.state) = (false, false, ThreadState::Awake);
         self.machine.runtime.changed.notify_all();
         Ok(())
     }

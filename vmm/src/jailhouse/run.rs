@@ -1,0 +1,120 @@
+//! Putting a machine together, running it and reporting on its end.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hedrun_devices::{Config, Pc};
+use hypercall_engine::jailhouse::{CpuId, Hypervisor, Platform};
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use super::board::Board;
+use super::console::Console;
+use super::error::CellError;
+use super::machine::Machine;
+use super::options::{Boot, Options};
+use super::state::State;
+use super::{control, cpu, driver, report};
+use crate::console::Output;
+use crate::debug::control::Answer;
+use crate::ending::{Ending, Finish};
+use crate::error::{Context, Error};
+use crate::message::say;
+use crate::runtime::{self, EventSources, Runtime, Servers};
+use crate::seccomp::{Needs, confine};
+use crate::tsc::Tsc;
+use hedrun_kvm::{Host, Vm};
+
+const APIC_KHZ: u32 = 1_000_000;
+
+/// Runs a machine to its end, and reports on standard error what there is to say about that.
+pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
+    let machine = Arc::new(build(&mut options, finish)?);
+    let booted = match options.boot {
+        Boot::Idle => Ok(()),
+        Boot::Root(item) => driver::boot_root(&machine, item),
+        Boot::Cell(config, payload) => driver::boot_cell(&machine, *config, payload),
+    };
+    booted.and_then(|()| machine.runtime.flush_output())?;
+    let servers = Servers::bind(options.gdb.as_ref(), options.control.as_deref())?;
+    if options.seccomp {
+        confine(Needs { files: options.control.is_some(), ..servers.needs() })?;
+    }
+
+    let Options { serial_input: console_input, timeout, termination, .. } = options;
+    let sources = EventSources { console_input, timeout, termination };
+    let cpus: Vec<_> = machine.state.lock().cpus.ids().collect();
+    let ending = runtime::run(&machine, servers, sources, |threads| {
+        cpus.into_iter().try_for_each(|id| {
+            threads.spawn(format!("cpu{}", id.0), &machine, move |machine| cpu::run(machine, id))
+        })
+    })?;
+    if let Some(mut state) = machine.state.try_lock() {
+        report::ending(&mut state, ending).iter().for_each(|text| say!("{text}"));
+    }
+    Ok(ending)
+}
+
+fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
+    let host = Arc::new(Host::open()?);
+    let probe = Vm::new(Arc::clone(&host))?.create_vcpu(0)?;
+    let tsc = Tsc::starting_now(probe.tsc_khz()?);
+
+    let serial = options.serial_output.try_clone().cannot("use standard output")?;
+    let serial = Output::new(serial, options.until.clone());
+    let console = options.console.take();
+    let console =
+        console.map(|(file, escapes)| (Output::new(file, options.until.clone()), escapes));
+    let sink = |(output, escapes): &(Output, bool)| {
+        (Box::new(output.sink()) as Box<dyn Write + Send>, *escapes)
+    };
+    let cpus = options.system.root.cpus().last().unwrap_or(0).min(CpuId::HIGHEST.into()) as u8 + 1;
+    let config = Config { cpus, boot_time: SystemTime::now(), ..Config::default() };
+    let mut pc = Pc::new(config, Box::new(serial.sink()), Box::new(io::sink()));
+    pc.leave_end_of_interrupt_to_cpus();
+    let mut board = Board::new(pc, Console::new(console.as_ref().map(sink)), tsc, &options.system)?;
+    let platform = Platform {
+        tsc_khz: tsc.khz,
+        apic_khz: APIC_KHZ,
+        x2apic: options.x2apic,
+        is_amd: !host.is_intel(),
+        address_bits: host.physical_address_bits(),
+    };
+    let hypervisor =
+        Hypervisor::new(options.system.clone(), platform, &mut board).map_err(CellError::System)?;
+    for &cpu in hypervisor.cpus().keys() {
+        board.add_apic(cpu, hypervisor.platform().apic_khz);
+    }
+
+    let follows_cell = matches!(options.boot, Boot::Cell(..)) && options.control.is_none();
+    let ends_when_blocked = follows_cell || matches!(options.boot, Boot::Root(_));
+    let state =
+        State::new(hypervisor, board, std::mem::take(&mut options.symbols), ends_when_blocked);
+    let serial = (serial, "write the cells' serial output");
+    let console = console.map(|(output, _)| (output, "write the hypervisor's console"));
+    Ok(Machine {
+        state: Mutex::new(state),
+        runtime: Runtime::new(finish, [serial].into_iter().chain(console))?,
+        host,
+        trapping: options.trapping,
+        follows_cell,
+        _probe: probe,
+    })
+}
+
+impl runtime::Machine for Machine {
+    type State = State;
+
+    fn runtime(&self) -> &Runtime {
+        &self.runtime
+    }
+
+    fn state(&self) -> &Mutex<State> {
+        &self.state
+    }
+
+    fn answer(&self, request: Value) -> Answer {
+        control::answer(self, request)
+    }
+}
