@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use hypercall_engine::x86::sreg::CS;
 use hypercall_engine::x86::{
-    CpuState, DescriptorTable, Msrs, Segment, cr0, cr4, efer, gpr, rflags, vector,
+    CpuState, DescriptorTable, Msrs, Segment, cr0, cr4, efer, gpr, msr, rflags, vector,
 };
 use iced_x86::{Encoder, Instruction, OpKind, Register};
 
 use crate::error::{Context, Error};
-use hedrun_kvm::{GuestCpu, GuestExit, Host, KvmError, Vm};
-use hedrun_memory::Ram;
+use hedrun_kvm::{Exit, Host, KvmError, Vcpu, Vm};
+use hedrun_memory::{GuestPhysical, Ram};
 use hedrun_x86::protection::hides_protection_fault;
 use hedrun_x86::{Job, Operand};
 
@@ -67,7 +67,7 @@ impl Placed for Operand {
 
 pub struct Sandbox {
     /// Its FPU is the one that jobs work on.
-    pub cpu: GuestCpu,
+    pub cpu: Vcpu,
     ram: Ram,
     user_mode: CpuState,
     encoder: Encoder,
@@ -83,10 +83,9 @@ impl Sandbox {
         write_tables(&ram);
         let (user_mode, hides_faults) = (user_mode(host.xcr0()), !host.has_virtualization());
         let vm = Vm::new(host)?;
-        for region in ram.regions() {
-            vm.map(region)?;
-        }
-        let mut cpu = GuestCpu::new(vm.create_vcpu(0)?)?;
+        vm.map_identity(&ram)?;
+        let mut cpu = Vcpu::new(&vm, 0)?;
+        cpu.set_up_deferred_transfer()?;
         cpu.load(&user_mode)?;
         Ok(Self { cpu, ram, user_mode, encoder: Encoder::new(64), code: Vec::new(), hides_faults })
     }
@@ -129,8 +128,8 @@ impl Sandbox {
         let exit = self.cpu.run_through_kicks()?;
         self.cpu.save_registers(&mut state);
         match exit {
-            GuestExit::MmioWrite { address: DOORBELL, .. } => {}
-            GuestExit::Halt if (STUBS + 1..=STUBS + EXCEPTIONS).contains(&state.rip) => {
+            Exit::MmioWrite { address: GuestPhysical(DOORBELL) } => {}
+            Exit::Halt if (STUBS + 1..=STUBS + EXCEPTIONS).contains(&state.rip) => {
                 self.cpu.load_mode(&self.user_mode);
                 let address = job.operand.as_ref().map(|operand| operand.address());
                 let is_hidden =
@@ -141,7 +140,7 @@ impl Sandbox {
                 }));
             }
             // KVM has tried to emulate what the processor took for undefined.
-            GuestExit::EmulationFailed => return Ok(Err(vector::UD)),
+            Exit::EmulationFailed | Exit::InternalError => return Ok(Err(vector::UD)),
             other => return Err(KvmError::UnexpectedExit(format!("{other:?} in a single step"))),
         }
         if implicit {
@@ -226,7 +225,7 @@ fn user_mode(xcr0: u64) -> CpuState {
         cr4: cr4::PAE | cr4::OSFXSR | cr4::OSXMMEXCPT | cr4::OSXSAVE,
         efer: efer::LME | efer::LMA,
         xcr0,
-        msrs: Msrs { pat: 0x0007_0406_0007_0406, ..Msrs::default() },
+        msrs: Msrs { pat: msr::PAT_AT_RESET, ..Msrs::default() },
         ..CpuState::default()
     }
 }

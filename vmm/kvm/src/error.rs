@@ -4,8 +4,10 @@ use std::io;
 
 use thiserror::Error;
 
-use super::DEVICE;
+/// The file through which KVM is reached.
+pub const DEVICE: &str = "/dev/kvm";
 
+/// A failure of the host. Its text names the cause, and the fix where one is known.
 #[derive(Debug, Error)]
 pub enum KvmError {
     #[error("cannot open {DEVICE}: {source}. {}", advice(source))]

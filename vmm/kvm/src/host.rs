@@ -3,6 +3,11 @@
 use std::arch::x86_64::__cpuid;
 use std::path::Path;
 
+use hedrun_memory::GuestPhysical;
+use hypercall_engine::x86::cpuid::{
+    extended_ecx, extended_edx, features_ecx, leaf, structured_ebx,
+};
+use hypercall_engine::x86::xcr0;
 use kvm_bindings::{
     CpuId, KVM_CAP_IMMEDIATE_EXIT, KVM_CAP_SYNC_REGS, KVM_CAP_VCPU_ATTRIBUTES, KVM_CAP_XCRS,
     KVM_CAP_XSAVE, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2,
@@ -12,8 +17,6 @@ use kvm_ioctls::Kvm;
 use super::error::{KvmError, cannot};
 use hedrun_x86::XSAVE_COMPONENTS;
 
-pub const DEVICE: &str = "/dev/kvm";
-
 const REQUIRED: [(u32, &str); 5] = [
     (KVM_CAP_SYNC_REGS, "KVM_CAP_SYNC_REGS"),
     (KVM_CAP_IMMEDIATE_EXIT, "KVM_CAP_IMMEDIATE_EXIT"),
@@ -22,17 +25,20 @@ const REQUIRED: [(u32, &str); 5] = [
     (KVM_CAP_VCPU_ATTRIBUTES, "KVM_CAP_VCPU_ATTRIBUTES"),
 ];
 
+/// An open KVM with every capability that hedrun needs, on a processor with XSAVE and FSGSBASE.
 pub struct Host {
     pub(super) kvm: Kvm,
     pub(super) cpuid: CpuId,
     xsave_components: u64,
+    is_intel: bool,
     has_virtualization: bool,
     has_nested_paging: bool,
 }
 
 fn detect_virtualization() -> bool {
     !Path::new("/sys/module/kvm_pvm").exists()
-        && (__cpuid(1).ecx & 1 << 5 != 0 || __cpuid(0x8000_0001).ecx & 1 << 2 != 0)
+        && (__cpuid(leaf::FEATURES).ecx & features_ecx::VMX != 0
+            || __cpuid(leaf::EXTENDED_FEATURES).ecx & extended_ecx::SVM != 0)
 }
 
 fn detect_nested_paging() -> bool {
@@ -44,6 +50,7 @@ fn detect_nested_paging() -> bool {
 }
 
 impl Host {
+    /// The error names what is missing.
     pub fn open() -> Result<Self, KvmError> {
         let kvm = Kvm::new().map_err(|source| KvmError::Open { source: source.into() })?;
         for (number, capability) in REQUIRED {
@@ -54,7 +61,10 @@ impl Host {
         let cpuid =
             kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES).map_err(cannot("list CPU features"))?;
         // kvm_pvm lists neither of these, though it lets guests use both.
-        let features = [(__cpuid(1).ecx & 1 << 26, "XSAVE"), (__cpuid(7).ebx & 1, "FSGSBASE")];
+        let features = [
+            (__cpuid(leaf::FEATURES).ecx & features_ecx::XSAVE, "XSAVE"),
+            (__cpuid(leaf::STRUCTURED_FEATURES).ebx & structured_ebx::FSGSBASE, "FSGSBASE"),
+        ];
         match features.into_iter().find(|(bit, _)| *bit == 0) {
             Some((_, feature)) => Err(KvmError::CpuLacks { feature }),
             None => {
@@ -62,11 +72,16 @@ impl Host {
                     kvm,
                     cpuid,
                     xsave_components: 0,
+                    is_intel: false,
                     has_virtualization: detect_virtualization(),
                     has_nested_paging: detect_nested_paging(),
                 };
                 Ok(Self {
-                    xsave_components: (host.leaf(0xd).eax & XSAVE_COMPONENTS).into(),
+                    xsave_components: (host.leaf(leaf::XSAVE).eax & XSAVE_COMPONENTS).into(),
+                    is_intel: !matches!(
+                        &host.leaf(leaf::VENDOR).ebx.to_le_bytes(),
+                        b"Auth" | b"Hygo"
+                    ),
                     ..host
                 })
             }
@@ -78,8 +93,8 @@ impl Host {
         let mut cpuid = self.cpuid.clone();
         for entry in cpuid.as_mut_slice() {
             match entry.function {
-                1 => entry.ebx = entry.ebx & 0x00ff_ffff | u32::from(apic_id) << 24,
-                0xb | 0x1f => entry.edx = apic_id.into(),
+                leaf::FEATURES => entry.ebx = entry.ebx & 0x00ff_ffff | u32::from(apic_id) << 24,
+                leaf::TOPOLOGY | leaf::TOPOLOGY_V2 => entry.edx = apic_id.into(),
                 _ => {}
             }
         }
@@ -94,7 +109,7 @@ impl Host {
 
     /// Or another maker whose processors have VMX.
     pub fn is_intel(&self) -> bool {
-        !matches!(&self.leaf(0).ebx.to_le_bytes(), b"Auth" | b"Hygo")
+        self.is_intel
     }
 
     /// VMX or SVM. Without them, kvm_pvm runs 64-bit ring 3 on the processor and interprets the rest.
@@ -108,22 +123,23 @@ impl Host {
     }
 
     /// A guest-physical address that this host has, and from which on vCPUs get no slots.
-    pub fn vacant_address(&self) -> u64 {
-        1 << (self.physical_address_bits().min(46) - 1)
+    pub fn vacant_address(&self) -> GuestPhysical {
+        GuestPhysical(1 << (self.physical_address_bits().min(46) - 1))
     }
 
     /// If not, `rdtscp` tells a guest the number of the host's core.
     pub fn virtualizes_tsc_aux(&self) -> bool {
-        self.leaf(0x8000_0001).edx & 1 << 27 != 0
+        self.leaf(leaf::EXTENDED_FEATURES).edx & extended_edx::RDTSCP != 0
     }
 
+    /// In one VM.
     pub fn max_vcpus(&self) -> usize {
         self.kvm.get_max_vcpus()
     }
 
     /// The state components of a guest's XCR0: x87, SSE, AVX and AVX-512, as far as they exist.
     pub fn xcr0(&self) -> u64 {
-        self.xsave_components & 0xe7
+        self.xsave_components & (xcr0::X87 | xcr0::SSE | xcr0::AVX | xcr0::AVX512)
     }
 
     /// Those that KVM accepts in a vCPU's state.
@@ -131,7 +147,8 @@ impl Host {
         self.xsave_components
     }
 
+    /// The width of the physical addresses that a guest can have.
     pub fn physical_address_bits(&self) -> u32 {
-        self.leaf(0x8000_0008).eax & 0xff
+        self.leaf(leaf::ADDRESS_SIZES).eax & 0xff
     }
 }

@@ -68,12 +68,14 @@ pub fn wait_for_kick() {
     }
 }
 
+/// Ends one thread's run, or its next one, from any thread.
 #[derive(Clone, Copy, Debug)]
 pub struct Kicker {
     thread: libc::pid_t,
 }
 
 impl Kicker {
+    /// Installs the handler of `SIGRTMIN` for the process, and unblocks it for this thread.
     pub fn for_this_thread() -> io::Result<Self> {
         register_signal_handler(SIGRTMIN(), on_kick)?;
         // The mask is inherited from whatever started hedrun.
@@ -92,6 +94,7 @@ impl Kicker {
 pub struct Alarm(libc::timer_t);
 
 impl Alarm {
+    /// It is off until it is set.
     pub fn new(kicker: Kicker) -> io::Result<Self> {
         // SAFETY: all zeroes are a valid `sigevent`.
         let mut event: libc::sigevent = unsafe { mem::zeroed() };

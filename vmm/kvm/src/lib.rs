@@ -1,30 +1,36 @@
 //! The only crate that names a KVM type.
 //!
+//! A [`Host`] makes [`Vm`]s, which run [`Vcpu`]s. Each vCPU is set up once, for one kind of guest:
+//!
+//! | Setup | Guest | Its state goes in with |
+//! |---|---|---|
+//! | [`Vcpu::set_up_user_mode`] | Hedron's ECs, in 64-bit ring 3 | [`Vcpu::load_user_registers`] |
+//! | [`Vcpu::set_up_deferred_transfer`] | the guest of a Hedron vCPU | [`Vcpu::load`] |
+//! | [`Vcpu::set_up_bare_metal`] | a Jailhouse cell | [`Vcpu::load_now`] |
+//!
 //! This crate is internal to hedrun. Any release may change it.
 
 #![expect(unsafe_code, reason = "KVM is reached through ioctls and shared memory")]
 
+mod convert;
+mod cpuid;
 mod error;
 mod exit;
-mod guest_cpu;
-mod guest_state;
-mod handover;
 mod host;
 mod kick;
-mod native_cpu;
 mod port_queue;
+mod run;
+mod transfer;
 mod user_mode;
 mod vcpu;
 mod vm;
 
-pub use error::KvmError;
+pub use cpuid::{CpuidLeaf, Identity};
+pub use error::{DEVICE, KvmError};
 pub use exit::Exit;
-pub use guest_cpu::{CpuidLeaf, GuestCpu, GuestExit};
-use hedrun_x86::FpuState;
-pub use host::{DEVICE, Host};
+pub use host::Host;
 pub use kick::{Alarm, Kicker, is_kicked, take_kick, wait_for_kick};
-pub use native_cpu::{Identity, NativeCpu, NativeExit};
 pub use port_queue::PortQueue;
-pub use user_mode::{UserModeCpu, UserModeLayout};
+pub use user_mode::UserModeLayout;
 pub use vcpu::Vcpu;
-pub use vm::Vm;
+pub use vm::{Slot, Vm};

@@ -8,8 +8,8 @@ use kvm_bindings::{KVM_COALESCED_MMIO_PAGE_OFFSET, kvm_coalesced_mmio, kvm_coale
 use kvm_ioctls::IoEventAddress;
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 
-use super::Vcpu;
 use super::error::{KvmError, cannot};
+use super::vcpu::Vcpu;
 
 const PAGE: usize = 4096;
 const FIRST: usize = std::mem::offset_of!(kvm_coalesced_mmio_ring, first);
@@ -41,11 +41,12 @@ impl PortQueue {
         self.0.get_atomic_ref(offset).expect("the offset is aligned and within the page")
     }
 
+    /// Any thread may ask.
     pub fn is_empty(&self) -> bool {
         self.word(FIRST).load(Ordering::Relaxed) == self.word(LAST).load(Ordering::Acquire)
     }
 
-    /// One thread at a time.
+    /// The oldest byte. One thread at a time.
     pub fn pop(&self) -> Option<u8> {
         (!self.is_empty()).then(|| {
             let index = self.word(FIRST).load(Ordering::Relaxed);

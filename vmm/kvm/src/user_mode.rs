@@ -3,26 +3,19 @@
 //! Registers travel through the vCPU's shared page, so an exit and an entry cost one ioctl.
 
 use hypercall_engine::hedron::abi::Registers;
+use hypercall_engine::x86::{cr0, cr4, efer, msr, rflags};
 use kvm_bindings::{kvm_dtable, kvm_regs, kvm_segment, kvm_sregs};
 use kvm_ioctls::SyncReg;
 
-use super::Vcpu;
 use super::error::{KvmError, cannot};
+use super::vcpu::Vcpu;
 
-/// PE, MP, ET, NE, WP and PG.
-const CR0: u64 = 0x8001_0033;
-/// PAE, OSFXSR, OSXMMEXCPT, FSGSBASE and OSXSAVE. SMEP is off, since ring 0 runs the user-visible
-/// syscall stub.
-const CR4: u64 = 0x5_0620;
-/// SCE, LME, LMA and NXE.
-const EFER: u64 = 0xd01;
-
-const MSR_STAR: u32 = 0xc000_0081;
-const MSR_LSTAR: u32 = 0xc000_0082;
-const MSR_SFMASK: u32 = 0xc000_0084;
-const MSR_TSC_AUX: u32 = 0xc000_0103;
-/// TF, DF, NT and AC. Not IF: no interrupt ever comes, and on kvm_pvm no stub could set it again.
-const SYSCALL_CLEARS: u64 = 0x4_4500;
+const CR0: u64 = cr0::PE | cr0::MP | cr0::ET | cr0::NE | cr0::WP | cr0::PG;
+/// SMEP is off, since ring 0 runs the user-visible syscall stub.
+const CR4: u64 = cr4::PAE | cr4::OSFXSR | cr4::OSXMMEXCPT | cr4::FSGSBASE | cr4::OSXSAVE;
+const EFER: u64 = efer::SCE | efer::LME | efer::LMA | efer::NXE;
+/// Not IF: no interrupt ever comes, and on kvm_pvm no stub could set it again.
+const SYSCALL_CLEARS: u64 = rflags::TF | rflags::DF | rflags::NT | rflags::AC;
 
 /// Where the processor finds its tables. Each is a linear address and a limit.
 pub struct UserModeLayout {
@@ -32,12 +25,6 @@ pub struct UserModeLayout {
     pub tss_selector: u16,
     pub kernel_cs: u16,
     pub syscall_entry: u64,
-}
-
-pub struct UserModeCpu {
-    pub vcpu: Vcpu,
-    tss_type: u8,
-    syscall_entry: u64,
 }
 
 /// Copies the registers that `kvm_regs` and [`Registers`] share.
@@ -65,13 +52,12 @@ fn ring3_segment(selector: u16, code: bool) -> kvm_segment {
     }
 }
 
-impl UserModeCpu {
-    /// `rdtscp` will return `number`, except on kvm_pvm.
-    pub fn new(mut vcpu: Vcpu, number: u16, layout: &UserModeLayout) -> Result<Self, KvmError> {
+impl Vcpu {
+    /// Enters 64-bit ring 3 with these tables and the host's TSC. `rdtscp` will return the vCPU's
+    /// id, except on kvm_pvm. Only before the first run.
+    pub fn set_up_user_mode(&mut self, layout: &UserModeLayout) -> Result<(), KvmError> {
         let table = |(base, limit)| kvm_dtable { base, limit, ..Default::default() };
         let data = ring3_segment(Registers::USER_SS, false);
-        // Intel wants the TSS marked as busy. AMD does not, and QEMU's then denies all ports.
-        let tss_type = if vcpu.vm.host.is_intel() { 0xb } else { 9 };
         let sregs = kvm_sregs {
             cs: ring3_segment(Registers::NEW_THREAD_CS, true),
             ss: data,
@@ -84,7 +70,7 @@ impl UserModeCpu {
                 base: layout.tss.0,
                 limit: layout.tss.1,
                 selector: layout.tss_selector,
-                type_: tss_type,
+                type_: self.tss_type(),
                 present: 1,
                 ..Default::default()
             },
@@ -93,43 +79,50 @@ impl UserModeCpu {
             cr0: CR0,
             cr4: CR4,
             efer: EFER,
-            ..vcpu.fd.get_sregs().map_err(cannot("read system registers"))?
+            ..self.fd.get_sregs().map_err(cannot("read system registers"))?
         };
-        vcpu.fd.set_sregs(&sregs).map_err(cannot("enter long mode"))?;
-        vcpu.set_msrs(&[
+        self.fd.set_sregs(&sregs).map_err(cannot("enter long mode"))?;
+        self.set_msrs(&[
             (
-                MSR_STAR,
+                msr::STAR,
                 u64::from(Registers::NEW_THREAD_CS) << 48 | u64::from(layout.kernel_cs) << 32,
             ),
-            (MSR_LSTAR, layout.syscall_entry),
-            (MSR_SFMASK, SYSCALL_CLEARS),
+            (msr::LSTAR, layout.syscall_entry),
+            (msr::FMASK, SYSCALL_CLEARS),
         ])?;
-        if vcpu.vm.host.virtualizes_tsc_aux() {
-            vcpu.set_msrs(&[(MSR_TSC_AUX, number.into())])?;
+        if self.vm.host.virtualizes_tsc_aux() {
+            self.set_msrs(&[(msr::TSC_AUX, self.id.into())])?;
         }
-        vcpu.set_xcr0(vcpu.vm.host.xcr0())?;
-        vcpu.set_tsc_offset(0)?;
-        vcpu.fd.sync_regs_mut().sregs = sregs;
-        vcpu.fd.set_sync_valid_reg(SyncReg::Register);
-        vcpu.fd.set_sync_valid_reg(SyncReg::SystemRegister);
-        Ok(Self { vcpu, tss_type, syscall_entry: layout.syscall_entry })
+        self.set_xcr0(self.vm.host.xcr0())?;
+        self.set_tsc_offset(0)?;
+        self.fd.sync_regs_mut().sregs = sregs;
+        self.receive_registers_at_exits();
+        self.loaded.syscall_entry = Some(layout.syscall_entry);
+        Ok(())
     }
 
+    /// Intel wants the TSS marked as busy. AMD does not, and QEMU's then denies all ports.
+    fn tss_type(&self) -> u8 {
+        if self.vm.host.is_intel() { 0xb } else { 9 }
+    }
+
+    /// Sets where `syscall` goes. Free if it goes there already.
     pub fn set_syscall_entry(&mut self, address: u64) -> Result<(), KvmError> {
-        if std::mem::replace(&mut self.syscall_entry, address) == address {
+        if self.loaded.syscall_entry.replace(address) == Some(address) {
             return Ok(());
         }
-        self.vcpu.set_msrs(&[(MSR_LSTAR, address)])
+        self.set_msrs(&[(msr::LSTAR, address)])
     }
 
     /// CR3 at the last exit.
     pub fn page_table(&mut self) -> u64 {
-        self.vcpu.fd.sync_regs_mut().sregs.cr3
+        self.fd.sync_regs_mut().sregs.cr3
     }
 
     /// Sets what the next run starts with.
-    pub fn load(&mut self, registers: &Registers, page_table: u64) {
-        let shared = self.vcpu.fd.sync_regs_mut();
+    pub fn load_user_registers(&mut self, registers: &Registers, page_table: u64) {
+        let tss_type = self.tss_type();
+        let shared = self.fd.sync_regs_mut();
         shared.regs = convert!(registers => kvm_regs {});
         let sregs = &mut shared.sregs;
         let cs = match registers.cs {
@@ -142,15 +135,15 @@ impl UserModeCpu {
         if wanted != (sregs.cs, sregs.ss, sregs.fs.base, sregs.gs.base, sregs.cr3) {
             (sregs.cs, sregs.ss, sregs.fs.base, sregs.gs.base, sregs.cr3) = wanted;
             // KVM reads it back as busy on every host.
-            sregs.tr.type_ = self.tss_type;
-            self.vcpu.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
+            sregs.tr.type_ = tss_type;
+            self.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
         }
-        self.vcpu.fd.set_sync_dirty_reg(SyncReg::Register);
+        self.fd.set_sync_dirty_reg(SyncReg::Register);
     }
 
     /// The registers at the last exit.
-    pub fn registers(&mut self) -> Registers {
-        let shared = self.vcpu.fd.sync_regs_mut();
+    pub fn user_registers(&mut self) -> Registers {
+        let shared = self.fd.sync_regs_mut();
         let sregs = &shared.sregs;
         convert!(shared.regs => Registers {
             fs_base: sregs.fs.base, gs_base: sregs.gs.base, cs: sregs.cs.selector
@@ -159,6 +152,6 @@ impl UserModeCpu {
 
     /// CR2 at the last exit.
     pub fn fault_address(&mut self) -> u64 {
-        self.vcpu.fd.sync_regs_mut().sregs.cr2
+        self.fd.sync_regs_mut().sregs.cr2
     }
 }

@@ -1,7 +1,9 @@
 //! A KVM virtual machine and its memory slots.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use hedrun_memory::{GuestPhysical, Ram};
 use kvm_bindings::{
     KVM_CAP_DISABLE_QUIRKS2, KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_USER_SPACE_MSR,
     KVM_MEM_READONLY, KVM_MSR_EXIT_REASON_FILTER, KVM_MSR_EXIT_REASON_INVAL,
@@ -10,25 +12,29 @@ use kvm_bindings::{
 };
 use kvm_ioctls::{MsrFilterDefaultAction, MsrFilterRange, MsrFilterRangeFlags, VmFd};
 use parking_lot::Mutex;
+use vm_memory::MmapRegion;
 
 use super::error::{KvmError, cannot};
-use super::{Host, Vcpu};
-use hedrun_memory::{Ram, Region};
+use super::host::Host;
 
 /// Three pages that Intel hosts want for themselves, where a PC has its firmware.
 const TSS_ADDRESS: usize = 0xfffb_d000;
 /// Holds a slot for a moment during [`Vm::drop_all_translations`]. No device answers here.
-const SCRATCH_ADDRESS: u64 = 0xfffb_b000;
+const SCRATCH_ADDRESS: GuestPhysical = GuestPhysical(0xfffb_b000);
+
+/// A memory slot of the VM that returned it. Dropping this leaves the slot in place.
+pub struct Slot(u32);
 
 /// Has no in-kernel interrupt controller. Each of its vCPUs keeps it alive.
 pub struct Vm {
     pub(super) fd: VmFd,
     pub host: Arc<Host>,
     /// By slot number. Declared after `fd`, so the memory outlives the VM.
-    slots: Mutex<Vec<Option<Region>>>,
+    slots: Mutex<Vec<Option<Arc<MmapRegion>>>>,
 }
 
 impl Vm {
+    /// It has no memory. An instruction that KVM cannot emulate exits, and raises no exception.
     pub fn new(host: Arc<Host>) -> Result<Arc<Self>, KvmError> {
         let fd = loop {
             match host.kvm.create_vm() {
@@ -63,30 +69,68 @@ impl Vm {
             .map_err(cannot("report MSR accesses"))
     }
 
-    pub fn create_vcpu(self: &Arc<Self>, id: u16) -> Result<Vcpu, KvmError> {
-        let fd = self.fd.create_vcpu(id.into()).map_err(cannot("create a vCPU"))?;
-        Vcpu::new(fd, Arc::clone(self), id)
+    /// Only accesses within `covered` that KVM accepts and that `trapped` does not name stay in
+    /// KVM. The flag of a trapped range says whether reads exit too.
+    pub fn trap_msrs(
+        &self,
+        covered: &[RangeInclusive<u32>],
+        trapped: &[(RangeInclusive<u32>, bool)],
+    ) -> Result<(), KvmError> {
+        self.report_msr_accesses()?;
+        let mut bitmaps = Vec::new();
+        for (range, is_write) in covered.iter().flat_map(|range| [(range, false), (range, true)]) {
+            let mut allowed = vec![0xff; range.clone().count().div_ceil(64) * 8];
+            let wanted = trapped.iter().filter(|(_, reads_too)| is_write || *reads_too);
+            for index in wanted.flat_map(|(msrs, _)| msrs.clone()).filter(|n| range.contains(n)) {
+                let bit = index - range.start();
+                allowed[bit as usize / 8] &= !(1 << (bit % 8));
+            }
+            bitmaps.push((range, is_write, allowed));
+        }
+        let ranges = bitmaps.iter().map(|(range, is_write, bitmap)| MsrFilterRange {
+            flags: if *is_write { MsrFilterRangeFlags::WRITE } else { MsrFilterRangeFlags::READ },
+            base: *range.start(),
+            msr_count: range.end() - range.start() + 1,
+            bitmap,
+        });
+        (self.fd.set_msr_filter(MsrFilterDefaultAction::DENY, &ranges.collect::<Vec<_>>()))
+            .map_err(cannot("filter MSR accesses"))
     }
 
-    /// Returns the number of the new slot.
-    pub fn map(&self, region: Region) -> Result<u32, KvmError> {
-        self.add_slot(region, 0)
+    /// Makes guest-physical addresses equal to the machine's, for all of RAM.
+    pub fn map_identity(&self, ram: &Ram) -> Result<(), KvmError> {
+        ram.regions()
+            .try_for_each(|ram| self.map(GuestPhysical(ram.address), ram.mapping).map(drop))
     }
 
-    /// A write exits as if there were no memory.
-    pub fn map_read_only(&self, region: Region) -> Result<u32, KvmError> {
-        self.add_slot(region, KVM_MEM_READONLY)
+    /// The slot keeps the memory mapped. Fails if it would overlap another.
+    pub fn map(&self, address: GuestPhysical, memory: Arc<MmapRegion>) -> Result<Slot, KvmError> {
+        self.add_slot(address, memory, 0)
     }
 
-    fn add_slot(&self, region: Region, flags: u32) -> Result<u32, KvmError> {
+    /// Like [`Self::map`], but a write exits as if there were no memory.
+    pub fn map_read_only(
+        &self,
+        address: GuestPhysical,
+        memory: Arc<MmapRegion>,
+    ) -> Result<Slot, KvmError> {
+        self.add_slot(address, memory, KVM_MEM_READONLY)
+    }
+
+    fn add_slot(
+        &self,
+        address: GuestPhysical,
+        memory: Arc<MmapRegion>,
+        flags: u32,
+    ) -> Result<Slot, KvmError> {
         let mut slots = self.slots.lock();
         let index = slots.iter().position(Option::is_none).unwrap_or(slots.len());
         let slot = kvm_userspace_memory_region {
             slot: index as u32,
             flags,
-            guest_phys_addr: region.address,
-            memory_size: region.mapping.size() as u64,
-            userspace_addr: region.mapping.as_ptr() as u64,
+            guest_phys_addr: address.0,
+            memory_size: memory.size() as u64,
+            userspace_addr: memory.as_ptr() as u64,
         };
         // SAFETY: `slots` keeps the mapping until the slot is deleted or the VM is closed, and no
         // vCPU outlives `self`. Rust holds no references into guest memory.
@@ -94,11 +138,12 @@ impl Vm {
         if index == slots.len() {
             slots.push(None);
         }
-        slots[index] = Some(region);
-        Ok(slot.slot)
+        slots[index] = Some(memory);
+        Ok(Slot(slot.slot))
     }
 
-    pub fn unmap(&self, slot: u32) -> Result<(), KvmError> {
+    /// When this returns, no vCPU can reach the memory.
+    pub fn unmap(&self, Slot(slot): Slot) -> Result<(), KvmError> {
         let mut slots = self.slots.lock();
         let empty = kvm_userspace_memory_region { slot, ..Default::default() };
         // SAFETY: a size of 0 deletes the slot, so KVM is given no memory.
@@ -114,9 +159,12 @@ impl Vm {
         self.drop_translations_with_slot_at(SCRATCH_ADDRESS)
     }
 
-    pub(super) fn drop_translations_with_slot_at(&self, address: u64) -> Result<(), KvmError> {
-        let page = address..address + 4096;
+    pub(super) fn drop_translations_with_slot_at(
+        &self,
+        address: GuestPhysical,
+    ) -> Result<(), KvmError> {
+        let page = address.0..address.0 + 4096;
         let scratch = Ram::new(&[page]).map_err(cannot("get a scratch page"))?;
-        scratch.regions().try_for_each(|region| self.unmap(self.map(region)?))
+        scratch.regions().try_for_each(|region| self.unmap(self.map(address, region.mapping)?))
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to hedrun. Any release may change it.
 
+mod address;
 mod window;
 
 use std::arch::asm;
@@ -10,6 +11,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
+pub use address::{GuestPhysical, GuestVirtual, HostPhysical};
 use vm_memory::mmap::MmapRegionBuilder;
 use vm_memory::{
     Address, AtomicInteger, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap,

@@ -19,7 +19,7 @@ use super::vcpu::{GuestRun, MachineAccess};
 use crate::error::{Context, Error};
 use crate::sandbox::Sandbox;
 use crate::tsc::Tsc;
-use hedrun_kvm::{Alarm, Kicker, UserModeCpu, Vcpu, take_kick};
+use hedrun_kvm::{Alarm, Kicker, Vcpu, take_kick};
 
 /// An EC gets at least this long, because entering a guest takes time of its own.
 const SHORTEST_RUN: Duration = Duration::from_micros(50);
@@ -31,7 +31,7 @@ const LONGEST_OUTPUT_DELAY: Duration = Duration::from_millis(10);
 struct Cpu<'scope, 'env> {
     machine: &'env Machine,
     id: CpuId,
-    processor: UserModeCpu,
+    processor: Vcpu,
     fpu: LiveFpu,
     kicker: Kicker,
     alarm: Alarm,
@@ -46,21 +46,22 @@ struct Cpu<'scope, 'env> {
 
 /// Returns once the run has ended. A CPU gets its vCPU only when it first has work.
 pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error> {
-    let vcpu = match vcpu {
+    let mut vcpu = match vcpu {
         Some(vcpu) => vcpu,
-        None if wait_for_first_work(machine, id) => machine.kvm.vm.create_vcpu(id.0)?,
+        None if wait_for_first_work(machine, id) => Vcpu::new(&machine.kvm.vm, id.0)?,
         None => return Ok(()),
     };
     if !machine.kvm.vm.host.virtualizes_tsc_aux() {
         move_to_own_core(machine, id).cannot("choose a CPU's core")?;
     }
     let kicker = Kicker::for_this_thread().cannot("set up a CPU's signal")?;
+    vcpu.set_up_user_mode(&machine.kvm.stubs.layout(id))?;
     let line = Line::default();
     thread::scope(|scope| {
         let mut cpu = Cpu {
             machine,
             id,
-            processor: UserModeCpu::new(vcpu, id.0, &machine.kvm.stubs.layout(id))?,
+            processor: vcpu,
             fpu: LiveFpu::default(),
             kicker,
             alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
@@ -131,7 +132,7 @@ impl Cpu<'_, '_> {
                 return Ok(());
             }
             if state.cpus.pause.stops(self.id) {
-                self.fpu.save(&self.processor.vcpu, &mut state.fpus)?;
+                self.fpu.save(&self.processor, &mut state.fpus)?;
                 sleep_until_kicked(self.machine, state, self.id);
                 continue;
             }
@@ -181,7 +182,7 @@ impl Cpu<'_, '_> {
                         continue;
                     }
                     if self.fpu.holds(run.ec) {
-                        self.fpu.save(&self.processor.vcpu, &mut state.fpus)?;
+                        self.fpu.save(&self.processor, &mut state.fpus)?;
                     }
                     let State { vcpus, kernel, fpus, .. } = &mut *state;
                     let is_single_step = entry == GuestEntry::OneInstruction;
@@ -210,7 +211,7 @@ impl Cpu<'_, '_> {
     fn apply_pending(&mut self, state: &mut State) -> Result<(), Error> {
         state.apply_pending(
             &self.machine.runtime,
-            Some(OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu }),
+            Some(OwnCpu { vcpu: &self.processor, fpu: &mut self.fpu }),
         )
     }
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use hedrun_devices::{DmaFault, DmaSpace, LocalApic, Pc, Requester};
+use hedrun_memory::HostPhysical;
 use hypercall_engine::jailhouse::config::{self, Bdf, SystemConfig};
 use hypercall_engine::jailhouse::{Access, Cell, CpuId, Hardware, Violation};
 
@@ -139,11 +140,13 @@ impl Board {
 
 impl Hardware for Board {
     fn read_memory(&mut self, physical: u64, bytes: &mut [u8]) {
-        self.failure = self.memory.read(physical, bytes).err().or(self.failure.take());
+        self.failure =
+            self.memory.read(HostPhysical(physical), bytes).err().or(self.failure.take());
     }
 
     fn write_memory(&mut self, physical: u64, bytes: &[u8]) {
-        self.failure = self.memory.write(physical, bytes).err().or(self.failure.take());
+        self.failure =
+            self.memory.write(HostPhysical(physical), bytes).err().or(self.failure.take());
     }
 
     fn bus(&mut self, access: Access) -> u64 {

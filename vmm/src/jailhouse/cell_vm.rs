@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use hedrun_kvm::{Host, KvmError, Vm};
-use hedrun_memory::Region;
+use hedrun_kvm::{Host, KvmError, Slot, Vm};
+use hedrun_memory::{GuestPhysical, Region};
 use hypercall_engine::jailhouse::{Hypervisor, Mapping, TRAPPED_MSRS};
 
 pub struct CellVm {
     pub vm: Arc<Vm>,
-    slots: Vec<(Mapping, u32)>,
+    slots: Vec<(Mapping, Slot)>,
 }
 
 impl CellVm {
@@ -28,7 +28,9 @@ impl CellVm {
         for (mapping, region) in regions {
             if self.slots.iter().all(|(present, _)| present != mapping) {
                 let map = if mapping.writable { Vm::map } else { Vm::map_read_only };
-                self.slots.push((mapping.clone(), map(&self.vm, region.clone())?));
+                let slot =
+                    map(&self.vm, GuestPhysical(region.address), Arc::clone(&region.mapping))?;
+                self.slots.push((mapping.clone(), slot));
             }
         }
         Ok(())

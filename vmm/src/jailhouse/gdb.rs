@@ -1,5 +1,6 @@
 //! Cells for gdb: each CPU that has been started is a thread.
 
+use hedrun_memory::GuestVirtual;
 use hypercall_engine::hedron::abi::Registers as General;
 use hypercall_engine::jailhouse::{Activity, CpuId};
 use hypercall_engine::x86::CpuState;
@@ -134,7 +135,7 @@ impl Debuggee for Machine {
     fn write(&self, thread: Thread, address: u64, bytes: &[u8]) -> Option<()> {
         let state = self.state.lock();
         let cpu = cpu_of(&state, thread)?;
-        state.linear(cpu, state.cpus[cpu].registers?).write(address, bytes)
+        state.linear(cpu, state.cpus[cpu].registers?).write(GuestVirtual(address), bytes)
     }
 
     fn monitor(&self, command: &str) -> String {

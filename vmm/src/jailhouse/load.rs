@@ -4,6 +4,7 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
+use hedrun_memory::{GuestPhysical, HostPhysical};
 use hypercall_engine::jailhouse::config::{CellConfig, ConfigError, MemoryFlags, SystemConfig};
 
 use super::error::CellError;
@@ -45,8 +46,8 @@ pub struct Item {
 
 /// An item that is known to fit.
 pub struct Placed {
-    pub address: u64,
-    pub physical: u64,
+    pub address: GuestPhysical,
+    pub physical: HostPhysical,
     pub bytes: Vec<u8>,
     pub may_be_code: bool,
 }
@@ -87,6 +88,11 @@ impl Item {
         let physical =
             config.place_to_load(address, image.size()).filter(|_| image.size() <= LARGEST_ITEM);
         let physical = physical.ok_or_else(|| misfit(config, file, address..end))?;
-        Ok(Placed { address, physical, bytes: image.read_all()?, may_be_code })
+        Ok(Placed {
+            address: GuestPhysical(address),
+            physical: HostPhysical(physical),
+            bytes: image.read_all()?,
+            may_be_code,
+        })
     }
 }

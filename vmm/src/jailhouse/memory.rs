@@ -14,7 +14,7 @@ use rustix::fs::{MemfdFlags, SeekFrom, memfd_create, seek};
 use vm_memory::{FileOffset, MmapRegion};
 
 use crate::debug::Memory;
-use hedrun_memory::Region;
+use hedrun_memory::{GuestPhysical, GuestVirtual, HostPhysical, Region};
 use hedrun_x86::paging::{read_pages, translate};
 use hedrun_x86::{MAX_LENGTH, decode};
 
@@ -30,12 +30,12 @@ impl Physical {
         Ok(Self(Arc::new(file)))
     }
 
-    pub fn read(&self, physical: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(bytes, physical)
+    pub fn read(&self, physical: HostPhysical, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(bytes, physical.0)
     }
 
-    pub fn write(&self, physical: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write_all_at(bytes, physical)
+    pub fn write(&self, physical: HostPhysical, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all_at(bytes, physical.0)
     }
 
     pub fn map(&self, mapping: &Mapping) -> io::Result<Region> {
@@ -64,20 +64,20 @@ pub struct Linear<'a> {
 impl<'a> Linear<'a> {
     pub fn new(memory: &'a Physical, cell: &'a Cell, cpu: CpuState) -> Self {
         let mut linear = Self { memory, cell, cpu };
-        let mut entries = [0; 32];
-        if cpu.uses_pdptes() && linear.read_cell(cpu.cr3 & 0xffff_ffe0, &mut entries).is_some() {
+        let (table, mut entries) = (GuestPhysical(cpu.cr3 & 0xffff_ffe0), [0; 32]);
+        if cpu.uses_pdptes() && linear.read_cell(table, &mut entries).is_some() {
             linear.cpu.pdptes = zerocopy::transmute!(entries);
         }
         linear
     }
 
-    /// The address in the cell.
-    pub fn translate(&self, linear: u64) -> Option<u64> {
-        translate(&self.cpu, linear, |address, bytes| self.read_cell(address, bytes))
+    fn translate(&self, linear: GuestVirtual) -> Option<GuestPhysical> {
+        let read = |address, bytes: &mut [u8]| self.read_cell(GuestPhysical(address), bytes);
+        translate(&self.cpu, linear.0, read).map(GuestPhysical)
     }
 
-    pub fn write(&self, linear: u64, bytes: &[u8]) -> Option<()> {
-        let place = |offset| self.physical(self.translate(linear.wrapping_add(offset))?);
+    pub fn write(&self, linear: GuestVirtual, bytes: &[u8]) -> Option<()> {
+        let place = |offset| self.physical(self.translate(linear + offset)?);
         let places = (0..bytes.len() as u64).map(place).collect::<Option<Vec<_>>>()?;
         places.iter().zip(bytes).try_for_each(|(at, byte)| self.memory.write(*at, &[*byte]).ok())
     }
@@ -89,18 +89,20 @@ impl<'a> Linear<'a> {
         decode(self.cpu.code_bits(), self.cpu.rip, &bytes[..length]).ok()
     }
 
-    fn physical(&self, address: u64) -> Option<u64> {
-        let (region, physical) = self.cell.translate(address)?;
-        (region.has(MemoryFlags::READ) && !region.is_sub_page()).then_some(physical)
+    fn physical(&self, address: GuestPhysical) -> Option<HostPhysical> {
+        let (region, physical) = self.cell.translate(address.0)?;
+        (region.has(MemoryFlags::READ) && !region.is_sub_page()).then_some(HostPhysical(physical))
     }
 
-    fn read_cell(&self, address: u64, bytes: &mut [u8]) -> Option<()> {
+    fn read_cell(&self, address: GuestPhysical, bytes: &mut [u8]) -> Option<()> {
         self.memory.read(self.physical(address)?, bytes).ok()
     }
 }
 
 impl Memory for Linear<'_> {
     fn read(&self, address: u64, bytes: &mut [u8]) -> usize {
-        read_pages(address, bytes, |linear, piece| self.read_cell(self.translate(linear)?, piece))
+        read_pages(address, bytes, |linear, piece| {
+            self.read_cell(self.translate(GuestVirtual(linear))?, piece)
+        })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use hedrun_memory::{GuestPhysical, HostPhysical};
 use hypercall_engine::jailhouse::config::MemoryRegion;
 
 use super::load::Placed;
@@ -31,11 +32,12 @@ pub fn patch_regions(state: &mut State, regions: &[MemoryRegion]) -> Result<(), 
         let mut next = whole.start;
         while let Some(touched) = state.board.memory.first_touched(next..whole.end) {
             next = touched.end.min(touched.start + CHUNK);
-            let physical = touched.start.saturating_sub(margin).max(whole.start);
-            let mut bytes = vec![0; ((next + margin).min(whole.end) - physical) as usize];
+            let first = touched.start.saturating_sub(margin).max(whole.start);
+            let mut bytes = vec![0; ((next + margin).min(whole.end) - first) as usize];
+            let physical = HostPhysical(first);
             state.board.memory.read(physical, &mut bytes).cannot("read a cell's memory")?;
-            let address = region.address + (physical - whole.start);
-            let own = (touched.start - physical) as usize..(next - physical) as usize;
+            let address = GuestPhysical(region.address) + (first - whole.start);
+            let own = (touched.start - first) as usize..(next - first) as usize;
             patch(state, &Placed { address, physical, bytes, may_be_code: true }, own, &mut seen)?;
             if seen > MOST_SITES {
                 return Ok(());
@@ -64,7 +66,7 @@ fn patch(
             ));
             break;
         }
-        trace::site(&state.view(), address, is_call);
+        trace::site(&state.view(), address.0, is_call);
         if is_call {
             let written = state
                 .board

@@ -24,7 +24,7 @@ use crate::message::say;
 use crate::runtime::{self, EventSources, Runtime, Servers};
 use crate::seccomp::{Needs, confine};
 use crate::tsc::Tsc;
-use hedrun_kvm::{Host, Vm};
+use hedrun_kvm::{Host, Vcpu, Vm};
 
 const APIC_KHZ: u32 = 1_000_000;
 
@@ -58,7 +58,7 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
 
 fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
     let host = Arc::new(Host::open()?);
-    let probe = Vm::new(Arc::clone(&host))?.create_vcpu(0)?;
+    let probe = Vcpu::new(&Vm::new(Arc::clone(&host))?, 0)?;
     let tsc = Tsc::starting_now(probe.tsc_khz()?);
 
     let serial = options.serial_output.try_clone().cannot("use standard output")?;

@@ -14,6 +14,7 @@ use crate::hedron::user_mode::{
 };
 use crate::hedron::vcpu::MachineAccess;
 use hedrun_kvm::{Exit, KvmError, take_kick};
+use hedrun_memory::GuestPhysical;
 
 impl Cpu<'_, '_> {
     pub(super) fn prepare(
@@ -27,8 +28,8 @@ impl Cpu<'_, '_> {
             Some(step) => (View::Unguarded, step.registers(run)),
         };
         let page_table = state.kvm.page_tables.enter(&state.kernel, self.id, run.pd, view)?;
-        self.fpu.switch_to(run.ec, &self.processor.vcpu, &mut state.fpus)?;
-        self.processor.load(&registers, page_table);
+        self.fpu.switch_to(run.ec, &self.processor, &mut state.fpus)?;
+        self.processor.load_user_registers(&registers, page_table);
 
         let is_polled = self.poller.is_polling() && state.debugger.is_none();
         let mailbox = if is_polled { state.kvm.page_tables.mailbox(self.id)? } else { None };
@@ -77,7 +78,7 @@ impl Cpu<'_, '_> {
         if back.was_missed {
             self.poller.missed();
         }
-        let mut own = OwnCpu { vcpu: &self.processor.vcpu, fpu: &mut self.fpu };
+        let mut own = OwnCpu { vcpu: &self.processor, fpu: &mut self.fpu };
         back.deferred.into_iter().try_for_each(|effect| state.apply(effect, Some(&mut own)))?;
         Ok(back.stopped)
     }
@@ -88,10 +89,10 @@ impl Cpu<'_, '_> {
         let machine = self.machine;
         let mut owes_trap = false;
         while !machine.runtime.finish.is_reached() {
-            let exit = self.processor.vcpu.run()?;
+            let exit = self.processor.run()?;
             let is_write = matches!(exit, Exit::PortWrite { .. } | Exit::MmioWrite { .. });
             match exit {
-                Exit::MmioWrite { address: DOORBELL, .. } => {
+                Exit::MmioWrite { address: GuestPhysical(DOORBELL) } => {
                     if let Some(trap) = Trap::at_doorbell(&mut self.processor, self.id) {
                         return Ok(Some(trap));
                     }
@@ -100,13 +101,13 @@ impl Cpu<'_, '_> {
                     let trap = Trap::at_halt(&mut self.processor, self.id, &machine.kvm.stubs);
                     return Ok(Some(trap.ok_or(unexpected("a halt outside the stubs"))?));
                 }
-                Exit::Kicked { interruptible: true } if owes_trap => {
+                Exit::Interrupted { interruptible: true } if owes_trap => {
                     return Ok(Some(Trap::stepped(&mut self.processor)));
                 }
-                Exit::Kicked { interruptible: true } => {
+                Exit::Interrupted { interruptible: true } => {
                     return Ok(Some(Trap::kicked(&mut self.processor)));
                 }
-                Exit::Kicked { interruptible: false } => {
+                Exit::Interrupted { interruptible: false } => {
                     // Let it reach a stub or the next instruction, and then kick it again.
                     take_kick();
                     self.alarm_at = None;
@@ -116,28 +117,40 @@ impl Cpu<'_, '_> {
                 Exit::EmulationFailed => {
                     return Ok(Some(Trap::emulation_failed(&mut self.processor)));
                 }
-                Exit::TripleFault => return Err(unexpected("a triple fault").into()),
-                Exit::PortRead { port, width, data } => machine.with_devices(|pc, now| {
-                    data.chunks_mut(width).for_each(|access| pc.read_port(port, access, now));
+                Exit::PortRead { port, size } => machine.with_devices(|pc, now| {
+                    let accesses = self.processor.data().chunks_mut(size);
+                    accesses.for_each(|access| pc.read_port(port, access, now));
                 })?,
-                Exit::PortWrite { port, width, data } => machine.with_devices(|pc, now| {
-                    data.chunks(width).for_each(|access| pc.write_port(port, access, now));
+                Exit::PortWrite { port, size } => machine.with_devices(|pc, now| {
+                    let accesses = self.processor.data().chunks(size);
+                    accesses.for_each(|access| pc.write_port(port, access, now));
                 })?,
-                Exit::MmioRead { address, data } => {
-                    machine.with_devices(|pc, now| pc.read_mmio(address, data, now))?;
+                Exit::MmioRead { address } => {
+                    machine.with_devices(|pc, now| {
+                        pc.read_mmio(address.0, self.processor.data(), now)
+                    })?;
                 }
-                Exit::MmioWrite { address, data } => {
-                    machine.with_devices(|pc, now| pc.write_mmio(address, data, now))?;
+                Exit::MmioWrite { address } => {
+                    machine.with_devices(|pc, now| {
+                        pc.write_mmio(address.0, self.processor.data(), now)
+                    })?;
                 }
+                Exit::Msr { .. }
+                | Exit::TripleFault
+                | Exit::MemoryFault
+                | Exit::InternalError
+                | Exit::FailedEntry
+                | Exit::Refused => return Err(exit.unexpected().into()),
             }
             // KVM forgets the trap flag after a write that it emulates. A kick lets it finish the
             // instruction, and shows whether it has an exception to deliver.
-            owes_trap = is_write && self.processor.registers().rflags & Registers::TRAP_FLAG != 0;
+            owes_trap =
+                is_write && self.processor.user_registers().rflags & Registers::TRAP_FLAG != 0;
             if owes_trap {
                 self.kicker.kick();
             }
         }
-        let in_user_mode = self.processor.registers().cs & 3 == 3;
+        let in_user_mode = self.processor.user_registers().cs & 3 == 3;
         Ok(in_user_mode
             .then(|| Trap::kicked(&mut self.processor))
             .filter(|t| t.stop == Stop::Interrupted))

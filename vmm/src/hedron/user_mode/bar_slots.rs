@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use hedrun_devices::Pc;
-use hedrun_kvm::Vm;
-use hedrun_memory::Region;
+use hedrun_kvm::{Slot, Vm};
+use hedrun_memory::{GuestPhysical, Region};
 
 use crate::error::Error;
 
 pub struct BarSlots {
     vm: Arc<Vm>,
     /// The parts of BARs that KVM maps, each with its slot.
-    windows: Vec<(Region, u32)>,
+    windows: Vec<(Region, Slot)>,
 }
 
 impl BarSlots {
@@ -36,7 +36,9 @@ impl BarSlots {
         for window in wanted {
             let region = Region { address: window.address, mapping: window.mapping };
             // A window that KVM refuses still works, through exits.
-            if let Ok(slot) = self.vm.map(region.clone()) {
+            if let Ok(slot) =
+                self.vm.map(GuestPhysical(region.address), Arc::clone(&region.mapping))
+            {
                 self.windows.push((region, slot));
             }
         }

@@ -1,13 +1,25 @@
 //! Hardware page tables, as a cache of the address spaces that the engine keeps.
 //!
 //! A last-level table is built on the first fault in its 2 MiB, and mirrors them exactly from then
-//! on. KVM may shadow these tables, and it does not see hedrun write to them. Three rules keep its
-//! copies right on every kind of host:
+//! on. The format is that of "4-Level Paging and 5-Level Paging" in Intel's manual, volume 3A. In
+//! the VM that ECs run in, guest-physical addresses equal the machine's.
 //!
-//! - An entry that was absent can be filled freely: nothing caches an absence.
-//! - When a last-level entry changes, the translations to its old frame are dropped.
+//! **Invariant:** when a method returns, no CPU can use a translation that the engine has taken
+//! away. A stale one would let a PD reach a page after its revocation.
+//!
+//! KVM may shadow these tables, and it does not see hedrun write to them. On kvm_pvm neither a new
+//! CR3 nor `invlpg` refreshes its copies. Three rules keep them right on every kind of host:
+//!
+//! - An entry that was absent can be filled freely: nothing caches an absence ("Caching Translation
+//!   Information", volume 3A).
+//! - When a last-level entry changes, the translations to its old frame are dropped, unless its
+//!   accessed bit shows that there are none.
 //! - No other entry changes and no table is reused, until the frames run out. Then all
-//!   translations are dropped and the cache starts afresh.
+//!   translations are dropped and the cache starts afresh. KVM knows a shadow by the frame of its
+//!   table, so a reused frame would bring the old table's translations with it.
+//!
+//! A space that a CPU may be in keeps its root and its stubs through all this, since that CPU needs
+//! them to deliver its next fault.
 
 mod guards;
 mod mailboxes;
@@ -24,7 +36,7 @@ use super::mailbox::Mailbox;
 use super::stubs::{self, Stubs};
 use crate::error::{Context, Error};
 use hedrun_kvm::Vm;
-use hedrun_memory::Ram;
+use hedrun_memory::{HostPhysical, Ram};
 
 const PRESENT: u64 = 1;
 pub const WRITABLE: u64 = 1 << 1;
@@ -180,10 +192,10 @@ impl PageTables {
                 let part = pages.start.max(first)..pages.end.min(first + ENTRIES);
                 for (page, entry) in part.clone().zip(self.entries_for(kernel, (pd, view), part)) {
                     let slot = slot(leaf, page, 0);
-                    if self.ram.read_u64(slot) & !ACCESSED != entry {
-                        let old = self.ram.swap_u64(slot, entry);
+                    if self.entry(slot) & !ACCESSED != entry {
+                        let old = self.swap_entry(slot, entry);
                         // A processor sets this bit before it caches an entry, and so does KVM.
-                        stale.extend((old & ACCESSED != 0).then_some(old & ADDRESS));
+                        stale.extend((old & ACCESSED != 0).then_some(HostPhysical(old & ADDRESS)));
                     }
                 }
             }
@@ -208,14 +220,14 @@ impl PageTables {
         entries
     }
 
-    fn drop_translations(&self, mut addresses: Vec<u64>) -> Result<(), Error> {
-        if !addresses.iter().all(|address| self.ram.contains(*address)) {
+    fn drop_translations(&self, mut addresses: Vec<HostPhysical>) -> Result<(), Error> {
+        if !addresses.iter().all(|address| self.ram.contains(address.0)) {
             // A device's page has no host mapping through which KVM could be told.
             return Ok(self.vm.drop_all_translations()?);
         }
         addresses.sort_unstable();
-        for run in addresses.chunk_by(|a, b| b - a <= PAGE_SIZE) {
-            let range = run[0]..run[run.len() - 1] + PAGE_SIZE;
+        for run in addresses.chunk_by(|a, b| *b <= *a + PAGE_SIZE) {
+            let range = run[0].0..run[run.len() - 1].0 + PAGE_SIZE;
             self.ram.drop_translations(range).cannot("take a page from the guest's CPUs")?;
         }
         Ok(())
@@ -248,10 +260,12 @@ impl PageTables {
         let first_page = stubs::BASE / PAGE_SIZE;
         let leaf = self.leaf_table(root, first_page, &mut fixed);
         let directory = fixed[fixed.len() - 2];
-        self.ram
-            .swap_u64(slot(directory, stubs::LARGE_PAGE / PAGE_SIZE, 1), self.stubs.large_entry());
+        self.swap_entry(
+            slot(directory, stubs::LARGE_PAGE / PAGE_SIZE, 1),
+            self.stubs.large_entry(),
+        );
         for (page, entry) in (first_page..).zip(self.stubs.entries(port_bitmap)) {
-            self.ram.swap_u64(slot(leaf, page, 0), entry);
+            self.swap_entry(slot(leaf, page, 0), entry);
         }
         self.spaces.insert(
             id,
@@ -263,17 +277,26 @@ impl PageTables {
     fn leaf_table(&mut self, root: u64, page: u64, made: &mut Vec<u64>) -> u64 {
         (1..=LOWER_LEVELS).rev().fold(root, |table, level| {
             let slot = slot(table, page, level);
-            match self.ram.read_u64(slot) {
+            match self.entry(slot) {
                 0 => {
                     let frame = self.take_frame();
                     made.push(frame);
                     let flags = PRESENT | WRITABLE | USER | ACCESSED;
-                    self.ram.swap_u64(slot, (frame * PAGE_SIZE) | flags);
+                    self.swap_entry(slot, (frame * PAGE_SIZE) | flags);
                     frame
                 }
                 entry => (entry & ADDRESS) / PAGE_SIZE,
             }
         })
+    }
+
+    fn entry(&self, slot: HostPhysical) -> u64 {
+        self.ram.read_u64(slot.0)
+    }
+
+    /// Atomic, so that an accessed bit which a CPU sets meanwhile shows in the old entry.
+    fn swap_entry(&self, slot: HostPhysical, entry: u64) -> u64 {
+        self.ram.swap_u64(slot.0, entry)
     }
 
     fn take_frame(&mut self) -> u64 {
@@ -306,8 +329,8 @@ impl PageTables {
 }
 
 /// The physical address of a page's entry in a table. The last level is 0.
-fn slot(table: u64, page: u64, level: u64) -> u64 {
-    table * PAGE_SIZE + (page >> (9 * level)) % ENTRIES * 8
+fn slot(table: u64, page: u64, level: u64) -> HostPhysical {
+    HostPhysical(table * PAGE_SIZE) + (page >> (9 * level)) % ENTRIES * 8
 }
 
 fn user_entry(frame: u64, rights: Rights) -> u64 {

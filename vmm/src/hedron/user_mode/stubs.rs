@@ -12,7 +12,17 @@
 //!
 //! The last is one large page, since kvm_pvm walks the page tables for each access that it emulates.
 //!
-//! User code that jumps to the syscall stub has made a hypercall and no more.
+//! **Invariant:** what user code can reach here gives it no more than `syscall` would. It has to be
+//! able to reach the syscall stub, so a jump there is a hypercall with the registers as they are,
+//! and a store of its own to the doorbell is ignored. All that decides a privilege (the descriptor
+//! tables, the port bitmap and the pushed frames) is on pages for ring 0 alone.
+//!
+//! The stubs change no register and never return: hedrun reads the state at the exit, and loads the
+//! whole next one. So one instruction each is enough, which matters where KVM interprets ring 0.
+//!
+//! Intel's manual has the layouts: "64-Bit Mode IDT", "64-Bit Mode Stack Frame", "Interrupt Stack
+//! Table" and "Task Management in 64-bit Mode" in volume 3A, and "I/O Permission Bit Map" in
+//! volume 1.
 
 use hypercall_engine::hedron::CpuId;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};

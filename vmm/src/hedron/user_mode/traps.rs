@@ -9,7 +9,7 @@ use super::{PageTables, exitless_stub as stub};
 use crate::debug::Memory;
 use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
-use hedrun_kvm::{Host, UserModeCpu};
+use hedrun_kvm::{Host, Vcpu};
 use hedrun_x86::protection::hides_protection_fault;
 use hedrun_x86::{Addressing, Job, MAX_LENGTH, decode};
 
@@ -46,32 +46,32 @@ impl Trap {
     }
 
     /// None if user code stored to the doorbell itself.
-    pub fn at_doorbell(cpu: &mut UserModeCpu, id: CpuId) -> Option<Self> {
-        match cpu.registers() {
+    pub fn at_doorbell(cpu: &mut Vcpu, id: CpuId) -> Option<Self> {
+        match cpu.user_registers() {
             registers @ Registers { rip: AFTER_DOORBELL, .. } => Some(Self::hypercall(registers)),
             registers => (registers.rip == stub::addresses(id).start + stub::MARKS.rung)
                 .then(|| Self::new(registers, Stop::Interrupted)),
         }
     }
 
-    pub fn kicked(cpu: &mut UserModeCpu) -> Self {
-        Self::new(cpu.registers(), Stop::Interrupted)
+    pub fn kicked(cpu: &mut Vcpu) -> Self {
+        Self::new(cpu.user_registers(), Stop::Interrupted)
     }
 
     /// The trap after an instruction that ran with the trap flag set.
-    pub fn stepped(cpu: &mut UserModeCpu) -> Self {
-        Self::new(cpu.registers(), Stop::Exception(Event::exception(Event::DEBUG, 0)))
+    pub fn stepped(cpu: &mut Vcpu) -> Self {
+        Self::new(cpu.user_registers(), Stop::Exception(Event::exception(Event::DEBUG, 0)))
     }
 
-    pub fn emulation_failed(cpu: &mut UserModeCpu) -> Self {
+    pub fn emulation_failed(cpu: &mut Vcpu) -> Self {
         let reason = "KVM cannot carry out its instruction on an address that is not RAM. Use plain \
                       integer or SSE moves for device memory, and run no code from it";
-        Self::new(cpu.registers(), Stop::CannotExecute(reason))
+        Self::new(cpu.user_registers(), Stop::CannotExecute(reason))
     }
 
     /// None if the vCPU did not halt in an exception stub.
-    pub fn at_halt(cpu: &mut UserModeCpu, id: CpuId, stubs: &Stubs) -> Option<Self> {
-        let registers = cpu.registers();
+    pub fn at_halt(cpu: &mut Vcpu, id: CpuId, stubs: &Stubs) -> Option<Self> {
+        let registers = cpu.user_registers();
         let frame = stubs.exception_frame(id, registers.rip, registers.rsp)?;
         let (vector, error_code) = (frame.vector, frame.error_code);
         let address = if vector == Event::PAGE_FAULT { cpu.fault_address() } else { 0 };

@@ -40,10 +40,8 @@ impl KvmVm {
         options: &Options,
     ) -> Result<(Self, Vcpu), Error> {
         let vm = Vm::new(host)?;
-        for region in ram.regions() {
-            vm.map(region)?;
-        }
-        let boot_vcpu = vm.create_vcpu(CpuId::BOOT.0)?;
+        vm.map_identity(ram)?;
+        let boot_vcpu = Vcpu::new(&vm, CpuId::BOOT.0)?;
         let kvm = Self {
             vm,
             stubs: Stubs::install(ram.clone(), first_stub_frame, options.cpus),

@@ -17,13 +17,14 @@ use crate::jailhouse::cpu_threads::ThreadState;
 use crate::jailhouse::state::State;
 use crate::jailhouse::{hypercall_scan, report, trace};
 use crate::message::say;
-use hedrun_kvm::NativeExit;
+use hedrun_kvm::Exit;
+use hedrun_memory::GuestPhysical;
 
 /// Where AMD's KVM leaves a CPU after a triple fault.
 const RESET_VECTOR: u64 = 0xffff_fff0;
 
 impl Cpu<'_> {
-    pub(super) fn serve(&mut self, state: &mut Locked<'_>, exit: NativeExit) -> Result<(), Error> {
+    pub(super) fn serve(&mut self, state: &mut Locked<'_>, exit: Exit) -> Result<(), Error> {
         // Whatever a CPU does after it was told to stop has no effect.
         if state.hypervisor.cpus()[&self.id].activity != Activity::Running {
             return Ok(());
@@ -33,29 +34,32 @@ impl Cpu<'_> {
             |state: &State| state.hypervisor.cpus()[&id].statistics.0[Counter::Total as usize];
         let before = exits(state);
         let served = match exit {
-            NativeExit::Port { port, size: 1, is_write: true }
+            Exit::PortWrite { port, size: 1 }
                 if is_at_trap(state, id, self.processor.state(), port) =>
             {
                 return self.serve_trap(state, port as u8);
             }
-            NativeExit::Port { port, size, is_write } => {
-                self.serve_port(state, port, size, is_write)
-            }
-            NativeExit::Memory { address, is_write } => self.serve_memory(state, address, is_write),
-            NativeExit::Msr { index, written } => self.serve_msr(state, index, written),
-            NativeExit::Halt => {
+            Exit::PortRead { port, size } => self.serve_port(state, port, size, false),
+            Exit::PortWrite { port, size } => self.serve_port(state, port, size, true),
+            Exit::MmioRead { address } => self.serve_memory(state, address, false),
+            Exit::MmioWrite { address } => self.serve_memory(state, address, true),
+            Exit::Msr { index, written } => self.serve_msr(state, index, written),
+            Exit::Halt => {
                 let thread = &mut state.cpus[self.id];
                 (thread.is_halted, thread.registers) = (true, Some(self.processor.state()));
                 Ok(())
             }
-            NativeExit::Interrupted => Ok(()),
-            NativeExit::TripleFault if self.has_failed_to_enable_paging(state) => {
+            Exit::Interrupted { .. } => Ok(()),
+            Exit::TripleFault if self.has_failed_to_enable_paging(state) => {
                 return self.take_over(state, true);
             }
-            NativeExit::TripleFault => {
+            Exit::TripleFault => {
                 Err(Violation::TripleFault { is_amd: state.hypervisor.platform().is_amd })
             }
-            NativeExit::Unsupported => return self.take_over(state, false),
+            Exit::EmulationFailed | Exit::InternalError | Exit::FailedEntry => {
+                return self.take_over(state, false);
+            }
+            Exit::MemoryFault | Exit::Refused => return Err(exit.unexpected().into()),
         };
         if exits(state) != before {
             self.trace_exit(state, exit);
@@ -87,7 +91,7 @@ impl Cpu<'_> {
     fn serve_memory(
         &mut self,
         state: &mut State,
-        address: u64,
+        GuestPhysical(address): GuestPhysical,
         is_write: bool,
     ) -> Result<(), Violation> {
         let bytes = self.processor.data();
@@ -135,20 +139,17 @@ impl Cpu<'_> {
         !registers.is_long_mode() && instruction.is_some_and(|i| i.op0_register() == Register::CR0)
     }
 
-    fn trace_exit(&self, state: &State, exit: NativeExit) {
-        let verb = |is_write| if is_write { "writes" } else { "reads" };
+    fn trace_exit(&self, state: &State, exit: Exit) {
         let about = |text: std::fmt::Arguments<'_>| {
             trace::about(&state.view(), kind::VM_EXIT, self.id, text)
         };
         match exit {
-            NativeExit::Port { port, is_write, .. } => {
-                about(format_args!("{} port {port:#x}", verb(is_write)))
-            }
-            NativeExit::Memory { address, is_write } => {
-                about(format_args!("{} {address:#x}", verb(is_write)))
-            }
-            NativeExit::Msr { index, written: None } => about(format_args!("reads MSR {index:#x}")),
-            NativeExit::Msr { index, written: Some(value) } => {
+            Exit::PortRead { port, .. } => about(format_args!("reads port {port:#x}")),
+            Exit::PortWrite { port, .. } => about(format_args!("writes port {port:#x}")),
+            Exit::MmioRead { address } => about(format_args!("reads {address:#x}")),
+            Exit::MmioWrite { address } => about(format_args!("writes {address:#x}")),
+            Exit::Msr { index, written: None } => about(format_args!("reads MSR {index:#x}")),
+            Exit::Msr { index, written: Some(value) } => {
                 about(format_args!("writes {value:#x} to MSR {index:#x}"));
             }
             _ => {}
@@ -156,19 +157,14 @@ impl Cpu<'_> {
     }
 
     /// The registers with RIP at the instruction behind an exit, which KVM may have moved past.
-    fn registers_before(
-        &mut self,
-        state: &State,
-        exit: NativeExit,
-    ) -> Result<Option<CpuState>, Error> {
+    fn registers_before(&mut self, state: &State, exit: Exit) -> Result<Option<CpuState>, Error> {
         let mut registers = self.processor.state();
         match exit {
-            NativeExit::TripleFault if registers.linear_rip() == RESET_VECTOR => return Ok(None),
-            NativeExit::Port { is_write: true, .. } | NativeExit::Memory { is_write: true, .. } => {
-            }
+            Exit::TripleFault if registers.linear_rip() == RESET_VECTOR => return Ok(None),
+            Exit::PortWrite { .. } | Exit::MmioWrite { .. } => {}
             _ => return Ok(Some(registers)),
         }
-        while self.processor.finish_access()?.is_some() {}
+        self.processor.finish_access()?;
         let (after, memory) = (self.processor.state(), state.linear(self.id, registers));
         let repeats =
             memory.instruction().is_some_and(|i| i.is_string_instruction() && i.has_rep_prefix());

@@ -33,7 +33,7 @@ pub fn is_at_trap(state: &State, cpu: CpuId, registers: CpuState, port: u16) -> 
 
 impl Cpu<'_> {
     pub(super) fn serve_trap(&mut self, state: &mut Locked<'_>, kind: u8) -> Result<(), Error> {
-        while self.processor.finish_access()?.is_some() {}
+        self.processor.finish_access()?;
         let mut registers = self.processor.state();
         registers.rip = registers.rip.wrapping_sub(LENGTH);
         self.hypercall(state, registers, kind)

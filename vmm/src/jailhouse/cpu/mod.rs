@@ -26,7 +26,7 @@ use super::trace;
 use crate::debug::trace::kind;
 use crate::error::{Context, Error};
 use crate::sandbox::Sandbox;
-use hedrun_kvm::{Alarm, Kicker, NativeCpu, take_kick};
+use hedrun_kvm::{Alarm, Kicker, Vcpu, take_kick};
 
 /// How often a followed cell is asked whether it has shut down. It gets one more such period to
 /// say its last words.
@@ -38,9 +38,9 @@ type Locked<'a> = MutexGuard<'a, State>;
 struct Cpu<'a> {
     machine: &'a Machine,
     id: CpuId,
-    processor: NativeCpu,
+    processor: Vcpu,
     /// KVM cannot remove a vCPU, so the one in the root's VM waits here for the CPU to return.
-    in_root: Option<NativeCpu>,
+    in_root: Option<Vcpu>,
     /// While there is one, KVM holds only the FPU and the MSRs.
     software: Option<Box<Software>>,
     /// Until KVM has refused paging outside long mode.
@@ -113,7 +113,7 @@ impl Cpu<'_> {
         if std::mem::take(&mut state.cpus[id].is_edited) {
             let thread = &mut state.cpus[id];
             self.set_registers(&thread.registers.unwrap_or_default())?;
-            self.processor.vcpu.set_fpu(&thread.fpu)?;
+            self.processor.set_fpu(&thread.fpu)?;
         }
         let now = state.board.pause.uptime();
         state.board.apic(id).advance(now);
@@ -173,7 +173,7 @@ impl Cpu<'_> {
     fn publish_registers(&mut self, state: &mut State) -> Result<(), Error> {
         let has_failed = state.hypervisor.cpus()[&self.id].activity == Activity::Failed;
         if state.debugger.is_some() {
-            state.cpus[self.id].fpu = self.processor.vcpu.fpu()?;
+            state.cpus[self.id].fpu = self.processor.fpu()?;
         }
         // Those at the violation tell more.
         if !has_failed {
@@ -185,7 +185,7 @@ impl Cpu<'_> {
     /// Returns whether there was an access to finish. If so, the state may have changed meanwhile.
     fn finish_access(&mut self, state: &mut Locked<'_>) -> Result<bool, Error> {
         let mut had_access = false;
-        while let Some(exit) = self.processor.finish_access()? {
+        while let Some(exit) = self.processor.continue_access()? {
             had_access = true;
             self.serve(state, exit)?;
         }

@@ -34,6 +34,13 @@ impl Software {
     }
 }
 
+/// Between KVM and the interpreter every interrupt shadow counts as that of `mov ss`, which unlike
+/// that of `sti` is valid whatever IF is. A cell gets no NMI, so nothing blocks one.
+fn with_mov_ss_shadow(cpu: CpuState) -> CpuState {
+    let blocking = if cpu.blocking & blocking::SHADOW == 0 { 0 } else { blocking::MOV_SS };
+    CpuState { blocking, ..cpu }
+}
+
 impl Cpu<'_> {
     pub(super) fn registers(&mut self) -> CpuState {
         self.software.as_ref().map_or_else(|| self.processor.state(), |software| software.vmcs.cpu)
@@ -42,7 +49,7 @@ impl Cpu<'_> {
     /// Sets the general registers, RIP and RFLAGS.
     pub(super) fn set_registers(&mut self, new: &CpuState) -> Result<(), Error> {
         let Some(software) = &mut self.software else {
-            return Ok(self.processor.set_registers(new)?);
+            return Ok(self.processor.load_registers_now(new)?);
         };
         let cpu = &mut software.vmcs.cpu;
         (cpu.gpr, cpu.rip, cpu.rflags) = (new.gpr, new.rip, new.rflags);
@@ -55,7 +62,10 @@ impl Cpu<'_> {
             Some(software) => software,
             None => {
                 let mut vmcs = Vmcs::new(host_features());
-                let (cpu, injection) = self.processor.take_state()?;
+                let mut cpu = CpuState::default();
+                let injection = self.processor.save(&mut cpu)?;
+                self.processor.save_msrs(&mut cpu);
+                let cpu = with_mov_ss_shadow(cpu);
                 (vmcs.cpu, vmcs.injection, vmcs.timer) =
                     (state.linear(self.id, cpu).cpu, injection, u64::MAX);
                 vmcs.controls.primary = Primary::HLT
@@ -72,9 +82,9 @@ impl Cpu<'_> {
     }
 
     pub(super) fn leave_software(&mut self) -> Result<(), Error> {
-        self.software
-            .take()
-            .map_or(Ok(()), |software| Ok(self.processor.put_state(&software.vmcs.cpu)?))
+        self.software.take().map_or(Ok(()), |software| {
+            Ok(self.processor.load_now(&with_mov_ss_shadow(software.vmcs.cpu))?)
+        })
     }
 
     pub(super) fn raise(
@@ -157,7 +167,7 @@ impl Cpu<'_> {
             state,
             cpu: self.id,
             before,
-            vcpu: &self.processor.vcpu,
+            vcpu: &self.processor,
             host: &self.machine.host,
             sandbox: &mut self.sandbox,
             violation: None,
@@ -213,7 +223,7 @@ impl Cpu<'_> {
                 }
             }
             Reason::Xsetbv => {
-                is_done = index == 0 && self.processor.vcpu.set_xcr0(edx_eax).is_ok();
+                is_done = index == 0 && self.processor.set_xcr0(edx_eax).is_ok();
                 cpu.xcr0 = edx_eax;
             }
             // Only CR8 exits.
@@ -281,7 +291,7 @@ impl Cpu<'_> {
         match (index, written) {
             (EFER, None) => return Ok(Some(cpu.efer | forced)),
             (EFER, Some(new)) => cpu.efer = new & !efer::LMA | cpu.efer & efer::LMA,
-            (_, Some(_)) => self.processor.refresh_msrs(cpu),
+            (_, Some(_)) => self.processor.save_msrs(cpu),
             (_, None) => {}
         }
         Ok(Some(value | forced))

@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::jailhouse::cpu_threads::ThreadState;
 use crate::jailhouse::machine::Machine;
 use crate::jailhouse::state::State;
-use hedrun_kvm::{Identity, NativeCpu};
+use hedrun_kvm::{Identity, Vcpu};
 
 const CR0_AT_START: u64 = cr0::CD | cr0::NW | cr0::ET;
 const LEAVES: [[u32; 4]; 2] =
@@ -23,10 +23,12 @@ pub fn is_due(state: &State, id: CpuId) -> bool {
     matches!(state.hypervisor.cpus()[&id].activity, Activity::Starting(_))
 }
 
-pub fn new_processor(machine: &Machine, state: &mut State, id: CpuId) -> Result<NativeCpu, Error> {
+pub fn new_processor(machine: &Machine, state: &mut State, id: CpuId) -> Result<Vcpu, Error> {
     let hypervisor_bit = !state.hypervisor.cell_of(id).is_root();
     let identity = Identity { hypervisor_leaves: &LEAVES, hypervisor_bit };
-    Ok(NativeCpu::new(&state.vm_of(id, &machine.host)?, id.0, &identity)?)
+    let mut vcpu = Vcpu::new(&state.vm_of(id, &machine.host)?, id.0.into())?;
+    vcpu.set_up_bare_metal(&identity)?;
+    Ok(vcpu)
 }
 
 fn real_mode(start: Start) -> CpuState {
@@ -66,9 +68,9 @@ impl Cpu<'_> {
         }
         let Some(start) = state.hypervisor.take_start(self.id) else { return Ok(()) };
         self.software = None;
-        self.processor.put_state(&real_mode(start))?;
+        self.processor.load_now(&real_mode(start))?;
         if let Start::Cell { .. } = start {
-            self.processor.vcpu.set_msrs(&[(msr::PAT, msr::PAT_AT_RESET)])?;
+            self.processor.set_msrs(&[(msr::PAT, msr::PAT_AT_RESET)])?;
         }
         state.board.apic(self.id).silence();
         let thread = &mut state.cpus[self.id];

@@ -25,7 +25,7 @@ impl PageTables {
             for (page, entry) in
                 (first_page..).zip([self.stubs.exitless_entry()].into_iter().chain(data))
             {
-                self.ram.swap_u64(slot(leaf, page, 0), entry);
+                self.swap_entry(slot(leaf, page, 0), entry);
             }
             if let Some(space) = self.spaces.get_mut(&id) {
                 space.fixed.extend(frames);

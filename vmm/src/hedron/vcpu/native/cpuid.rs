@@ -24,14 +24,15 @@ fn subleaves(leaf: u32) -> u32 {
     }
 }
 
+/// The VMM's answers so far.
 #[derive(Default)]
-pub struct Survey {
+pub struct CpuidTable {
     answers: Vec<CpuidLeaf>,
     /// Without a portal for CPUID, a question would kill the vCPU.
     has_no_one_to_ask: bool,
 }
 
-impl Survey {
+impl CpuidTable {
     /// The next leaf and subleaf. None once all are known.
     pub fn question(&self) -> Option<(u32, u32)> {
         let Some(last) = self.answers.last() else {
@@ -71,10 +72,10 @@ mod tests {
     use super::*;
 
     fn asked(highest: impl Fn(u32) -> u32) -> Vec<(u32, u32)> {
-        let mut survey = Survey::default();
+        let mut table = CpuidTable::default();
         let next = || {
-            let question = survey.question()?;
-            survey.resume(Some([highest(question.0), 0, 0, 0]), true);
+            let question = table.question()?;
+            table.resume(Some([highest(question.0), 0, 0, 0]), true);
             Some(question)
         };
         std::iter::from_fn(next).collect()

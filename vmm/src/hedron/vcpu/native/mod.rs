@@ -1,6 +1,6 @@
 //! `--vcpu-exits native`: a guest that runs for a while without an exit moves to a KVM VM.
 //!
-//! KVM only ever runs plain stretches. Whatever stops it is wound back to the start of its
+//! KVM only ever runs plain stretches. Whatever stops it is rolled back to the start of its
 //! instruction, which the interpreter then carries out, so both modes share every exit's rules.
 
 mod cpuid;
@@ -20,10 +20,10 @@ pub use view::View;
 use super::bus::{Fpu, MachineAccess};
 use super::space::GuestSpace;
 use crate::error::Error;
-use cpuid::Survey;
+use cpuid::CpuidTable;
 use hedrun_kvm::Host;
 use quota::Quota;
-use vm::{GuestVm, Ran};
+use vm::{GuestVm, Outcome};
 
 /// The instructions that are interpreted before each entry into KVM. They cost about as much as the
 /// entry, which a guest that exits again at once is spared.
@@ -56,7 +56,7 @@ impl Default for Quotas {
 /// A vCPU's way to KVM's speed.
 pub struct Native {
     quotas: Quotas,
-    survey: Survey,
+    cpuid: CpuidTable,
     vm: Option<GuestVm>,
     /// The batches that the interpreter runs before KVM is tried.
     delay: u32,
@@ -68,14 +68,14 @@ pub struct Native {
 
 impl Native {
     pub fn new(quotas: Quotas) -> Self {
-        let (survey, delay) = (Survey::default(), BATCHES_BEFORE_VM);
-        Self { quotas, survey, vm: None, delay, obstacle: None, came_too_late: false }
+        let (cpuid, delay) = (CpuidTable::default(), BATCHES_BEFORE_VM);
+        Self { quotas, cpuid, vm: None, delay, obstacle: None, came_too_late: false }
     }
 
     /// To be told what became of the last run.
     pub fn resume(&mut self, vcpu: &Vcpu, vmm_takes_cpuid: bool) {
         self.came_too_late = false;
-        self.survey.resume(vcpu.cpuid_answer, vmm_takes_cpuid);
+        self.cpuid.resume(vcpu.cpuid_answer, vmm_takes_cpuid);
     }
 
     /// A guest that keeps exiting has no use for a VM.
@@ -109,8 +109,7 @@ impl Native {
             return Ok(None);
         }
         // Where only ring 3 runs on the processor, KVM never sees a CPUID.
-        if let Some((leaf, subleaf)) = self.survey.question().filter(|_| host.has_virtualization())
-        {
+        if let Some((leaf, subleaf)) = self.cpuid.question().filter(|_| host.has_virtualization()) {
             return Ok(Some(VcpuStop::AskCpuid { leaf, subleaf }));
         }
         let vm = match self.ready_vm(machine, space) {
@@ -122,10 +121,10 @@ impl Native {
         };
         fpu.save()?;
         match vm.run(vmcs, space, machine.ram(), fpu.saved)? {
-            Ran::Kicked => self.came_too_late = true,
-            Ran::Paused => {}
-            Ran::Refused => self.delay = BATCHES_AFTER_REFUSAL,
-            Ran::Stopped(stop) => return Ok(Some(stop)),
+            Outcome::Kicked => self.came_too_late = true,
+            Outcome::Paused => {}
+            Outcome::Refused => self.delay = BATCHES_AFTER_REFUSAL,
+            Outcome::Stopped(stop) => return Ok(Some(stop)),
         }
         Ok(None)
     }
@@ -144,7 +143,7 @@ impl Native {
             Some(vm) => vm,
             empty => {
                 let host = Arc::clone(machine.host());
-                empty.insert(GuestVm::new(host, self.survey.answers(), &self.quotas)?)
+                empty.insert(GuestVm::new(host, self.cpuid.answers(), &self.quotas)?)
             }
         };
         space.read().view.iter().try_for_each(|view| vm.add_slots(view))?;

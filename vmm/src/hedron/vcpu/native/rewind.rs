@@ -1,4 +1,18 @@
 //! From where KVM stopped back to the start of the instruction that stopped it.
+//!
+//! **Invariant:** afterwards the guest's state and memory are as they were before that instruction,
+//! and KVM holds no part of it. The interpreter then runs it, and gives the exit that VMX would. VMX
+//! reports these exits before the instruction has any effect ("Architectural State Before a VM
+//! Exit" in Intel's manual, volume 3C), and a Hedron VMM relies on that. KVM does not:
+//!
+//! - A read waits in KVM, and has no way to be cancelled. So KVM finishes it, in a state where it
+//!   can store nothing, and the registers that result are dropped.
+//! - A write may be reported when RIP has moved on. x86 code cannot be decoded backwards, so each
+//!   length is tried, and a candidate counts only if it makes exactly the reported access.
+//! - `hlt` and `int n` are reported with RIP after them.
+//!
+//! An instruction that has lost information, such as one that stores and also overwrites a
+//! register, cannot be taken back. That ends the vCPU, rather than let it go on in a wrong state.
 
 use hypercall_engine::x86::gpr::{RCX, RDX, RSI, RSP};
 use hypercall_engine::x86::sreg::CS;
@@ -8,14 +22,14 @@ use iced_x86::{
 };
 
 use crate::hedron::vcpu::space::GuestSpace;
-use hedrun_kvm::{GuestCpu, GuestExit, KvmError};
-use hedrun_memory::Ram;
+use hedrun_kvm::{Exit, KvmError, Vcpu};
+use hedrun_memory::{GuestPhysical, GuestVirtual, Ram};
 use hedrun_x86::{Addressing, MAX_LENGTH, decode, general_register, mask, paging};
 
 const STI: u8 = 0xfb;
 
 pub struct Rewind<'a> {
-    pub kvm: &'a mut GuestCpu,
+    pub kvm: &'a mut Vcpu,
     /// The state at the exit.
     pub cpu: &'a mut CpuState,
     pub space: &'a GuestSpace,
@@ -24,52 +38,62 @@ pub struct Rewind<'a> {
 
 impl Rewind<'_> {
     /// Also leaves KVM with no access to finish. False if the instruction cannot be taken back.
-    pub fn back_from(mut self, exit: GuestExit) -> Result<bool, KvmError> {
+    pub fn back_from(mut self, exit: Exit) -> Result<bool, KvmError> {
         match exit {
-            GuestExit::Halt => self.undo_halt(),
-            GuestExit::TripleFault => self.undo_trap(),
-            GuestExit::Msr => self.kvm.finish_access()?,
-            GuestExit::PortRead
+            Exit::Halt => self.undo_halt(),
+            Exit::TripleFault => self.undo_trap(),
+            Exit::Msr { .. } => self.kvm.finish_access()?,
+            // A plain `in` writes only a register.
+            Exit::PortRead { .. }
                 if self
                     .instruction_at(self.cpu.rip)
                     .is_some_and(|i| i.mnemonic() == Mnemonic::In) =>
             {
                 self.kvm.finish_access()?;
             }
-            GuestExit::PortRead | GuestExit::MmioRead { .. } => {
+            Exit::PortRead { .. } | Exit::MmioRead { .. } => {
                 self.kvm.load_mode(&unable_to_write(self.cpu, self.space.first_hole()));
                 self.kvm.finish_access()?;
             }
-            GuestExit::PortWrite { port, size, value } => {
+            Exit::PortWrite { port, .. } => {
+                let (size, value) = self.written();
                 self.kvm.finish_access()?;
+                // If finishing moves RIP, it was still at the instruction.
                 let mut finished = *self.cpu;
                 self.kvm.save_registers(&mut finished);
                 return Ok(finished.rip != self.cpu.rip || self.undo_port_write(port, size, value));
             }
-            GuestExit::MmioWrite { address, size, value } => {
+            Exit::MmioWrite { address } => {
+                let (size, value) = self.written();
                 self.kvm.finish_access()?;
                 return Ok(
                     self.undo_store(address, size, value) || self.undo_push(address, size, value)
                 );
             }
-            GuestExit::BetweenInstructions
-            | GuestExit::MemoryFault
-            | GuestExit::EmulationFailed
-            | GuestExit::FailedEntry
-            | GuestExit::Refused => {}
+            Exit::Interrupted { .. }
+            | Exit::MemoryFault
+            | Exit::EmulationFailed
+            | Exit::InternalError
+            | Exit::FailedEntry
+            | Exit::Refused => {}
         }
         Ok(true)
     }
 
-    fn physical(&self, linear: u64) -> Option<u64> {
-        paging::translate(self.cpu, linear, |address, bytes| {
-            self.space.read(self.ram, address, bytes)
-        })
+    /// The size and the value of the last exit's write.
+    fn written(&mut self) -> (usize, u64) {
+        let data = self.kvm.data();
+        (data.len(), data.iter().rfold(0, |value, byte| value << 8 | u64::from(*byte)))
+    }
+
+    fn physical(&self, linear: GuestVirtual) -> Option<GuestPhysical> {
+        let read = |address, bytes: &mut [u8]| self.space.read(self.ram, address, bytes);
+        paging::translate(self.cpu, linear.0, read).map(GuestPhysical)
     }
 
     fn read(&self, linear: u64, bytes: &mut [u8]) -> usize {
         paging::read_pages(linear, bytes, |linear, part| {
-            self.space.read(self.ram, self.physical(linear)?, part)
+            self.space.read(self.ram, self.physical(GuestVirtual(linear))?.0, part)
         })
     }
 
@@ -114,7 +138,7 @@ impl Rewind<'_> {
     }
 
     fn undo_port_write(&mut self, port: u16, size: usize, value: u64) -> bool {
-        // Between the rounds of a repeated instruction, RIP stays at it.
+        // Between the iterations of a repeated instruction, RIP stays at it and RF is set.
         let repeated =
             self.instruction_at(self.cpu.rip).filter(|_| self.cpu.rflags & rflags::RF != 0);
         let before = |instruction: Instruction| {
@@ -129,7 +153,7 @@ impl Rewind<'_> {
                 Mnemonic::Outsb | Mnemonic::Outsw | Mnemonic::Outsd
                     if is_repeated == is_current =>
                 {
-                    undo_string_round(&mut cpu, &instruction, size, is_repeated);
+                    undo_string_iteration(&mut cpu, &instruction, size, is_repeated);
                     let mut bytes = [0; 8];
                     self.read(cpu.linear(&instruction, 1)?, &mut bytes[..size]);
                     (instruction.memory_size().size(), u64::from_le_bytes(bytes))
@@ -144,7 +168,7 @@ impl Rewind<'_> {
     }
 
     /// Only an instruction that does nothing but store can be taken back.
-    fn undo_store(&mut self, address: u64, size: usize, value: u64) -> bool {
+    fn undo_store(&mut self, address: GuestPhysical, size: usize, value: u64) -> bool {
         let mut factory = InstructionInfoFactory::new();
         let fits = |instruction: &Instruction| {
             let info = factory.info(instruction);
@@ -158,7 +182,8 @@ impl Rewind<'_> {
                 && info.op0_access() == OpAccess::Write
                 && info.used_registers().iter().all(is_read)
                 && instruction.memory_size().size().min(8) == size
-                && self.cpu.linear(instruction, 0).and_then(|at| self.physical(at)) == Some(address)
+                && self.cpu.linear(instruction, 0).and_then(|at| self.physical(GuestVirtual(at)))
+                    == Some(address)
                 && stored.is_none_or(|stored| stored & mask(size) == value)
         };
         let found = self.instructions_before().find(fits);
@@ -166,7 +191,7 @@ impl Rewind<'_> {
     }
 
     /// For a register or a constant, in 64-bit code.
-    fn undo_push(&mut self, address: u64, size: usize, value: u64) -> bool {
+    fn undo_push(&mut self, address: GuestPhysical, size: usize, value: u64) -> bool {
         let mut before = *self.cpu;
         before.gpr[RSP] = before.gpr[RSP].wrapping_add(size as u64);
         let fits = |instruction: &Instruction| {
@@ -178,13 +203,15 @@ impl Rewind<'_> {
                     .or(instruction.try_immediate(0).ok())
                     .is_some_and(|pushed| pushed & mask(size) == value)
         };
-        let is_at_top = self.cpu.is_64_bit() && self.physical(self.cpu.gpr[RSP]) == Some(address);
+        let is_at_top =
+            self.cpu.is_64_bit() && self.physical(GuestVirtual(self.cpu.gpr[RSP])) == Some(address);
         let found = self.instructions_before().find(fits).filter(|_| is_at_top);
         found.map(|instruction| *self.cpu = CpuState { rip: instruction.ip(), ..before }).is_some()
     }
 }
 
-/// A state in which what remains of an instruction faults before it stores.
+/// A state in which what remains of an instruction faults before it stores. 64-bit code ignores
+/// the rights of segments, so it gets page tables at `hole`, where there is no memory.
 fn unable_to_write(cpu: &CpuState, hole: u64) -> CpuState {
     let mut cpu = *cpu;
     if cpu.is_64_bit() {
@@ -197,7 +224,7 @@ fn unable_to_write(cpu: &CpuState, hole: u64) -> CpuState {
     cpu
 }
 
-fn undo_string_round(
+fn undo_string_iteration(
     cpu: &mut CpuState,
     instruction: &Instruction,
     size: usize,

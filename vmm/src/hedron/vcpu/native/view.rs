@@ -7,13 +7,15 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use hypercall_engine::hedron::AddressSpace;
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
 
 use super::Quotas;
 use super::quota::Share;
-use hedrun_memory::{Ram, Region, Window};
+use hedrun_memory::{GuestPhysical, HostPhysical, Ram, Window};
+use vm_memory::MmapRegion;
 
 const CHUNK_SIZE: u64 = 1 << 30;
 const CHUNK_PAGES: u64 = CHUNK_SIZE / PAGE_SIZE;
@@ -33,16 +35,18 @@ pub struct View {
 
 impl View {
     /// Blank. `limit` is the end of the guest-physical addresses that it may cover.
-    pub fn new(ram: Ram, limit: u64) -> Self {
-        Self { ram, chunks: BTreeMap::new(), end: limit / CHUNK_SIZE, runs: None }
+    pub fn new(ram: Ram, limit: GuestPhysical) -> Self {
+        Self { ram, chunks: BTreeMap::new(), end: limit.0 / CHUNK_SIZE, runs: None }
     }
 
     pub fn is_complete(&self) -> bool {
         self.runs.is_some()
     }
 
-    pub fn regions(&self) -> impl ExactSizeIterator<Item = Region> {
-        self.chunks.iter().map(|(number, window)| window.region(number * CHUNK_SIZE))
+    /// What KVM needs a slot for.
+    pub fn regions(&self) -> impl ExactSizeIterator<Item = (GuestPhysical, Arc<MmapRegion>)> {
+        let regions = self.chunks.iter().map(|(number, window)| window.region(number * CHUNK_SIZE));
+        regions.map(|region| (GuestPhysical(region.address), region.mapping))
     }
 
     /// Shows all mappings.
@@ -68,9 +72,9 @@ impl View {
     }
 
     /// From now on, slots also cover this address if they can.
-    pub fn cover(&mut self, address: u64) {
+    pub fn cover(&mut self, address: GuestPhysical) {
         // If not, accesses to it keep coming as MMIO.
-        let _ = self.chunk(address / CHUNK_SIZE);
+        let _ = self.chunk(address.0 / CHUNK_SIZE);
     }
 
     fn blank(&mut self) -> io::Result<()> {
@@ -97,28 +101,39 @@ impl View {
                 |page: u64| page.saturating_sub(number * CHUNK_PAGES).min(CHUNK_PAGES) * PAGE_SIZE;
             window.hide(offset(pages.start)..offset(pages.end)).map_err(host_failure)?;
         }
-        let regions: Vec<_> = self.ram.regions().collect();
         // KVM cannot forbid fetches alone, so pages without that right stay with the interpreter.
         for mapping in mappings.within(pages).filter(|m| m.rights.contains(Rights::EXECUTE)) {
-            let (start, first) = (mapping.pages.start * PAGE_SIZE, mapping.first_frame * PAGE_SIZE);
-            let last = first + (mapping.pages.end - mapping.pages.start) * PAGE_SIZE;
-            for region in &regions {
-                let mut next = first.max(region.address);
-                let end = last.min(region.address + region.mapping.size() as u64);
-                while next < end {
-                    let address = start + (next - first);
-                    let size = (end - next).min(CHUNK_SIZE - address % CHUNK_SIZE);
-                    let source = next - region.address..next - region.address + size;
-                    self.chunk(address / CHUNK_SIZE)?
-                        .show(
-                            address % CHUNK_SIZE,
-                            region,
-                            source,
-                            mapping.rights.contains(Rights::WRITE),
-                        )
-                        .map_err(host_failure)?;
-                    next += size;
-                }
+            self.show(
+                GuestPhysical(mapping.pages.start * PAGE_SIZE),
+                HostPhysical(mapping.first_frame * PAGE_SIZE),
+                (mapping.pages.end - mapping.pages.start) * PAGE_SIZE,
+                mapping.rights.contains(Rights::WRITE),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Makes what is RAM of the `size` bytes at `source` appear at `target`.
+    fn show(
+        &mut self,
+        target: GuestPhysical,
+        source: HostPhysical,
+        size: u64,
+        writable: bool,
+    ) -> Result<(), String> {
+        let ram = self.ram.clone();
+        for region in ram.regions() {
+            let mut next = source.0.max(region.address);
+            let end = (source.0 + size).min(region.address + region.mapping.size() as u64);
+            while next < end {
+                let GuestPhysical(address) = target + (next - source.0);
+                let length = (end - next).min(CHUNK_SIZE - address % CHUNK_SIZE);
+                let offsets = next - region.address..next - region.address + length;
+                let window = self.chunk(address / CHUNK_SIZE)?;
+                window
+                    .show(address % CHUNK_SIZE, &region, offsets, writable)
+                    .map_err(host_failure)?;
+                next += length;
             }
         }
         Ok(())

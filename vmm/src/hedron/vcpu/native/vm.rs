@@ -15,8 +15,8 @@ use super::rewind::Rewind;
 use super::{Quotas, View};
 use crate::error::Error;
 use crate::hedron::vcpu::space::GuestSpace;
-use hedrun_kvm::{CpuidLeaf, GuestCpu, GuestExit, Host, KvmError, Vm, is_kicked};
-use hedrun_memory::Ram;
+use hedrun_kvm::{CpuidLeaf, Exit, Host, KvmError, Vcpu, Vm, is_kicked};
+use hedrun_memory::{GuestPhysical, Ram};
 use hedrun_x86::FpuState;
 
 /// Where kvm_pvm sends a `syscall`. It stays in ring 3, which cannot run code there.
@@ -24,7 +24,8 @@ const SYSCALL_TRAP: u64 = 0xffff_8000_0000_5ca1;
 /// The bits of CR0 that a guest reads from its shadow, and that KVM can show in their place.
 const SHADOWED_CR0: u64 = cr0::NE | cr0::NW | cr0::CD;
 
-pub enum Ran {
+/// How a stay in KVM has ended.
+pub enum Outcome {
     /// The guest is between two instructions.
     Paused,
     /// Before the entry.
@@ -35,9 +36,9 @@ pub enum Ran {
 
 pub struct GuestVm {
     vm: Arc<Vm>,
-    cpu: GuestCpu,
+    cpu: Vcpu,
     /// The addresses of its slots.
-    slots: BTreeSet<u64>,
+    slots: BTreeSet<GuestPhysical>,
     slot_share: Share,
     tsc_offset: Option<u64>,
     _share: Share,
@@ -49,7 +50,8 @@ impl GuestVm {
         let make = || -> Result<_, KvmError> {
             let vm = Vm::new(host)?;
             vm.report_msr_accesses()?;
-            let cpu = GuestCpu::new(vm.create_vcpu(0)?)?;
+            let mut cpu = Vcpu::new(&vm, 0)?;
+            cpu.set_up_deferred_transfer()?;
             if !cpuid.is_empty() {
                 cpu.set_cpuid(cpuid)?;
             }
@@ -61,7 +63,7 @@ impl GuestVm {
 
     /// Whether KVM would finish an old instruction at the next entry.
     pub fn is_unusable(&self) -> bool {
-        self.cpu.has_unfinished_access
+        self.cpu.has_unfinished_access()
     }
 
     pub fn add_slots(&mut self, view: &View) -> Result<(), String> {
@@ -69,10 +71,9 @@ impl GuestVm {
             return Ok(());
         }
         self.slot_share.resize(view.regions().len() as u64)?;
-        for region in view.regions() {
-            let address = region.address;
+        for (address, memory) in view.regions() {
             if !self.slots.contains(&address) {
-                self.vm.map(region).map_err(|error| error.to_string())?;
+                self.vm.map(address, memory).map_err(|error| error.to_string())?;
                 self.slots.insert(address);
             }
         }
@@ -85,24 +86,24 @@ impl GuestVm {
         space: &RwLock<GuestSpace>,
         ram: &Ram,
         fpu: &mut FpuState,
-    ) -> Result<Ran, Error> {
+    ) -> Result<Outcome, Error> {
         let in_hardware = self.vm.host.has_virtualization();
         let entered = if in_hardware { for_hardware(vmcs) } else { for_pvm(vmcs) };
         let has_own_pdptes =
             entered.uses_pdptes() && space.read().pdptes(ram, &entered) != Some(entered.pdptes);
         // What KVM refuses depends on the guest's state, so it is no failure of the host.
         if has_own_pdptes || self.load(vmcs, &entered, ram, fpu).is_err() {
-            return Ok(Ran::Refused);
+            return Ok(Outcome::Refused);
         }
         if is_kicked() {
-            return Ok(Ran::Kicked);
+            return Ok(Outcome::Kicked);
         }
         let priority = *self.cpu.cr8();
         let exit = match self.cpu.run()? {
-            GuestExit::Refused => return Ok(Ran::Refused),
+            Exit::Refused => return Ok(Outcome::Refused),
             // The kick came between an exception and the triple fault that it was to end in.
-            GuestExit::BetweenInstructions if !in_hardware && self.cpu.last_exception() != 0 => {
-                GuestExit::TripleFault
+            Exit::Interrupted { .. } if !in_hardware && self.cpu.last_exception() != 0 => {
+                Exit::TripleFault
             }
             exit => exit,
         };
@@ -112,7 +113,7 @@ impl GuestVm {
         if in_hardware {
             let event = self.cpu.save(&mut left)?;
             let was_reset = (left.linear_rip(), left.is_real_mode()) == (0xffff_fff0, true);
-            if !(exit == GuestExit::TripleFault && was_reset) {
+            if !(exit == Exit::TripleFault && was_reset) {
                 from_hardware(vmcs, &entered, &left);
             }
             // Any other event comes again when its instruction is retried.
@@ -130,25 +131,25 @@ impl GuestVm {
         if let Some(tpr) = virtual_tpr(vmcs).filter(|_| new_priority != priority) {
             ram.write(tpr, &[(new_priority as u8) << 4]);
         }
-        if exit == GuestExit::TripleFault {
+        if exit == Exit::TripleFault {
             if in_hardware {
-                return Ok(Ran::Stopped(VcpuStop::Exit(VmExit::new(Reason::TripleFault, 0))));
+                return Ok(Outcome::Stopped(VcpuStop::Exit(VmExit::new(Reason::TripleFault, 0))));
             }
             if self.cpu.last_exception() == vector::DB && left.rflags & rflags::TF != 0 {
                 vmcs.pending_debug = dr6::BS;
-                return Ok(Ran::Paused);
+                return Ok(Outcome::Paused);
             }
         }
 
         let rewound = Rewind { kvm: &mut self.cpu, cpu: &mut vmcs.cpu, space: &space.read(), ram }
             .back_from(exit)?;
-        if let GuestExit::MmioRead { address } | GuestExit::MmioWrite { address, .. } = exit {
+        if let Exit::MmioRead { address } | Exit::MmioWrite { address } = exit {
             space.write().view.iter_mut().for_each(|view| view.cover(address));
         }
         Ok(match rewound {
-            true if exit == GuestExit::FailedEntry => Ran::Refused,
-            true => Ran::Paused,
-            false => Ran::Stopped(VcpuStop::CannotExecute(
+            true if exit == Exit::FailedEntry => Outcome::Refused,
+            true => Outcome::Paused,
+            false => Outcome::Stopped(VcpuStop::CannotExecute(
                 "KVM reported an access only after the instruction before this one, which hedrun \
                  cannot take back. `--vcpu-exits exact` stops before it",
             )),
@@ -167,7 +168,7 @@ impl GuestVm {
             vmcs.flush_tlb = false;
         }
         if self.tsc_offset != Some(vmcs.tsc_offset()) {
-            self.cpu.vcpu.set_tsc_offset(vmcs.tsc_offset())?;
+            self.cpu.set_tsc_offset(vmcs.tsc_offset())?;
             self.tsc_offset = Some(vmcs.tsc_offset());
         }
         let mut tpr = [0];

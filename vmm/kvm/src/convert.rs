@@ -1,8 +1,12 @@
 //! Between a [`CpuState`] and KVM's structures.
 
 use hypercall_engine::x86::sreg::{CS, DS, ES, FS, GS, SS};
-use hypercall_engine::x86::{CpuState, DescriptorTable, Segment};
-use kvm_bindings::{kvm_dtable, kvm_regs, kvm_segment, kvm_sregs};
+use hypercall_engine::x86::vmx::{EventKind, Interruption};
+use hypercall_engine::x86::{CpuState, DescriptorTable, Segment, blocking, rflags};
+use kvm_bindings::{
+    KVM_VCPUEVENT_VALID_NMI_PENDING, KVM_VCPUEVENT_VALID_SHADOW, KVM_X86_SHADOW_INT_MOV_SS,
+    KVM_X86_SHADOW_INT_STI, kvm_dtable, kvm_regs, kvm_segment, kvm_sregs, kvm_vcpu_events,
+};
 
 pub fn to_regs(cpu: &CpuState) -> kvm_regs {
     let [rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15] = cpu.gpr;
@@ -78,4 +82,37 @@ pub fn from_sregs(s: &kvm_sregs, cpu: &mut CpuState) {
     let table = |table: kvm_dtable| DescriptorTable { base: table.base, limit: table.limit.into() };
     (cpu.gdtr, cpu.idtr) = (table(s.gdt), table(s.idt));
     (cpu.cr0, cpu.cr2, cpu.cr3, cpu.cr4, cpu.efer) = (s.cr0, s.cr2, s.cr3, s.cr4, s.efer);
+}
+
+/// What blocks events, and no event to deliver.
+pub fn to_events(cpu: &CpuState) -> kvm_vcpu_events {
+    let mut events = kvm_vcpu_events {
+        flags: KVM_VCPUEVENT_VALID_SHADOW | KVM_VCPUEVENT_VALID_NMI_PENDING,
+        ..Default::default()
+    };
+    events.nmi.masked = (cpu.blocking & blocking::NMI != 0).into();
+    events.interrupt.shadow = match cpu.blocking & blocking::SHADOW {
+        0 => 0,
+        blocking::STI => KVM_X86_SHADOW_INT_STI as u8,
+        _ => KVM_X86_SHADOW_INT_MOV_SS as u8,
+    };
+    events
+}
+
+/// Sets what blocks events, by RFLAGS as `cpu` has them. Returns the event that KVM is to deliver.
+pub fn from_events(events: &kvm_vcpu_events, cpu: &mut CpuState) -> Interruption {
+    let kvm_vcpu_events { exception, interrupt, nmi, .. } = *events;
+    cpu.blocking = match u32::from(interrupt.shadow) {
+        0 => 0,
+        KVM_X86_SHADOW_INT_MOV_SS => blocking::MOV_SS,
+        // AMD does not tell the two apart.
+        _ if cpu.rflags & rflags::IF == 0 => blocking::MOV_SS,
+        _ => blocking::STI,
+    } | if nmi.masked != 0 { blocking::NMI } else { 0 };
+    let error_code = (exception.has_error_code != 0).then_some(exception.error_code);
+    match (exception.injected | exception.pending, interrupt.injected) {
+        (0, 0) => Interruption::NONE,
+        (0, _) => Interruption::new(EventKind::Interrupt, interrupt.nr, None),
+        _ => Interruption::new(EventKind::Exception, exception.nr, error_code),
+    }
 }
