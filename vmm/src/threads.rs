@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crate::debug::trace;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 
@@ -14,9 +15,8 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Makes the body of a thread that traces as the calling one does. Its failure ends the run.
 pub fn guarded(work: impl FnOnce() -> Result<(), Error>) -> impl FnOnce(&Finish) {
-    let tracer = tracing::dispatcher::get_default(Clone::clone);
+    let work = trace::inherit(work);
     move |finish| {
-        let _tracing = tracing::dispatcher::set_default(&tracer);
         if let Err(error) = catch_unwind(AssertUnwindSafe(work)).unwrap_or(Err(Error::Panicked)) {
             finish.end(Err(error));
         }
@@ -30,9 +30,8 @@ pub fn wait_unless_stuck<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
     due_ending: impl Fn() -> Option<Ending>,
 ) -> Result<Result<T, Ending>, Error> {
-    let tracer = tracing::dispatcher::get_default(Clone::clone);
     let (sender, result) = mpsc::channel();
-    let main = move || drop(sender.send(tracing::dispatcher::with_default(&tracer, work)));
+    let main = trace::inherit(move || drop(sender.send(work())));
     thread::Builder::new().name(name.into()).spawn(main).cannot("start a thread")?;
     loop {
         let ending = due_ending();

@@ -1,30 +1,27 @@
-//! The kernel's records as `tracing` events.
+//! The kernel's records as trace events.
 
 use std::fmt;
 use std::time::Duration;
 
-use hypercall_engine::hedron::{Completion, CpuId, EcId, Event, Output, Record, Request};
-use tracing::{Level, enabled, event};
+use hypercall_engine::hedron::{
+    self, Argument, Completion, CpuId, EcId, Output, PdId, Record, Request,
+};
 
 use super::history::stack_top;
 use super::state_view::StateView;
 use crate::debug::call_site;
-use crate::debug::trace::{Arguments, GUEST, kind};
+use crate::debug::trace::{
+    AsValue, Event, Kind, Peer, Site, Subject, Value, displayed, emit, is_on,
+};
 
-fn is_on() -> bool {
-    enabled!(target: GUEST, Level::INFO)
+impl AsValue for Argument {
+    fn as_value(&self) -> Value<'_> {
+        if let Self::Flag(flag) = *self { Value::Flag(flag) } else { Value::Text(self) }
+    }
 }
 
-macro_rules! emit {
-    ($uptime:expr, $kind:expr, $($fields:tt)*) => {
-        event!(
-            target: GUEST,
-            Level::INFO,
-            kind = $kind,
-            time_ns = $uptime.as_nanos() as u64,
-            $($fields)*
-        )
-    };
+fn subject(cpu: CpuId, ec: Option<EcId>, pd: Option<PdId>) -> Subject {
+    Subject { cpu: Some(cpu.0.into()), ec: ec.map(|ec| ec.0), pd: pd.map(|pd| pd.0), cell: None }
 }
 
 pub fn record(state: &StateView<'_>, record: &Record) {
@@ -36,90 +33,94 @@ pub fn record(state: &StateView<'_>, record: &Record) {
         Record::Hypercall(ref completion) => hypercall(state, completion),
         Record::Sent { sender, handler, request: Request::Call { portal, .. } } => {
             let text = format_args!("calls {handler} through portal {portal}");
-            about(kind::CALL, sender, Some(handler), text);
+            about(Kind::Call, sender, Some(handler), text);
         }
         Record::Sent { sender, handler, request: Request::Event(event) } => {
             let text = format_args!("sends {handler} event {}: {event}", event.number());
-            let kind = if let Event::VmExit(_) = event { kind::VM_EXIT } else { kind::EVENT };
+            let kind =
+                if let hedron::Event::VmExit(_) = event { Kind::VmExit } else { Kind::Event };
             about(kind, sender, Some(handler), text);
         }
         Record::Replied { handler, sender } => {
-            about(kind::REPLY, handler, Some(sender), format_args!("replies to {sender}"));
+            about(Kind::Reply, handler, Some(sender), format_args!("replies to {sender}"));
         }
-        Record::Blocked { ec, sm } => about(kind::BLOCK, ec, None, format_args!("waits on {sm}")),
+        Record::Blocked { ec, sm } => about(Kind::Block, ec, None, format_args!("waits on {sm}")),
         Record::Killed { ec, death } => {
-            about(kind::KILL, ec, None, format_args!("is killed: {death}"));
+            about(Kind::Kill, ec, None, format_args!("is killed: {death}"));
         }
         Record::Scheduled { cpu, sc, priority } => match state.kernel.sc(sc).and_then(|sc| sc.ec) {
             Some(ec) => {
                 let text = format_args!("gets the CPU on {sc}, priority {priority}");
-                about(kind::SCHEDULE, ec, None, text);
+                about(Kind::Schedule, ec, None, text);
             }
-            None => emit!(state.pause.uptime(), kind::SCHEDULE, cpu = cpu.0, text = "goes idle"),
+            None => about_cpu(state, Kind::Schedule, cpu, format_args!("goes idle")),
         },
         Record::Interrupt { vector, configured, signalled } => {
-            let outcome = match signalled {
-                Some(sm) => format!("signals {sm}"),
-                None if configured => "finds its bit still set, and signals no one".into(),
-                None => "is dropped: the vector is not configured".into(),
-            };
+            let outcome = fmt::from_fn(|f| match signalled {
+                Some(sm) => write!(f, "signals {sm}"),
+                None if configured => f.write_str("finds its bit still set, and signals no one"),
+                None => f.write_str("is dropped: the vector is not configured"),
+            });
             let text = format_args!("interrupt on vector {} {outcome}", vector.number);
-            emit!(state.pause.uptime(), kind::INTERRUPT, cpu = vector.cpu.0, text = %text);
+            about_cpu(state, Kind::Interrupt, vector.cpu, text);
         }
         Record::Quirk { .. } => {}
     }
 }
 
+fn about_cpu(state: &StateView<'_>, kind: Kind, cpu: CpuId, text: fmt::Arguments<'_>) {
+    let (time, subject) = (state.pause.uptime(), subject(cpu, None, None));
+    emit(&Event { kind, time, subject, text: Some(&text), ..Event::default() });
+}
+
 fn about(
     state: &StateView<'_>,
-    kind: &str,
+    kind: Kind,
     id: EcId,
     peer: Option<EcId>,
     text: fmt::Arguments<'_>,
 ) {
     let Some(ec) = state.kernel.ec(id) else { return };
-    emit!(
-        state.pause.uptime(),
+    emit(&Event {
         kind,
-        cpu = ec.cpu.0,
-        ec = id.0,
-        pd = ec.pd.0,
-        peer = peer.map(|peer| peer.0),
-        peer_pd = peer.and_then(|peer| state.kernel.ec(peer)).map(|peer| peer.pd.0),
-        text = %text
-    );
+        time: state.pause.uptime(),
+        subject: subject(ec.cpu, Some(id), Some(ec.pd)),
+        peer: peer.map(|id| Peer { ec: id.0, pd: state.kernel.ec(id).map(|peer| peer.pd.0) }),
+        text: Some(&text),
+        ..Event::default()
+    });
 }
 
 fn hypercall(state: &StateView<'_>, completion: &Completion) {
     let Completion { ec, pd, cpu, ticks, call, result, remarks, .. } = completion;
-    // Finding the site may take a while, the first time.
-    let uptime = state.pause.uptime();
-    let site = call_site(stack_top(completion), state.symbols, &state.address_space(*pd));
-    emit!(
-        uptime,
-        kind::HYPERCALL,
-        duration_ns = state.pause.duration(*ticks).as_nanos() as u64,
-        cpu = cpu.0,
-        ec = ec.0,
-        pd = pd.0,
-        hypercall = call.name(),
-        arguments = %Arguments(&call.arguments()),
-        status = completion.status().name(),
-        result = result.ok().filter(|output| *output != Output::Nothing).map(display),
-        reason = result.err().map(display),
-        remarks = (!remarks.is_empty()).then(|| completion.remarks_text()),
-        function = site.function.as_deref(),
-        file = site.source.as_ref().map(|(file, _)| &**file),
-        line = site.source.as_ref().map(|(_, line)| *line),
-        address = %format_args!("{:#x}", stack_top(completion).rip),
-    );
+    // Finding the caller may take a while, the first time.
+    let time = state.pause.uptime();
+    let top = stack_top(completion);
+    let caller = call_site(top, state.symbols, &state.address_space(*pd));
+    emit(&Event {
+        kind: Kind::Hypercall,
+        time,
+        duration: Some(state.pause.duration(*ticks)),
+        subject: subject(*cpu, Some(*ec), Some(*pd)),
+        hypercall: Some(call.name()),
+        arguments: Some(&call.arguments()),
+        status: Some(completion.status().name()),
+        result: displayed(&result.ok().filter(|output| *output != Output::Nothing)),
+        reason: displayed(&result.err()),
+        remarks: displayed(&(!remarks.is_empty()).then(|| completion.remarks_text())),
+        site: Site::new(&caller, top.rip),
+        ..Event::default()
+    });
 }
 
 /// A CPU turns to another EC, or goes idle.
 pub fn run(state: &StateView<'_>, cpu: CpuId, ec: Option<EcId>) {
-    emit!(state.pause.uptime(), kind::RUN, cpu = cpu.0, ec = ec.map(|ec| ec.0));
+    if is_on() {
+        let (time, subject) = (state.pause.uptime(), subject(cpu, ec, None));
+        emit(&Event { kind: Kind::Run, time, subject, ..Event::default() });
+    }
 }
 
-pub fn warning(uptime: Duration, text: fmt::Arguments<'_>) {
-    emit!(uptime, kind::WARNING, text = %text);
+pub fn warning(time: Duration, text: fmt::Arguments<'_>) {
+    emit(&Event { kind: Kind::Warning, time, text: Some(&text), ..Event::default() });
 }

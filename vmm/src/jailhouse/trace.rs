@@ -1,29 +1,21 @@
-//! What cells do, as `tracing` events.
+//! What cells do, as trace events.
 
 use std::fmt;
 use std::time::Duration;
 
 use hypercall_engine::jailhouse::{CpuId, Hypercall, Refusal, Request};
 use hypercall_engine::x86::CpuState;
-use tracing::{Level, enabled, event};
 
 use super::state_view::{StateView, stack_top};
 use crate::debug::call_site;
-use crate::debug::trace::{Arguments, GUEST, kind};
+use crate::debug::trace::{Event, Kind, Site, Subject, displayed, emit, is_on};
 
 /// A hypercall's name and its arguments.
 pub type Call = (&'static str, Vec<(&'static str, String)>);
 
-macro_rules! emit {
-    ($state:expr, $kind:expr, $($fields:tt)*) => {
-        event!(
-            target: GUEST,
-            Level::INFO,
-            kind = $kind,
-            time_ns = $state.board.pause.uptime().as_nanos() as u64,
-            $($fields)*
-        )
-    };
+fn subject(state: &StateView<'_>, cpu: CpuId) -> Subject {
+    let cell = state.hypervisor.cell_of(cpu).id;
+    Subject { cpu: Some(cpu.0.into()), cell: Some(cell.0.into()), ..Subject::default() }
 }
 
 fn status(result: Result<u32, Refusal>) -> &'static str {
@@ -38,27 +30,25 @@ pub fn hypercall(
     began: Duration,
     result: Result<u32, Refusal>,
 ) {
-    if !enabled!(target: GUEST, Level::INFO) {
+    if !is_on() {
         return;
     }
     let call = Hypercall::decode(&registers);
-    let site = call_site(stack_top(&registers), state.symbols, &state.linear(cpu, registers));
-    emit!(
-        state,
-        kind::HYPERCALL,
-        duration_ns = state.board.pause.uptime().saturating_sub(began).as_nanos() as u64,
-        cpu = cpu.0,
-        cell = state.hypervisor.cell_of(cpu).id.0,
-        hypercall = call.name(),
-        arguments = %Arguments(&call.arguments()),
-        status = status(result),
-        result = result.ok().filter(|_| call.has_value()).map(display),
-        reason = result.err().map(display),
-        function = site.function.as_deref(),
-        file = site.source.as_ref().map(|(file, _)| &**file),
-        line = site.source.as_ref().map(|(_, line)| *line),
-        address = %format_args!("{:#x}", registers.linear_rip()),
-    );
+    let caller = call_site(stack_top(&registers), state.symbols, &state.linear(cpu, registers));
+    let time = state.board.pause.uptime();
+    emit(&Event {
+        kind: Kind::Hypercall,
+        time,
+        duration: Some(time.saturating_sub(began)),
+        subject: subject(state, cpu),
+        hypercall: Some(call.name()),
+        arguments: Some(&call.arguments()),
+        status: Some(status(result)),
+        result: displayed(&result.ok().filter(|_| call.has_value())),
+        reason: displayed(&result.err()),
+        site: Site::new(&caller, registers.linear_rip()),
+        ..Event::default()
+    });
 }
 
 pub fn describe(request: &Request) -> Call {
@@ -77,20 +67,30 @@ pub fn request(
     began: Duration,
     result: Result<(), Refusal>,
 ) {
-    emit!(
-        state,
-        kind::HYPERCALL,
-        duration_ns = state.board.pause.uptime().saturating_sub(began).as_nanos() as u64,
-        cell = 0u8,
-        hypercall = name,
-        arguments = %Arguments(&arguments),
-        status = status(result.map(|()| 0)),
-        reason = result.err().map(display),
-    );
+    let time = state.board.pause.uptime();
+    emit(&Event {
+        kind: Kind::Hypercall,
+        time,
+        duration: Some(time.saturating_sub(began)),
+        subject: Subject { cell: Some(0), ..Subject::default() },
+        hypercall: Some(name),
+        arguments: Some(&arguments),
+        status: Some(status(result.map(|()| 0))),
+        reason: displayed(&result.err()),
+        ..Event::default()
+    });
 }
 
-pub fn about(state: &StateView<'_>, kind: &str, cpu: CpuId, text: fmt::Arguments<'_>) {
-    emit!(state, kind, cpu = cpu.0, cell = state.hypervisor.cell_of(cpu).id.0, text = %text);
+fn emit_text(state: &StateView<'_>, kind: Kind, cpu: Option<CpuId>, text: fmt::Arguments<'_>) {
+    if is_on() {
+        let subject = cpu.map(|cpu| subject(state, cpu)).unwrap_or_default();
+        let time = state.board.pause.uptime();
+        emit(&Event { kind, time, subject, text: Some(&text), ..Event::default() });
+    }
+}
+
+pub fn about(state: &StateView<'_>, kind: Kind, cpu: CpuId, text: fmt::Arguments<'_>) {
+    emit_text(state, kind, Some(cpu), text);
 }
 
 pub fn site(state: &StateView<'_>, address: u64, is_call: bool) {
@@ -98,9 +98,9 @@ pub fn site(state: &StateView<'_>, address: u64, is_call: bool) {
         true => format_args!("a trap takes the place of the hypercall instruction at {address:#x}"),
         false => format_args!("the bytes at {address:#x} only look like a hypercall instruction"),
     };
-    emit!(state, kind::NOTE, text = %text);
+    emit_text(state, Kind::Note, None, text);
 }
 
 pub fn warning(state: &StateView<'_>, text: fmt::Arguments<'_>) {
-    emit!(state, kind::WARNING, text = %text);
+    emit_text(state, Kind::Warning, None, text);
 }

@@ -1,19 +1,17 @@
-//! The ultravisor's records as `tracing` events, nested by `depth`.
+//! The ultravisor's records as trace events, nested by `depth`.
 //!
 //! A call with others inside it appears twice: as a `call` when it begins, and as a `hypercall`
 //! with its status. Any other call appears once.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hypercall_engine::pef::abi::{self, HYPERCALLS, Status, ULTRACALLS};
 use hypercall_engine::pef::{Call, Event, Fault, Mode, Purpose, Record, Refusal, Registers};
-use tracing::{Level, enabled, event};
 
 use super::report::Programs;
-use crate::debug::Frame;
-use crate::debug::trace::{Arguments, GUEST, kind};
+use crate::debug::trace::{self, Kind, Partition, Site, displayed};
 use crate::message::{Printable, ReportLimit, say};
 
 const INSTRUCTION_SIZE: u64 = 4;
@@ -39,15 +37,21 @@ impl Origin {
         }
     }
 
-    fn site(self, programs: &Programs) -> Option<Frame> {
-        self.code.and_then(|(mode, address)| programs.locate(mode, address))
+    /// Emits `event` as coming from here.
+    fn emit(self, programs: &Programs, depth: u64, event: trace::Event<'_>) {
+        let frame = self.code.and_then(|(mode, address)| programs.locate(mode, address));
+        trace::emit(&trace::Event {
+            partition: Some(Partition { lpid: self.lpid, depth, caller: self.caller() }),
+            site: frame.as_ref().map(|frame| Site::new(frame, frame.address)).unwrap_or_default(),
+            ..event
+        });
     }
 }
 
 struct Open {
     origin: Origin,
     call: Call,
-    began_ns: u64,
+    began: Duration,
     purpose: Option<String>,
     reason: Option<String>,
     is_shown: bool,
@@ -64,7 +68,7 @@ pub struct Trace {
 
 impl Trace {
     pub fn new(programs: Programs, started: Instant) -> Self {
-        let is_on = enabled!(target: GUEST, Level::INFO);
+        let is_on = trace::is_on();
         let warnings = ReportLimit::new(4, "refusals by the ultravisor");
         Self { programs, started, is_on, open: BTreeMap::new(), warnings }
     }
@@ -132,11 +136,11 @@ impl Trace {
             }
             Event::Interrupted { vector } => {
                 let text = format_args!("gives way to the hypervisor's interrupt {vector:#x}");
-                self.note(here, kind::INTERRUPT, text);
+                self.note(here, Kind::Interrupt, text);
             }
-            Event::Faulted(fault) => self.note(here, kind::EVENT, format_args!("makes {fault}")),
-            Event::Remark(remark) => self.note(here, kind::NOTE, remark),
-            Event::Killed(death) => self.note(here, kind::KILL, format_args!("is ended: {death}")),
+            Event::Faulted(fault) => self.note(here, Kind::Event, format_args!("makes {fault}")),
+            Event::Remark(remark) => self.note(here, Kind::Note, remark),
+            Event::Killed(death) => self.note(here, Kind::Kill, format_args!("is ended: {death}")),
         }
     }
 
@@ -158,7 +162,7 @@ impl Trace {
         let code = Some((registers.mode(), registers.pc));
         if self.is_on {
             let origin = Origin { lpid: registers.hv.lpidr, code };
-            self.note(origin, kind::EVENT, format_args!("makes {fault}"));
+            self.note(origin, Kind::Event, format_args!("makes {fault}"));
         }
     }
 
@@ -188,77 +192,65 @@ impl Trace {
         self.open.get(&lpid).map_or(0, Vec::len) as u64
     }
 
-    fn now_ns(&self) -> u64 {
-        self.started.elapsed().as_nanos() as u64
+    fn now(&self) -> Duration {
+        self.started.elapsed()
     }
 
     fn begin(&mut self, origin: Origin, call: Call, purpose: Option<String>) {
         // A VM that was terminated leaves calls open, and nothing nests deeper than this.
         const DEEPEST: usize = 2;
         self.show_beginning(origin.lpid);
-        let began_ns = self.now_ns();
+        let began = self.now();
         let calls = self.open.entry(origin.lpid).or_default();
         calls.truncate(DEEPEST);
-        calls.push(Open { origin, call, began_ns, purpose, reason: None, is_shown: false });
+        calls.push(Open { origin, call, began, purpose, reason: None, is_shown: false });
     }
 
     fn show_beginning(&mut self, lpid: u64) {
         let Some(calls) = self.open.get_mut(&lpid) else { return };
         let depth = calls.len().saturating_sub(1) as u64;
         if let Some(open) = calls.last_mut().filter(|open| !open.is_shown) {
-            emit_call(&self.programs, open, depth, open.began_ns, None);
+            emit_call(&self.programs, open, depth, open.began, None);
             open.is_shown = true;
         }
     }
 
     fn end(&mut self, lpid: u64, status: Status) {
         if let Some(open) = self.open.get_mut(&lpid).and_then(Vec::pop) {
-            emit_call(&self.programs, &open, self.depth(lpid), self.now_ns(), Some(status));
+            emit_call(&self.programs, &open, self.depth(lpid), self.now(), Some(status));
         }
     }
 
-    fn note(&mut self, origin: Origin, kind: &str, text: impl Display) {
+    fn note(&mut self, origin: Origin, kind: Kind, text: impl Display) {
         self.show_beginning(origin.lpid);
-        let site = origin.site(&self.programs);
-        event!(
-            target: GUEST,
-            Level::INFO,
-            time_ns = self.now_ns(),
-            kind,
-            lpid = origin.lpid,
-            depth = self.depth(origin.lpid),
-            caller = origin.caller(),
-            text = %text,
-            function = site.as_ref().and_then(|site| site.function.as_deref()),
-            file = site.as_ref().and_then(|site| Some(&*site.source.as_ref()?.0)),
-            line = site.as_ref().and_then(|site| Some(site.source.as_ref()?.1)),
-            address = site.as_ref().map(|site| format!("{:#x}", site.address)),
-        );
+        let event =
+            trace::Event { kind, time: self.now(), text: Some(&text), ..Default::default() };
+        origin.emit(&self.programs, self.depth(origin.lpid), event);
     }
 }
 
-fn emit_call(programs: &Programs, open: &Open, depth: u64, time_ns: u64, status: Option<Status>) {
-    let Open { origin, call, began_ns, purpose, reason, is_shown } = open;
-    let site = origin.site(programs);
-    let name = call.name();
-    event!(
-        target: GUEST,
-        Level::INFO,
-        time_ns,
-        kind = if status.is_some() { kind::HYPERCALL } else { kind::CALL },
-        lpid = origin.lpid,
-        depth,
-        caller = origin.caller(),
-        hypercall = status.and(Some(&name)),
-        text = status.is_none().then_some(&name),
-        arguments = %Arguments(&call.named_arguments().collect::<Vec<_>>()),
-        status = status.map(|status| call.status_name(status)),
-        purpose = purpose.as_ref().filter(|_| !is_shown).map(|it| format!("({it})")),
-        reason = status.and(reason.as_deref()),
-        duration_ns = status.map(|_| time_ns - began_ns),
-        function = site.as_ref().and_then(|site| site.function.as_deref()),
-        file = site.as_ref().and_then(|site| Some(&*site.source.as_ref()?.0)),
-        line = site.as_ref().and_then(|site| Some(site.source.as_ref()?.1)),
-        address = site.as_ref().map(|site| format!("{:#x}", site.address)),
-    );
+/// Without a status, the call has only begun.
+fn emit_call(programs: &Programs, open: &Open, depth: u64, time: Duration, status: Option<Status>) {
+    let Open { origin, call, began, purpose, reason, is_shown } = open;
+    let (name, arguments) = (call.name(), Vec::from_iter(call.named_arguments()));
+    let status = status.map(|status| call.status_name(status));
+    let purpose = purpose.as_ref().filter(|_| !is_shown).map(|purpose| format!("({purpose})"));
+    let common = trace::Event {
+        time,
+        arguments: Some(&arguments),
+        purpose: displayed(&purpose),
+        ..Default::default()
+    };
+    let event = match &status {
+        None => trace::Event { kind: Kind::Call, text: Some(&name), ..common },
+        Some(status) => trace::Event {
+            kind: Kind::Hypercall,
+            duration: Some(time - *began),
+            hypercall: Some(&name),
+            status: Some(status),
+            reason: displayed(reason),
+            ..common
+        },
+    };
+    origin.emit(programs, depth, event);
 }

@@ -262,7 +262,7 @@ pub fn traces(bench: &Bench) -> Result<Vec<Row>> {
     let without = Bench::build_hedrun(
         &bench.folder,
         "untraceable",
-        &["--features", "tracing/max_level_off"],
+        &["--features", "without-tracing"],
     )?;
     let (guest, file) = (bench.file("bench", BENCH)?, bench.file("trace", &[])?);
     let json = ["--trace-json", file.to_str().context("the temporary folder's name is no text")?];

@@ -1,24 +1,23 @@
-//! Which entries a trace shows.
+//! Which events a trace shows.
 
 use std::str::FromStr;
 
-use super::{Entry, kind};
+use super::{Event, Kind, Subject};
 
-const GROUPS: [(&str, &[&str]); 6] = [
-    ("hypercalls", &[kind::HYPERCALL]),
-    ("ipc", &[kind::CALL, kind::EVENT, kind::REPLY]),
-    ("events", &[kind::EVENT, kind::KILL]),
-    ("interrupts", &[kind::INTERRUPT]),
-    ("exits", &[kind::VM_EXIT]),
-    ("sched", &[kind::SCHEDULE, kind::BLOCK]),
+const GROUPS: [(&str, &[Kind]); 6] = [
+    ("hypercalls", &[Kind::Hypercall]),
+    ("ipc", &[Kind::Call, Kind::Event, Kind::Reply]),
+    ("events", &[Kind::Event, Kind::Kill]),
+    ("interrupts", &[Kind::Interrupt]),
+    ("exits", &[Kind::VmExit]),
+    ("sched", &[Kind::Schedule, Kind::Block]),
 ];
-const SUBJECTS: [&str; 4] = ["cpu", "pd", "ec", "cell"];
 
 /// Terms of one sort are alternatives, and each sort must be met. The default passes everything.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Filter {
     errors_only: bool,
-    kinds: Vec<&'static str>,
+    kinds: Vec<Kind>,
     hypercalls: Vec<String>,
     subjects: Vec<(&'static str, u64)>,
 }
@@ -30,7 +29,7 @@ impl FromStr for Filter {
         let mut filter = Self::default();
         for term in text.to_ascii_lowercase().split(',').map(str::trim) {
             if let Some((name, number)) = term.split_once('=') {
-                let subject = SUBJECTS.into_iter().find(|subject| *subject == name.trim());
+                let subject = Subject::NAMES.into_iter().find(|subject| *subject == name.trim());
                 let wrong = || format!("`{term}` is none of cpu=N, pd=N, ec=N and cell=N");
                 filter.subjects.push(subject.zip(number.trim().parse().ok()).ok_or_else(wrong)?);
             } else if let Some((_, kinds)) = GROUPS.iter().find(|(name, _)| *name == term) {
@@ -71,39 +70,45 @@ impl Filter {
         }
     }
 
-    pub(super) fn passes(&self, entry: &Entry) -> bool {
-        let kind = entry.kind();
-        let is_error = || {
-            matches!(kind, kind::KILL | kind::WARNING)
-                || entry.text("reason").or(entry.text("remarks")).is_some()
-        };
+    pub(super) fn passes(&self, event: &Event<'_>) -> bool {
+        let kind = event.kind;
+        let is_error =
+            matches!(kind, Kind::Kill | Kind::Warning) || event.reason.or(event.remarks).is_some();
         let is_named = |name| self.hypercalls.iter().any(|term| names(term, name));
         let is_wanted = self.kinds.is_empty() && self.hypercalls.is_empty()
             || self.kinds.contains(&kind)
-            || entry.text("hypercall").is_some_and(is_named);
+            || event.hypercall.is_some_and(is_named);
         let is_about = |subject| {
-            entry.number(subject).is_some_and(|number| self.subjects.contains(&(subject, number)))
+            event
+                .subject
+                .numbers()
+                .any(|found| found.0 == subject && self.subjects.contains(&found))
         };
-        kind != kind::RUN
+        kind != Kind::Run
             && is_wanted
-            && (!self.errors_only || is_error())
-            && self.subjects.iter().all(|(subject, _)| is_about(subject))
+            && (!self.errors_only || is_error)
+            && self.subjects.iter().all(|(subject, _)| is_about(*subject))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::entry::Value::{Number, Text};
     use super::*;
 
     #[test]
     fn terms_of_one_sort_are_alternatives_and_sorts_combine() {
+        let of_kind = |kind| Event { kind, ..Event::default() };
+        let hypercall = |pd, name| Event {
+            subject: Subject { pd: Some(pd), ..Subject::default() },
+            hypercall: Some(name),
+            ..of_kind(Kind::Hypercall)
+        };
         let entries = [
-            Entry::of(&[("pd", Number(1)), ("hypercall", Text("call"))]),
-            Entry::of(&[("pd", Number(2)), ("hypercall", Text("call")), ("reason", Text("why"))]),
-            Entry::of(&[("pd", Number(3)), ("hypercall", Text("ec_ctrl_recall"))]),
-            Entry::of(&[("kind", Text(kind::INTERRUPT))]),
-            Entry::of(&[("kind", Text(kind::RUN))]),
+            hypercall(1, "call"),
+            Event { reason: Some(&"why"), ..hypercall(2, "call") },
+            hypercall(3, "ec_ctrl_recall"),
+            of_kind(Kind::Interrupt),
+            of_kind(Kind::Run),
         ];
         let passed = |text: &str| -> Vec<_> {
             let filter: Filter = text.parse().unwrap();

@@ -1,51 +1,62 @@
 //! Traces of what a guest does, for every kind of machine.
 //!
-//! A machine emits `tracing` events with the target [`GUEST`], and each output takes what it wants.
-//! The fields are those of the JSON schema in `docs/traces.md`. Only `time_ns` is required, and
-//! `kind` may be left out of an event that has `hypercall`.
+//! A machine passes each [`Event`] to [`emit`], and each output takes what it wants. The tracer
+//! belongs to the thread, so that several machines can run in one process.
 
-mod entry;
+mod event;
 mod filter;
 mod json;
 mod perfetto;
 mod summary;
 mod text;
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use entry::Arguments;
-use entry::Entry;
+pub use event::{AsValue, Event, Kind, Partition, Peer, Site, Subject, Value, displayed};
 pub use filter::{Filter, names};
 use parking_lot::Mutex;
-use tracing::{Dispatch, Event, Subscriber};
-use tracing_subscriber::layer::{Context as LayerContext, Layer, SubscriberExt};
 
 use crate::ending::Finish;
 use crate::error::{Context, Error};
 use crate::message::Printable;
 
-/// Events with this target describe what a guest does.
-pub const GUEST: &str = "hedrun::guest";
+thread_local! {
+    static TRACER: RefCell<Option<Tracer>> = const { RefCell::new(None) };
+}
 
-/// The values of the field `kind`.
-pub mod kind {
-    pub const HYPERCALL: &str = "hypercall";
-    pub const CALL: &str = "call";
-    pub const EVENT: &str = "event";
-    pub const REPLY: &str = "reply";
-    pub const BLOCK: &str = "block";
-    pub const SCHEDULE: &str = "schedule";
-    pub const INTERRUPT: &str = "interrupt";
-    pub const VM_EXIT: &str = "vm_exit";
-    pub const KILL: &str = "kill";
-    pub const WARNING: &str = "warning";
-    pub const NOTE: &str = "note";
-    /// A CPU turns to another EC or, without one, goes idle. Only the timeline shows these.
-    pub const RUN: &str = "run";
+#[inline]
+pub fn is_on() -> bool {
+    !cfg!(feature = "without-tracing") && TRACER.with_borrow(Option::is_some)
+}
+
+/// Where making the event takes time, ask [`is_on`] first.
+pub fn emit(event: &Event<'_>) {
+    TRACER.with_borrow(|tracer| tracer.iter().for_each(|tracer| tracer.write(event)));
+}
+
+/// Makes `work` trace as the calling thread does, on whichever thread it runs.
+pub fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
+    let tracer = TRACER.with_borrow(Clone::clone);
+    move || with_tracer(tracer, work)
+}
+
+fn with_tracer<T>(tracer: Option<Tracer>, work: impl FnOnce() -> T) -> T {
+    /// Also after a panic, which the library's caller may catch.
+    struct Restore(Option<Tracer>);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            TRACER.set(self.0.take());
+        }
+    }
+
+    let _restore = Restore(TRACER.replace(tracer));
+    work()
 }
 
 /// Which outputs to write.
@@ -60,27 +71,21 @@ pub struct Outputs {
 }
 
 trait Sink: Send {
-    fn write(&mut self, entry: &Entry) -> io::Result<()>;
+    fn write(&mut self, event: &Event<'_>) -> io::Result<()>;
     fn close(&mut self) -> io::Result<()>;
 }
 
 struct Output {
     /// Follows "cannot".
     action: String,
-    /// None takes every entry.
+    /// None takes every event.
     filter: Option<Filter>,
     sink: Box<dyn Sink>,
 }
 
-struct Writer {
-    /// Kept for its buffers.
-    entry: Entry,
-    outputs: Vec<Output>,
-}
-
 #[derive(Clone)]
 pub struct Tracer {
-    writer: Arc<Mutex<Writer>>,
+    outputs: Arc<Mutex<Vec<Output>>>,
     /// An output that fails ends the run.
     finish: Arc<Finish>,
 }
@@ -101,28 +106,34 @@ impl Tracer {
         if wanted.summary {
             outputs.push(to_stderr(Some(wanted.filter), Box::<summary::Summary>::default()));
         }
-        let writer = Writer { entry: Entry::default(), outputs };
-        Ok(Self { writer: Arc::new(Mutex::new(writer)), finish })
+        Ok(Self { outputs: Arc::new(Mutex::new(outputs)), finish })
     }
 
-    /// Traces `machine`, and completes the outputs however it ends. Its threads must inherit the
-    /// calling thread's dispatcher.
+    /// Traces `machine`, and completes the outputs however it ends. Its threads must [`inherit`]
+    /// the tracer.
     pub fn around<T>(self, machine: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
-        if self.writer.lock().outputs.is_empty() {
+        if self.outputs.lock().is_empty() {
             return machine();
         }
-        let dispatch = Dispatch::new(tracing_subscriber::registry().with(self.clone()));
-        let result = tracing::dispatcher::with_default(&dispatch, machine);
+        let result = with_tracer(Some(self.clone()), machine);
         let closed = self.close();
         result.and_then(|value| closed.map(|()| value))
     }
 
+    fn write(&self, event: &Event<'_>) {
+        self.outputs.lock().retain_mut(|Output { action, filter, sink }| {
+            let wanted = filter.as_ref().is_none_or(|filter| filter.passes(event));
+            let written = if wanted { sink.write(event) } else { Ok(()) };
+            written.cannot(action).map_err(|error| self.finish.end(Err(error))).is_ok()
+        });
+    }
+
     fn close(&self) -> Result<(), Error> {
         // A thread may be stuck in a write to a pipe that no one reads.
-        let writer = self.writer.try_lock_for(Duration::from_secs(1));
-        let mut writer = writer.ok_or(io::ErrorKind::TimedOut).cannot("complete the trace")?;
+        let outputs = self.outputs.try_lock_for(Duration::from_secs(1));
+        let mut outputs = outputs.ok_or(io::ErrorKind::TimedOut).cannot("complete the trace")?;
         let close = |mut output: Output| output.sink.close().cannot(output.action);
-        let results: Vec<_> = writer.outputs.drain(..).map(close).collect();
+        let results: Vec<_> = outputs.drain(..).map(close).collect();
         results.into_iter().collect()
     }
 }
@@ -135,19 +146,4 @@ fn to_file<S: Sink + 'static>(
     let action = format!("write the trace to {}", Printable(path.display()));
     let file = File::create(path).map(|file| BufWriter::with_capacity(1 << 16, file));
     Ok(Output { sink: Box::new(file.and_then(start).cannot(&action)?), action, filter })
-}
-
-impl<S: Subscriber> Layer<S> for Tracer {
-    fn on_event(&self, event: &Event<'_>, _: LayerContext<'_, S>) {
-        if event.metadata().target() != GUEST {
-            return;
-        }
-        let Writer { entry, outputs } = &mut *self.writer.lock();
-        entry.read(event);
-        outputs.retain_mut(|Output { action, filter, sink }| {
-            let wanted = filter.as_ref().is_none_or(|filter| filter.passes(entry));
-            let written = if wanted { sink.write(entry) } else { Ok(()) };
-            written.cannot(action).map_err(|error| self.finish.end(Err(error))).is_ok()
-        });
-    }
 }

@@ -1,11 +1,11 @@
 //! The timeline of `--trace-perfetto`, in Chrome's trace event format.
 
 use std::collections::{BTreeMap, HashSet};
-use std::fmt;
+use std::fmt::{self, Display};
 use std::io::{self, Write};
 
 use super::json::{write_object, write_text};
-use super::{Entry, Sink, kind};
+use super::{Event, Kind, Sink, displayed};
 
 /// A track that is named again does no harm, so the list of named ones may be forgotten.
 const NAMES_REMEMBERED: usize = 4096;
@@ -29,7 +29,7 @@ impl Track {
 /// Nanoseconds, shown in the format's unit.
 struct Microseconds(u64);
 
-impl fmt::Display for Microseconds {
+impl Display for Microseconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{:03}", self.0 / 1000, self.0 % 1000)
     }
@@ -73,7 +73,13 @@ impl<W: Write> Timeline<W> {
     }
 
     /// Writes a slice but for its closing brace.
-    fn open_slice(&mut self, track: Track, name: &str, start: u64, end: u64) -> io::Result<()> {
+    fn open_slice(
+        &mut self,
+        track: Track,
+        name: &dyn Display,
+        start: u64,
+        end: u64,
+    ) -> io::Result<()> {
         self.name_track(track)?;
         let (pid, tid) = track.pid_and_tid();
         let (ts, dur) = (Microseconds(start), Microseconds(end.saturating_sub(start)));
@@ -84,14 +90,14 @@ impl<W: Write> Timeline<W> {
 
     fn switch(&mut self, cpu: u64, ec: Option<u64>, now: u64) -> io::Result<()> {
         if let Some((previous, since)) = self.running.remove(&cpu) {
-            self.open_slice(Track::Cpu(cpu), &format!("EC {previous}"), since, now)?;
+            self.open_slice(Track::Cpu(cpu), &format_args!("EC {previous}"), since, now)?;
             write!(self.file, "}}")?;
         }
         self.running.extend(ec.map(|ec| (cpu, (ec, now))));
         Ok(())
     }
 
-    fn arrow(&mut self, name: &str, from: Track, to: Track, now: u64) -> io::Result<()> {
+    fn arrow(&mut self, name: &dyn Display, from: Track, to: Track, now: u64) -> io::Result<()> {
         self.arrows += 1;
         for (track, end) in [(from, "out"), (to, "in")] {
             self.open_slice(track, name, now, now)?;
@@ -102,21 +108,24 @@ impl<W: Write> Timeline<W> {
 }
 
 impl<W: Write + Send> Sink for Timeline<W> {
-    fn write(&mut self, entry: &Entry) -> io::Result<()> {
-        let (now, cpu) = (entry.time_ns(), entry.number("cpu").unwrap_or(0));
+    fn write(&mut self, event: &Event<'_>) -> io::Result<()> {
+        let (now, cpu) = (event.time.as_nanos() as u64, event.subject.cpu.unwrap_or(0));
         self.latest_ns = self.latest_ns.max(now);
-        let ec_track = |ec, pd| Some(Track::Ec { id: entry.number(ec)?, pd: entry.number(pd)? });
-        let track = ec_track("ec", "pd").unwrap_or(Track::Cpu(cpu));
-        let name = entry.text("hypercall").or(entry.text("text")).unwrap_or(entry.kind());
-        match (entry.kind(), ec_track("peer", "peer_pd")) {
-            (kind::RUN, _) => self.switch(cpu, entry.number("ec"), now),
-            (kind::SCHEDULE | kind::BLOCK, _) => Ok(()),
+        let ec = event.subject.ec.zip(event.subject.pd);
+        let track = ec.map_or(Track::Cpu(cpu), |(id, pd)| Track::Ec { id, pd });
+        let peer = event.peer.and_then(|peer| Some(Track::Ec { id: peer.ec, pd: peer.pd? }));
+        let kind = event.kind.name();
+        let name = displayed(&event.hypercall).or(event.text).unwrap_or(&kind);
+        match (event.kind, peer) {
+            (Kind::Run, _) => self.switch(cpu, event.subject.ec, now),
+            (Kind::Schedule | Kind::Block, _) => Ok(()),
             (_, Some(peer)) => self.arrow(name, track, peer, now),
             (_, None) => {
-                let start = now.saturating_sub(entry.number("duration_ns").unwrap_or(0));
+                let start =
+                    now.saturating_sub(event.duration.unwrap_or_default().as_nanos() as u64);
                 self.open_slice(track, name, start, now)?;
                 write!(self.file, r#","args":"#)?;
-                write_object(&mut self.file, entry)?;
+                write_object(&mut self.file, event)?;
                 write!(self.file, "}}")
             }
         }

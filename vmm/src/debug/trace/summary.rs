@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-use super::{Entry, Sink};
+use super::{Event, Sink};
 
 #[derive(Clone, Copy, Default)]
 struct Totals {
@@ -14,10 +14,10 @@ struct Totals {
 }
 
 impl Totals {
-    fn add(&mut self, entry: &Entry) {
+    fn add(&mut self, event: &Event<'_>) {
         self.calls += 1;
-        self.errors += u64::from(entry.text("reason").is_some());
-        let duration = entry.number("duration_ns").unwrap_or(0);
+        self.errors += u64::from(event.reason.is_some());
+        let duration = event.duration.unwrap_or_default().as_nanos() as u64;
         self.nanoseconds = self.nanoseconds.saturating_add(duration);
     }
 }
@@ -29,12 +29,12 @@ pub struct Summary {
 }
 
 impl Sink for Summary {
-    fn write(&mut self, entry: &Entry) -> io::Result<()> {
-        let Some(name) = entry.text("hypercall") else { return Ok(()) };
+    fn write(&mut self, event: &Event<'_>) -> io::Result<()> {
+        let Some(name) = event.hypercall else { return Ok(()) };
         if !self.by_name.contains_key(name) {
             self.by_name.insert(name.into(), Totals::default());
         }
-        self.by_name.get_mut(name).into_iter().chain([&mut self.all]).for_each(|t| t.add(entry));
+        self.by_name.get_mut(name).into_iter().chain([&mut self.all]).for_each(|t| t.add(event));
         Ok(())
     }
 

@@ -2,10 +2,9 @@
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write as _};
-use std::time::Duration;
 
-use super::entry::Value;
-use super::{Entry, Sink};
+use super::event::Arguments;
+use super::{Event, Partition, Sink, Site, Value, displayed};
 use crate::message::Printable;
 
 #[derive(Default)]
@@ -14,9 +13,9 @@ pub struct Text {
 }
 
 impl Sink for Text {
-    fn write(&mut self, entry: &Entry) -> io::Result<()> {
+    fn write(&mut self, event: &Event<'_>) -> io::Result<()> {
         self.line.clear();
-        writeln!(self.line, "{}", Printable(Line(entry))).map_err(io::Error::other)?;
+        writeln!(self.line, "{}", Printable(Line(event))).map_err(io::Error::other)?;
         io::stderr().write_all(self.line.as_bytes())
     }
 
@@ -25,48 +24,55 @@ impl Sink for Text {
     }
 }
 
-struct Line<'a>(&'a Entry);
+struct Line<'a>(&'a Event<'a>);
 
 impl fmt::Display for Line<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let entry = self.0;
-        write!(f, "{:11.6}", Duration::from_nanos(entry.time_ns()).as_secs_f64())?;
-        for (name, value) in entry.fields() {
-            match (name, value) {
-                ("time_ns" | "duration_ns" | "kind" | "peer" | "peer_pd" | "line", _) => Ok(()),
-                ("function" | "file" | "address", _) => Ok(()),
-                ("depth", Value::Number(depth)) => write!(f, "{:1$}", "", 2 * depth as usize),
-                ("arguments", _) => write!(f, "({})", ArgumentList(entry)),
-                ("status", Value::Text(text)) => write!(f, " = {text}"),
-                ("reason", Value::Text(text)) => write!(f, ": {text}"),
-                ("remarks", Value::Text(text)) => write!(f, ", but {text}"),
-                (_, Value::Text(text)) => write!(f, " {text}"),
-                (name, Value::Number(number)) => write!(f, " {name}{number}"),
-            }?;
+        let event = self.0;
+        write!(f, "{:11.6}", event.time.as_secs_f64())?;
+        event.subject.numbers().try_for_each(|(name, number)| write!(f, " {name}{number}"))?;
+        if let Some(Partition { lpid, depth, caller }) = event.partition {
+            write!(f, " lpid{lpid}{:1$} {caller}", "", 2 * depth as usize)?;
         }
-        let source = entry.text("file").zip(entry.number("line"));
-        match (entry.text("function"), source, entry.text("address")) {
+        let arguments = event.arguments.map(ArgumentList);
+        let parts = [
+            (" ", displayed(&event.hypercall)),
+            (" ", event.text),
+            ("", displayed(&arguments)),
+            (" = ", displayed(&event.status)),
+            (" ", event.purpose),
+            (" ", event.result),
+            (": ", event.reason),
+            (", but ", event.remarks),
+        ];
+        for (separator, part) in parts {
+            part.map_or(Ok(()), |part| write!(f, "{separator}{part}"))?;
+        }
+        let Site { function, source, address } = event.site;
+        match (function, source, address) {
             (Some(function), Some((file, line)), _) => write!(f, " [{function} at {file}:{line}]"),
-            (Some(function), None, Some(address)) => write!(f, " [{function} at {address}]"),
-            (Some(place), None, None) | (None, _, Some(place)) => write!(f, " [{place}]"),
+            (Some(function), None, Some(address)) => write!(f, " [{function} at {address:#x}]"),
+            (Some(function), None, None) => write!(f, " [{function}]"),
+            (None, _, Some(address)) => write!(f, " [{address:#x}]"),
             (None, _, None) => Ok(()),
         }
     }
 }
 
 /// A flag appears as its bare name, and only if it is set.
-pub struct ArgumentList<'a>(pub &'a Entry);
+struct ArgumentList<'a>(&'a dyn Arguments);
 
 impl fmt::Display for ArgumentList<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = self.0.arguments().filter(|(_, value)| *value != "false");
+        f.write_str("(")?;
+        let shown = self.0.iter().filter(|(_, value)| !matches!(value, Value::Flag(false)));
         for (index, (name, value)) in shown.enumerate() {
             f.write_str(if index == 0 { "" } else { ", " })?;
             match value {
-                "true" => f.write_str(name)?,
-                value => write!(f, "{name}={value}")?,
+                Value::Flag(_) => f.write_str(name)?,
+                Value::Text(text) => write!(f, "{name}={text}")?,
             }
         }
-        Ok(())
+        f.write_str(")")
     }
 }

@@ -10,7 +10,7 @@ use super::hypercall::is_at_trap;
 use super::{Cpu, Locked};
 use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Signal};
-use crate::debug::trace::kind;
+use crate::debug::trace::Kind;
 use crate::error::Error;
 use crate::jailhouse::access::access;
 use crate::jailhouse::cpu_threads::ThreadState;
@@ -141,7 +141,7 @@ impl Cpu<'_> {
 
     fn trace_exit(&self, state: &State, exit: Exit) {
         let about = |text: std::fmt::Arguments<'_>| {
-            trace::about(&state.view(), kind::VM_EXIT, self.id, text)
+            trace::about(&state.view(), Kind::VmExit, self.id, text)
         };
         match exit {
             Exit::PortRead { port, .. } => about(format_args!("reads port {port:#x}")),
@@ -190,7 +190,7 @@ impl Cpu<'_> {
         state.hypervisor.park(self.id, &mut state.board);
         let thread = &mut state.cpus[self.id];
         (thread.registers, thread.state) = (Some(shown), ThreadState::Awake);
-        trace::about(&state.view(), kind::KILL, self.id, format_args!("is parked: {violation}"));
+        trace::about(&state.view(), Kind::Kill, self.id, format_args!("is parked: {violation}"));
         if state.observer.reports_parking() {
             // The console may go to standard error as well, and its lines come first.
             self.machine.runtime.flush_output()?;

@@ -23,7 +23,7 @@ use super::machine::Machine;
 use super::options::Trapping;
 use super::state::State;
 use super::trace;
-use crate::debug::trace::kind;
+use crate::debug::trace::Kind;
 use crate::error::{Context, Error};
 use crate::sandbox::Sandbox;
 use hedrun_kvm::{Alarm, Kicker, Vcpu, take_kick};
@@ -206,7 +206,7 @@ impl Cpu<'_> {
         let vector = state.board.apic(self.id).acknowledge()?;
         trace::about(
             &state.view(),
-            kind::INTERRUPT,
+            Kind::Interrupt,
             self.id,
             format_args!("takes vector {vector:#x}"),
         );
