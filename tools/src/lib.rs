@@ -1,7 +1,10 @@
-//! What `cargo xtask` shares with the benchmarks.
+//! What `cargo xtask` shares with the benchmarks and the guest tests.
 
 pub mod cargo;
 pub mod command;
+pub mod initramfs;
+pub mod kernel;
+pub mod linux;
 pub mod packages;
 
 use std::process::ExitCode;

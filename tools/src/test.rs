@@ -98,7 +98,7 @@ fn build_guest_tests() -> Result<std::path::PathBuf> {
 /// A rig uses one core of the host, so several share the tests out.
 fn run_in_rig(guests: &Path, directory: &Path) -> Result<()> {
     let rigs = thread::available_parallelism().map_or(1, usize::from).min(MOST_RIGS);
-    rig::fetch_kernel()?;
+    xtask::kernel::cached()?;
     let run_share = |index| {
         let shard = format!("HEDRUN_TEST_SHARD={index}/{rigs}");
         let command =

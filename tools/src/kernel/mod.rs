@@ -1,4 +1,6 @@
-//! Fetches Debian's kernel and keeps the few files that the rig needs.
+//! Fetches Debian's kernel and keeps the few files that the rig and the Linux guest need.
+
+mod modules;
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -7,9 +9,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use xtask::command::CommandExt;
 
-use super::{initramfs, modules};
+use crate::command::CommandExt;
+use crate::{cargo, initramfs};
 
 const METAPACKAGE: &str = "linux-image-amd64";
 /// Newer releases split the image and the modules into packages of their own.
@@ -37,8 +39,12 @@ impl Kernel {
     }
 }
 
-/// Returns the kernel kept in `cache`, fetching it first if need be.
-pub fn cached(cache: &Path) -> Result<Kernel> {
+/// Returns the kernel kept in `target/rig`, fetching it first if need be.
+pub fn cached() -> Result<Kernel> {
+    cached_in(&cargo::target_directory()?.join("rig")).context("cannot get Debian's kernel")
+}
+
+fn cached_in(cache: &Path) -> Result<Kernel> {
     fs::create_dir_all(cache).with_context(|| format!("cannot create {}", cache.display()))?;
     // Rigs that start together download once.
     let lock = File::create(cache.join("lock"))?;

@@ -7,7 +7,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use object::{Object, ObjectSection};
-use xtask::command::CommandExt;
+
+use crate::command::CommandExt;
 
 pub struct Module {
     /// With underscores for dashes, as the kernel spells it.

@@ -1,20 +1,15 @@
 //! Builds the initramfs of one run: busybox, the modules, `init.sh` and the command.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, Permissions};
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
-use anyhow::{Context, Result};
-use xtask::command::CommandExt;
+use anyhow::Result;
+use xtask::initramfs;
+use xtask::kernel::Kernel;
 
-use super::kernel::Kernel;
 use super::{EDU_SLOT, NVME_SLOT, Options};
-
-/// From `busybox-static`.
-const BUSYBOX: &str = "/bin/busybox";
 
 /// Returns the path of the archive, inside `scratch`.
 pub fn build(
@@ -24,24 +19,12 @@ pub fn build(
     directory: &Path,
     command: &[OsString],
 ) -> Result<PathBuf> {
-    let staging = scratch.join("staging");
-    fs::create_dir(&staging)?;
-    fs::copy(BUSYBOX, staging.join("busybox")).with_context(|| format!("cannot copy {BUSYBOX}"))?;
-    fs::write(staging.join("init"), include_str!("init.sh"))?;
-    fs::set_permissions(staging.join("init"), Permissions::from_mode(0o755))?;
-    fs::write(staging.join("job"), job(options, directory, command))?;
-
+    let job = job(options, directory, command);
+    let own = initramfs::with_busybox(include_str!("init.sh"), &[("job", &job)])?;
     // Linux unpacks one archive after another.
     let path = scratch.join("initramfs");
-    fs::write(&path, [fs::read(&kernel.modules)?, archive(&staging)?].concat())?;
+    fs::write(&path, [fs::read(&kernel.modules)?, own].concat())?;
     Ok(path)
-}
-
-/// Packs the contents of `directory` in the format of an initramfs.
-pub fn archive(directory: &Path) -> Result<Vec<u8>> {
-    let script =
-        format!("set -o pipefail; {BUSYBOX} find . -mindepth 1 | {BUSYBOX} cpio -o -H newc -R 0:0");
-    Command::new(BUSYBOX).args(["sh", "-c", &script]).current_dir(directory).read()
 }
 
 /// Shell code for `init.sh`: sets its variables, and sets `"$@"` to what it runs in the host's root.

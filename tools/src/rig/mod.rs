@@ -2,8 +2,6 @@
 //! host. See `docs/testing.md`.
 
 mod initramfs;
-mod kernel;
-mod modules;
 mod qemu;
 
 use std::ffi::OsString;
@@ -11,7 +9,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, value_parser};
-use xtask::{cargo, packages};
+use xtask::{kernel, packages};
 
 const EDU_SLOT: u8 = 4;
 const NVME_SLOT: u8 = 5;
@@ -38,11 +36,6 @@ impl Default for Options {
     }
 }
 
-/// Downloads it only the first time. Call this before starting several rigs at once.
-pub fn fetch_kernel() -> Result<kernel::Kernel> {
-    kernel::cached(&cargo::target_directory()?.join("rig")).context("cannot get the rig's kernel")
-}
-
 /// Runs `command` in `directory`, relays its output and returns its exit status.
 pub fn run(options: &Options, directory: &Path, command: &[OsString]) -> Result<u8> {
     packages::require(packages::FOR_THE_RIG)?;
@@ -51,7 +44,7 @@ pub fn run(options: &Options, directory: &Path, command: &[OsString]) -> Result<
         "the rig has its own /dev, /proc and /sys, so it cannot work in {}",
         directory.display()
     );
-    let kernel = fetch_kernel()?;
+    let kernel = kernel::cached()?;
     let scratch = tempfile::tempdir().context("cannot create a temporary directory")?;
     let initramfs = initramfs::build(scratch.path(), &kernel, options, directory, command)
         .context("cannot build the rig's initramfs")?;

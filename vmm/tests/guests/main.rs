@@ -19,6 +19,7 @@ mod kicks;
 mod leaks;
 mod library;
 mod limits;
+mod linux;
 mod pci;
 mod reports;
 mod suite;
@@ -54,6 +55,7 @@ fn main() {
         leaks::trials(),
         library::trials(),
         limits::trials(),
+        linux::trials(),
         pci::trials(),
         reports::trials(),
         suite::trials(),

@@ -36,7 +36,10 @@ pub fn rows(bench: &Bench) -> Result<Vec<Row>> {
     };
     let computing = |rounds| image(&[Step::Compute(rounds), Step::Print]);
     // Hosts differ a thousandfold in how fast they run ring 0. This makes a sample 10^8 ticks.
-    let rounds = (1e8 * 1e4 / ticks(&bare(&computing(10_000))?)?) as u32;
+    let rounds = match bench.rounds {
+        0 => 0,
+        _ => (1e8 * 1e4 / ticks(&bare(&computing(10_000))?)?) as u32,
+    };
 
     let [mut start, mut bare_start, mut compute, mut bare_compute]: [Samples; 4] =
         Default::default();

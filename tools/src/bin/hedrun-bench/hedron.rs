@@ -1,17 +1,15 @@
 //! The rows for Hedron roottasks.
 
 use std::collections::BTreeMap;
-use std::hint::black_box;
 use std::path::Path;
 use std::process::Command;
-use std::time::Instant;
 
 use anyhow::{Context, Result};
-use hedrun_guests::{BENCH, HELLO, compute};
+use hedrun_guests::{BENCH, HELLO};
 
 use crate::process::{self, Cost};
 use crate::table::{Row, Samples};
-use crate::{Bench, bare};
+use crate::{Bench, bare, software_cpu};
 
 pub const US: &str = "µs";
 const EXITS_ONLY: &[&str] = &["--exitless", "off"];
@@ -58,6 +56,10 @@ impl std::ops::Index<&str> for Results {
     type Output = Samples;
 
     fn index(&self, name: &str) -> &Samples {
+        static NO_ROUNDS: Samples = Samples(Vec::new());
+        if self.0.is_empty() {
+            return &NO_ROUNDS;
+        }
         self.0.get(name).unwrap_or_else(|| panic!("`{name}` was not measured"))
     }
 }
@@ -155,17 +157,8 @@ pub fn hypercalls(bench: &Bench) -> Result<Vec<Row>> {
 }
 
 pub fn compute(bench: &Bench) -> Result<Vec<Row>> {
-    let native = |operations: u64, work: &dyn Fn(u64)| {
-        let time = |_| {
-            let start = Instant::now();
-            work(operations);
-            start.elapsed().as_secs_f64() * 1e6 / operations as f64
-        };
-        Samples((0..7).map(time).collect()).median()
-    };
     let results = Results::collect(bench, |results| {
-        results.add("integer_1000", native(2000, &|n| _ = black_box(compute::integer_1000(n))));
-        results.add("sse_1000", native(500, &|n| _ = black_box(compute::sse_1000(n))));
+        software_cpu::time_loops().into_iter().for_each(|(name, time)| results.add(name, time));
         results.add_guest("one", &bench.rows(&[], "integer_1000 sse_1000")?)?;
         results.add_guest("two", &bench.rows(&["--cpus", "2"], "integer_1000_on_two_cpus")?)?;
         bench.add_real(results, "integer_1000 sse_1000")
@@ -259,11 +252,8 @@ pub fn scale(bench: &Bench) -> Result<Vec<Row>> {
 }
 
 pub fn traces(bench: &Bench) -> Result<Vec<Row>> {
-    let without = Bench::build_hedrun(
-        &bench.folder,
-        "untraceable",
-        &["--features", "without-tracing"],
-    )?;
+    let without =
+        Bench::build_hedrun(&bench.folder, "untraceable", &["--features", "without-tracing"])?;
     let (guest, file) = (bench.file("bench", BENCH)?, bench.file("trace", &[])?);
     let json = ["--trace-json", file.to_str().context("the temporary folder's name is no text")?];
     let mut results = Results::collect(bench, |results| {

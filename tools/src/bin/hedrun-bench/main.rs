@@ -5,6 +5,7 @@ mod cells;
 mod hedron;
 mod pef;
 mod process;
+mod software_cpu;
 mod table;
 mod vcpu;
 
@@ -22,7 +23,7 @@ use xtask::cargo;
 #[command(bin_name = "cargo xtask bench")]
 struct Options {
     /// The groups of rows to measure; all by default
-    #[arg(value_parser = GROUPS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
+    #[arg(value_parser = GROUPS.iter().map(|(name, ..)| *name).collect::<Vec<_>>())]
     groups: Vec<String>,
     /// A Hedron 7.0 kernel (hypervisor.elf32) to run the same guests on, under QEMU
     #[arg(long, value_name = "FILE")]
@@ -33,21 +34,34 @@ struct Options {
     /// Be the bare KVM program that start-up is compared with
     #[arg(long, hide = true)]
     one_trap: bool,
+    /// Print the times of the compute loops, for a run of this program under QEMU
+    #[arg(long, hide = true)]
+    time_loops: bool,
 }
 
-type Group = (&'static str, fn(&Bench) -> Result<Vec<Row>>);
+/// Whether a group's rows or their floors need KVM.
+#[derive(PartialEq)]
+enum Kvm {
+    Needed,
+    Optional,
+}
+
+type Group = (&'static str, Kvm, fn(&Bench) -> Result<Vec<Row>>);
 
 const GROUPS: &[Group] = &[
-    ("start", hedron::start),
-    ("hypercalls", hedron::hypercalls),
-    ("compute", hedron::compute),
-    ("devices", hedron::devices),
-    ("crowded", hedron::crowded),
-    ("scale", hedron::scale),
-    ("traces", hedron::traces),
-    ("cells", cells::rows),
-    ("pef", pef::all),
-    ("vcpus", vcpu::rows),
+    ("start", Kvm::Needed, hedron::start),
+    ("hypercalls", Kvm::Needed, hedron::hypercalls),
+    ("compute", Kvm::Needed, hedron::compute),
+    ("devices", Kvm::Needed, hedron::devices),
+    ("crowded", Kvm::Needed, hedron::crowded),
+    ("scale", Kvm::Optional, hedron::scale),
+    ("traces", Kvm::Optional, hedron::traces),
+    ("cells", Kvm::Needed, cells::rows),
+    ("pef", Kvm::Optional, pef::all),
+    ("vcpus", Kvm::Needed, vcpu::rows),
+    ("soft", Kvm::Optional, software_cpu::loops),
+    // Last, because it makes this process larger, and a child's peak memory starts from that.
+    ("linux", Kvm::Optional, software_cpu::linux),
 ];
 
 /// What every group needs.
@@ -55,6 +69,7 @@ pub struct Bench {
     /// A release build.
     hedrun: PathBuf,
     kernel: Option<PathBuf>,
+    /// With 0, a group only names its rows.
     rounds: u32,
     folder: TempDir,
 }
@@ -78,6 +93,10 @@ impl Bench {
 
 fn main() -> ExitCode {
     let options = Options::parse();
+    if options.time_loops {
+        software_cpu::time_loops().iter().for_each(|(name, time)| println!("{name} {time}"));
+        return ExitCode::SUCCESS;
+    }
     let result = if options.one_trap { bare::one_trap() } else { run(options) };
     xtask::exit_code(result.map(|()| 0))
 }
@@ -88,11 +107,20 @@ fn run(options: Options) -> Result<()> {
     }
     let folder = TempDir::new()?;
     let hedrun = Bench::build_hedrun(&folder, "hedrun", &[])?;
-    let bench = Bench { hedrun, kernel: options.kernel, rounds: options.rounds, folder };
+    let mut bench = Bench { hedrun, kernel: options.kernel, rounds: options.rounds, folder };
+    let host_kvm = kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).map(drop);
+    if let Err(error) = host_kvm {
+        println!(
+            "/dev/kvm is unusable: {error}. The rows that need it are not measured, and the others \
+             use the software CPU.\n"
+        );
+    }
     // Each group is printed at once, so that a later failure loses nothing.
     print!("{}", table::HEADING);
-    for (name, measure) in GROUPS {
+    for (name, kvm, measure) in GROUPS {
         if options.groups.is_empty() || options.groups.iter().any(|wanted| wanted == name) {
+            bench.rounds =
+                if *kvm == Kvm::Needed && host_kvm.is_err() { 0 } else { options.rounds };
             let rows = measure(&bench).with_context(|| format!("cannot measure {name}"))?;
             print!("{}", table::markdown(&rows));
         }

@@ -56,6 +56,10 @@ pub const HEADING: &str =
 pub fn markdown(rows: &[Row]) -> String {
     let mut text = String::new();
     for Row { name, unit, hedrun, floor, real } in rows {
+        if hedrun.0.is_empty() {
+            text += &format!("| {name} | not measured |  |  |  |\n");
+            continue;
+        }
         let (floor, ratio) = floor.as_ref().map_or_else(Default::default, |(name, floor)| {
             (
                 format!("{name}: {}", floor.cell(unit)),
@@ -72,6 +76,12 @@ pub fn markdown(rows: &[Row]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_row_without_samples_is_named() {
+        let row = Row::new("call", "µs", &Samples::default()).floor("trap", &Samples::default());
+        assert_eq!(markdown(&[row]), "| call | not measured |  |  |  |\n");
+    }
 
     #[test]
     fn a_row_shows_medians_their_spread_and_their_ratio() {
