@@ -46,7 +46,7 @@ pub static DEBUGGEE: &[u8] = guest!("debuggee");
 /// Speaks any dialect, and prints what they differ in. See [`DIALECT_CASES`].
 pub static DIALECTS: &[u8] = guest!("dialects");
 
-/// A VMM that runs the Multiboot kernel in its second module.
+/// A VMM that runs the Linux or Multiboot kernel in its second module. A third is the initrd.
 pub static EXAMPLE_VMM: &[u8] = guest!("vmm");
 
 /// Tests or times vCPUs, as its arguments say.
