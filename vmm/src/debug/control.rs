@@ -1,7 +1,7 @@
 //! The control socket: a JSON object on a line in, and one out. `docs/control.md` has the protocol.
 
 use std::io::{self, BufRead, Write};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixListener;
+use tokio::runtime::{self, Runtime};
 use tokio::task::{JoinSet, LocalSet};
 
 use super::socket::{SocketFile, listen_privately, wait_for};
@@ -27,14 +29,21 @@ pub type Answer = Result<Value, String>;
 
 pub struct Server {
     listener: UnixListener,
+    runtime: Runtime,
     _file: SocketFile,
 }
 
 impl Server {
+    /// Comes before the seccomp filter, which forbids a check that tokio makes in a debug build.
     pub fn bind(path: &Path) -> Result<Self, Error> {
-        let (listener, _file) = listen_privately(path)
-            .cannot(format_args!("create the control socket {}", Printable(path.display())))?;
-        Ok(Self { listener, _file })
+        let bind = || {
+            let (listener, _file) = listen_privately(path)?;
+            listener.set_nonblocking(true)?;
+            let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+            let listener = runtime.block_on(async { UnixListener::from_std(listener) })?;
+            io::Result::Ok(Self { listener, runtime, _file })
+        };
+        bind().cannot(format_args!("create the control socket {}", Printable(path.display())))
     }
 
     /// Returns once the run has ended.
@@ -43,15 +52,11 @@ impl Server {
         finish: Arc<Finish>,
         answer: impl Fn(Value) -> Answer + 'static,
     ) -> Result<(), Error> {
-        let serve = || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let served =
-                LocalSet::new().block_on(&runtime, accept(self.listener, finish, Rc::new(answer)));
-            // After an error, a task still waits for the end of the run.
-            runtime.shutdown_background();
-            served
-        };
-        serve().cannot("serve the control socket")
+        let served =
+            LocalSet::new().block_on(&self.runtime, accept(self.listener, finish, Rc::new(answer)));
+        // After an error, a task still waits for the end of the run.
+        self.runtime.shutdown_background();
+        served.cannot("serve the control socket")
     }
 }
 
@@ -60,8 +65,6 @@ async fn accept(
     finish: Arc<Finish>,
     answer: Rc<dyn Fn(Value) -> Answer>,
 ) -> io::Result<()> {
-    listener.set_nonblocking(true)?;
-    let listener = tokio::net::UnixListener::from_std(listener)?;
     let mut ended = tokio::task::spawn_blocking(move || wait_for(&[&finish.event]));
     let mut clients = JoinSet::new();
     loop {
