@@ -1,8 +1,9 @@
-//! hedrun stands in for a hypervisor: it runs unmodified Hedron roottasks on KVM, answers their
+//! hedrun stands in for a hypervisor: it runs unmodified Hedron roottasks, answers their
 //! hypercalls itself, and explains their failures.
 //!
 //! [`Roottask`] runs one from a Rust test.
 
+mod accel;
 mod cli;
 mod conform;
 mod console;
@@ -19,7 +20,6 @@ mod message;
 mod pef;
 mod roottask;
 mod runtime;
-mod sandbox;
 mod seccomp;
 mod signals;
 mod size;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rustix::time::{ClockId, clock_gettime};
+
 #[derive(Clone, Copy, Debug)]
 pub struct Tsc {
     pub khz: u32,
@@ -36,5 +38,56 @@ impl Tsc {
 
     pub fn until(self, tsc: u64) -> Duration {
         self.duration(tsc.saturating_sub(Self::now()))
+    }
+}
+
+/// Measures the counter's rate against the host's clock, where KVM is not there to tell it.
+pub struct Calibration(Reading);
+
+/// Of both clocks at once.
+#[derive(Clone, Copy)]
+struct Reading {
+    ticks: u64,
+    /// How far off `ticks` may be.
+    error: u64,
+    nanoseconds: u64,
+}
+
+impl Reading {
+    fn take() -> Self {
+        let once = |_| {
+            let (before, time) = (Tsc::now(), clock_gettime(ClockId::MonotonicRaw));
+            let error = Tsc::now().saturating_sub(before) / 2;
+            let nanoseconds = time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64;
+            Self { ticks: before + error, error, nanoseconds }
+        };
+        (1..8)
+            .map(once)
+            .fold(once(0), |best, next| if next.error < best.error { next } else { best })
+    }
+}
+
+impl Calibration {
+    /// The measurement goes on until it is this good, which mostly takes half a millisecond.
+    const MOST_ERROR_PER_MILLION: u64 = 100;
+    const LONGEST_NANOSECONDS: u64 = 20_000_000;
+
+    /// The time until [`Self::khz`] counts, so other work can be done meanwhile.
+    pub fn begin() -> Self {
+        Self(Reading::take())
+    }
+
+    pub fn khz(self) -> u32 {
+        loop {
+            let (start, end) = (self.0, Reading::take());
+            let (ticks, nanoseconds) =
+                (end.ticks.saturating_sub(start.ticks), end.nanoseconds - start.nanoseconds);
+            let is_good =
+                (start.error + end.error + 1) * (1_000_000 / Self::MOST_ERROR_PER_MILLION) <= ticks;
+            if is_good && nanoseconds > 0 || nanoseconds > Self::LONGEST_NANOSECONDS {
+                return (u128::from(ticks) * 1_000_000 / u128::from(nanoseconds))
+                    .clamp(1, u32::MAX.into()) as u32;
+            }
+        }
     }
 }

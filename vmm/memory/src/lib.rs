@@ -3,15 +3,20 @@
 //! This crate is internal to hedrun. Any release may change it.
 
 mod address;
+mod coherence;
+mod cpu_ram;
 mod window;
 
 use std::arch::asm;
 use std::io::{self, Read};
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 pub use address::{GuestPhysical, GuestVirtual, HostPhysical};
+use coherence::Claims;
+pub use coherence::{Claim, Revoked};
+pub use cpu_ram::CpuRam;
 use vm_memory::mmap::MmapRegionBuilder;
 use vm_memory::{
     Address, AtomicInteger, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap,
@@ -23,9 +28,14 @@ const OWN_ADDRESS: &str = "hedrun placed this address in RAM itself";
 
 /// Clones share the memory. A page takes host memory only once it is touched.
 ///
-/// Methods that start with `try_` are for addresses that come from a guest.
-#[derive(Clone)]
-pub struct Ram(Arc<GuestMemoryMmap>);
+/// Methods that start with `try_` are for addresses that come from a guest. A write returns only
+/// once no software CPU can run the old bytes.
+#[derive(Clone, Default)]
+pub struct Ram {
+    regions: Arc<GuestMemoryMmap>,
+    /// Made for the first software CPU.
+    claims: Arc<OnceLock<Arc<Claims>>>,
+}
 
 /// A piece of host memory at a guest-physical address. It keeps the memory mapped.
 #[derive(Clone)]
@@ -48,7 +58,7 @@ impl Ram {
                 .ok_or(io::Error::from(io::ErrorKind::InvalidInput))
         };
         let regions = ranges.iter().map(region).collect::<io::Result<_>>()?;
-        Ok(Self(Arc::new(GuestMemoryMmap::from_regions(regions).map_err(io::Error::other)?)))
+        Ok(Self::over(GuestMemoryMmap::from_regions(regions).map_err(io::Error::other)?))
     }
 
     /// Over memory that is mapped already. None if there is none, or if regions overlap.
@@ -56,21 +66,49 @@ impl Ram {
         let place = |r: Region| GuestRegionMmap::with_arc(r.mapping, GuestAddress(r.address));
         let mut regions = regions.into_iter().map(place).collect::<Option<Vec<_>>>()?;
         regions.sort_by_key(GuestMemoryRegion::start_addr);
-        Some(Self(Arc::new(GuestMemoryMmap::from_regions(regions).ok()?)))
+        Some(Self::over(GuestMemoryMmap::from_regions(regions).ok()?))
+    }
+
+    fn over(regions: GuestMemoryMmap) -> Self {
+        Self { regions: Arc::new(regions), claims: Arc::default() }
+    }
+
+    fn claims(&self) -> io::Result<Arc<Claims>> {
+        if let Some(claims) = self.claims.get() {
+            return Ok(Arc::clone(claims));
+        }
+        let ranges = self.regions().map(|r| r.address..r.address + r.mapping.size() as u64);
+        let claims = Arc::new(Claims::new(ranges)?);
+        Ok(Arc::clone(self.claims.get_or_init(|| claims)))
+    }
+
+    /// To be called after each change of these bytes, which must lie in RAM. The methods here do.
+    #[inline]
+    pub fn written(&self, address: u64, size: usize) {
+        if let Some(claims) = self.claims.get() {
+            claims.written(address, size);
+        }
+    }
+
+    /// Whether one is a clone of the other.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.regions, &other.regions)
     }
 
     pub fn regions(&self) -> impl Iterator<Item = Region> {
-        self.0.iter().map(|r| Region { address: r.start_addr().raw_value(), mapping: r.get_mmap() })
+        self.regions
+            .iter()
+            .map(|r| Region { address: r.start_addr().raw_value(), mapping: r.get_mmap() })
     }
 
     pub fn contains(&self, address: u64) -> bool {
-        self.0.address_in_range(GuestAddress(address))
+        self.regions.address_in_range(GuestAddress(address))
     }
 
     pub fn try_read(&self, address: u64, bytes: &mut [u8]) -> Option<()> {
         match self.within_region(address, bytes.len()) {
             Some(slice) => _ = slice.copy_to(bytes),
-            None => self.0.read_slice(bytes, GuestAddress(address)).ok()?,
+            None => self.regions.read_slice(bytes, GuestAddress(address)).ok()?,
         }
         Some(())
     }
@@ -78,15 +116,17 @@ impl Ram {
     pub fn try_write(&self, address: u64, bytes: &[u8]) -> Option<()> {
         match self.within_region(address, bytes.len()) {
             Some(slice) => slice.copy_from(bytes),
-            None => self.0.write_slice(bytes, GuestAddress(address)).ok()?,
+            None => self.regions.write_slice(bytes, GuestAddress(address)).ok()?,
         }
+        self.written(address, bytes.len());
         Some(())
     }
 
     /// There are few regions, so this is several times faster than vm-memory's own search.
     #[inline]
     fn within_region(&self, address: u64, size: usize) -> Option<VolatileSlice<'_>> {
-        let region = self.0.iter().find(|region| address <= region.last_addr().raw_value())?;
+        let region =
+            self.regions.iter().find(|region| address <= region.last_addr().raw_value())?;
         let offset = address.checked_sub(region.start_addr().raw_value())?;
         VolatileMemory::get_slice(&**region, offset as usize, size).ok()
     }
@@ -106,22 +146,31 @@ impl Ram {
     /// Earlier writes are seen first.
     pub fn store_u64(&self, address: u64, value: u64) {
         self.atomic(address, |word: &AtomicU64| word.store(value, Ordering::Release));
+        self.written(address, 8);
     }
 
     pub fn swap_u64(&self, address: u64, value: u64) -> u64 {
-        self.atomic(address, |word: &AtomicU64| word.swap(value, Ordering::SeqCst))
+        let old = self.atomic(address, |word: &AtomicU64| word.swap(value, Ordering::SeqCst));
+        self.written(address, 8);
+        old
     }
 
     pub fn fetch_or(&self, address: u64, bits: u8) -> u8 {
-        self.atomic(address, |byte: &AtomicU8| byte.fetch_or(bits, Ordering::SeqCst))
+        let old = self.atomic(address, |byte: &AtomicU8| byte.fetch_or(bits, Ordering::SeqCst));
+        self.written(address, 1);
+        old
     }
 
     /// Atomically writes `new` if the memory holds `old`, and tells whether it did. None unless the
     /// bytes lie in RAM and within 16 aligned bytes.
-    #[expect(unsafe_code, reason = "there is no stable atomic of 16 bytes")]
     pub fn try_exchange(&self, address: u64, old: &[u8], new: &[u8]) -> Option<bool> {
+        self.exchange(address, old, new).inspect(|_| self.written(address, new.len()))
+    }
+
+    #[expect(unsafe_code, reason = "there is no stable atomic of 16 bytes")]
+    fn exchange(&self, address: u64, old: &[u8], new: &[u8]) -> Option<bool> {
         let part = address as usize % 16..address as usize % 16 + old.len();
-        let block = self.0.get_slice(GuestAddress(address & !15), 16).ok()?;
+        let block = self.regions.get_slice(GuestAddress(address & !15), 16).ok()?;
         let mut held = [0; 16];
         block.copy_to(&mut held);
         held.get_mut(part.clone())?.copy_from_slice(old);
@@ -129,8 +178,8 @@ impl Ram {
             let mut wanted = held;
             wanted[part.clone()].copy_from_slice(new);
             let [expected, wanted] = [held, wanted].map(u128::from_le_bytes);
-            // SAFETY: the block is mapped and aligned, and every processor that runs KVM with
-            // XSAVE has the instruction.
+            // SAFETY: the block is mapped and aligned, and every processor with XSAVE has
+            // the instruction.
             let found =
                 unsafe { exchange_16(block.ptr_guard_mut().as_ptr().cast(), expected, wanted) };
             held = found.to_le_bytes();
@@ -164,7 +213,8 @@ impl Ram {
     #[expect(unsafe_code, reason = "madvise has no safe wrapper")]
     pub fn drop_translations(&self, range: Range<u64>) -> io::Result<()> {
         let size = (range.end - range.start) as usize;
-        let slice = self.0.get_slice(GuestAddress(range.start), size).map_err(io::Error::other)?;
+        let slice =
+            self.regions.get_slice(GuestAddress(range.start), size).map_err(io::Error::other)?;
         // SAFETY: the range lies within a shared mapping that we own. For such a mapping,
         // MADV_DONTNEED changes no content.
         match unsafe {

@@ -19,6 +19,7 @@ pub use setup::parse_setup;
 
 use super::api::{self, ApiChoice};
 use super::watch::{Limits, Traces};
+use crate::accel::AccelOption;
 use crate::console::RawTerminal;
 use crate::debug::{Symbols, gdb};
 use crate::ending::Finish;
@@ -52,6 +53,8 @@ pub struct Demo {
 
 #[derive(Args)]
 struct MachineOptions {
+    #[command(flatten)]
+    accel: AccelOption,
     /// The number of CPUs, up to 128
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = value_parser!(u8).range(1..=MAX_CPUS as i64))]
@@ -223,6 +226,7 @@ impl MachineOptions {
             (owns_process && !RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
         let symbols = self.debugging.symbols.iter().map(|text| open_symbols(text));
         let options = Options {
+            accel: self.accel.accel,
             api,
             modules,
             cpus: self.cpus,

@@ -1,90 +1,66 @@
 //! The thread of one CPU: asks the kernel what to run, runs it, and tells the kernel why it stopped.
 
-mod user_code;
+mod on_kvm;
 
 use std::thread;
-use std::time::Duration;
 
-use hypercall_engine::hedron::{CpuId, EcId, Next, Run};
+use hedrun_kvm::Vcpu;
+use hedrun_x86::SoftCpu;
+use hypercall_engine::hedron::{CpuId, EcId, Next, Run, VcpuRun};
 use parking_lot::MutexGuard;
-use rustix::thread::{CpuSet, sched_setaffinity};
 
+use super::alarm::CpuAlarm;
 use super::cpu_threads::ThreadState;
 use super::debugger::{Entry, GuestEntry, SingleStep};
-use super::exitless::{Line, Poller};
+use super::exitless::Line;
 use super::machine::Machine;
+use super::soft::{SoftThreads, ThreadRun};
 use super::state::State;
-use super::user_mode::{LiveFpu, OwnCpu, Trap};
-use super::vcpu::{GuestRun, MachineAccess};
-use crate::error::{Context, Error};
-use crate::sandbox::Sandbox;
-use crate::tsc::Tsc;
-use hedrun_kvm::{Alarm, Kicker, Vcpu, take_kick};
+use super::vcpu::GuestRun;
+use crate::error::Error;
+use on_kvm::KvmThreads;
 
-/// An EC gets at least this long, because entering a guest takes time of its own.
-const SHORTEST_RUN: Duration = Duration::from_micros(50);
-/// While an EC gets nowhere, its shortest run doubles up to this, for the sake of slow hosts.
-const SHORTEST_RUN_LIMIT: Duration = Duration::from_millis(4);
-/// Console output is queued until the next exit, so one comes at least this often.
-const LONGEST_OUTPUT_DELAY: Duration = Duration::from_millis(10);
+type Locked<'a> = MutexGuard<'a, State>;
+
+/// What a CPU executes with. The boot CPU may have its vCPU already.
+pub struct Processors {
+    pub soft: SoftCpu,
+    pub vcpu: Option<Vcpu>,
+}
 
 struct Cpu<'scope, 'env> {
     machine: &'env Machine,
     id: CpuId,
-    processor: Vcpu,
-    fpu: LiveFpu,
-    kicker: Kicker,
-    alarm: Alarm,
-    /// The TSC value that the alarm is set for.
-    alarm_at: Option<u64>,
-    shortest_run: Duration,
-    poller: Poller<'scope, 'env>,
+    alarm: CpuAlarm,
+    /// Runs the guests of vCPUs, and the threads unless KVM does.
+    soft: SoftCpu,
+    soft_threads: SoftThreads,
+    kvm: Option<KvmThreads<'scope, 'env>>,
     /// The EC whose last run ended at a debugger's guard.
     at_guard: Option<EcId>,
-    sandbox: Option<Sandbox>,
 }
 
 /// Returns once the run has ended. A CPU gets its vCPU only when it first has work.
-pub fn run(machine: &Machine, id: CpuId, vcpu: Option<Vcpu>) -> Result<(), Error> {
-    let mut vcpu = match vcpu {
-        Some(vcpu) => vcpu,
-        None if wait_for_first_work(machine, id) => Vcpu::new(&machine.kvm.vm, id.0)?,
-        None => return Ok(()),
-    };
-    if !machine.kvm.vm.host.virtualizes_tsc_aux() {
-        move_to_own_core(machine, id).cannot("choose a CPU's core")?;
+pub fn run(machine: &Machine, id: CpuId, processors: Processors) -> Result<(), Error> {
+    let Processors { soft, vcpu } = processors;
+    if id != CpuId::BOOT && !wait_for_first_work(machine, id) {
+        return Ok(());
     }
-    let kicker = Kicker::for_this_thread().cannot("set up a CPU's signal")?;
-    vcpu.set_up_user_mode(&machine.kvm.stubs.layout(id))?;
     let line = Line::default();
     thread::scope(|scope| {
+        let kvm =
+            machine.kvm.as_ref().map(|vm| KvmThreads::new((machine, vm), id, vcpu, &line, scope));
         let mut cpu = Cpu {
             machine,
             id,
-            processor: vcpu,
-            fpu: LiveFpu::default(),
-            kicker,
-            alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
-            alarm_at: None,
-            shortest_run: SHORTEST_RUN,
-            poller: Poller::new(machine, id, &line, scope),
+            kvm: kvm.transpose()?,
+            alarm: CpuAlarm::for_this_thread(machine.tsc)?,
+            soft,
+            soft_threads: SoftThreads::new(id),
             at_guard: None,
-            sandbox: None,
         };
         cpu.run()
     })
-}
-
-/// Guests with several CPUs tell them apart by `rdtscp`. Where that shows the host's core, CPU n
-/// has to run on core n. A lone CPU stays free to move, so that parallel runs spread out.
-fn move_to_own_core(machine: &Machine, id: CpuId) -> rustix::io::Result<()> {
-    let cpus = machine.state.lock().cpus.ids().len();
-    if cpus == 1 || !(0..cpus).all(|core| machine.kvm.affinity.is_set(core)) {
-        return Ok(());
-    }
-    let mut own = CpuSet::new();
-    own.set(id.index());
-    sched_setaffinity(None, &own)
 }
 
 /// False if the run ends first.
@@ -99,139 +75,145 @@ fn wait_for_first_work(machine: &Machine, id: CpuId) -> bool {
 }
 
 /// For a CPU that holds no state of any EC.
-fn sleep_until_kicked(machine: &Machine, mut state: MutexGuard<'_, State>, id: CpuId) {
+fn sleep_until_kicked(machine: &Machine, mut state: Locked<'_>, id: CpuId) {
     state.cpus.set(id, ThreadState::Stopped(thread::current()));
     drop(state);
     machine.runtime.changed.notify_all();
     thread::park();
 }
 
-impl Cpu<'_, '_> {
+impl<'env> Cpu<'_, 'env> {
     fn run(&mut self) -> Result<(), Error> {
-        let mut stopped: Option<(Run, Option<SingleStep>, Trap)> = None;
-        let mut stopped_vcpu: Option<Box<GuestRun>> = None;
-        loop {
-            // Before taking the lock, so that no kick for a later change is lost.
-            if take_kick() {
-                self.alarm_at = None;
-            }
-            let mut state = self.machine.state.lock();
-            state.cpus.set(self.id, ThreadState::InKernel);
-            if let Some((run, step, trap)) = stopped.take() {
-                self.report_stop(&mut state, run, step.as_ref(), trap)?;
-            }
-            if let Some(guest) = stopped_vcpu.take() {
-                self.adapt_shortest_run(guest.was_too_short());
-                let State { vcpus, kernel, fpus, .. } = &mut *state;
-                if let Some(warning) = guest.end(vcpus, kernel, fpus, self.id) {
-                    state.warn(format_args!("{warning}"));
-                }
-                self.apply_pending(&mut state)?;
-            }
-            if self.machine.runtime.finish.is_reached() {
-                return Ok(());
-            }
+        let mut state = self.lock();
+        while !self.machine.runtime.finish.is_reached() {
             if state.cpus.pause.stops(self.id) {
-                self.fpu.save(&self.processor, &mut state.fpus)?;
+                self.kvm.as_mut().map_or(Ok(()), |kvm| kvm.save_fpu(&mut state, None))?;
                 sleep_until_kicked(self.machine, state, self.id);
+                state = self.lock();
                 continue;
             }
             let next = state.kernel.next(self.id);
             // From here on, a kick makes this CPU ask again.
             let thread_state = match next {
-                Next::Run(_) | Next::RunVcpu(_) => ThreadState::InGuest(self.kicker),
+                Next::Run(_) | Next::RunVcpu(_) => ThreadState::InGuest(self.alarm.kicker),
                 Next::Idle { .. } => ThreadState::Idle(thread::current()),
             };
             state.cpus.set(self.id, thread_state);
             self.apply_pending(&mut state)?;
-            let ec = next.ec();
-            state.show_running(self.id, ec);
+            state.show_running(self.id, next.ec());
             if let Some((debugger, target)) = state.debugging() {
-                debugger.release_cpus_unless_running(target.cpus, ec);
+                debugger.release_cpus_unless_running(target.cpus, next.ec());
             }
-            match next {
-                Next::Run(run) => {
-                    let hit_guard = self.at_guard.take() == ec;
-                    let entry = state.debugging().map_or(Ok(Entry::Free), |(debugger, target)| {
-                        debugger.plan_entry(target, &run, hit_guard)
-                    });
-                    let step = match entry? {
-                        Entry::Free => None,
-                        Entry::Single(step) => Some(step),
-                        Entry::Stopped => {
-                            self.apply_pending(&mut state)?;
-                            continue;
-                        }
-                    };
-                    self.prepare(&mut state, &run, step.as_ref())?;
-                    drop(state);
-                    let output_due = Tsc::now() + self.machine.tsc.ticks(LONGEST_OUTPUT_DELAY);
-                    self.set_alarm(run.until.min(output_due))?;
-                    stopped = self.execute()?.map(|trap| (run, step, trap));
-                    if !self.machine.kvm.console_queue.is_empty() {
-                        self.machine.with_devices(|_, _| ())?;
-                    }
-                }
-                Next::RunVcpu(run) => {
-                    self.poller.vcpu_runs();
-                    let entry = state.debugging().map_or(GuestEntry::Free, |(debugger, target)| {
-                        debugger.plan_guest_entry(target, run.ec)
-                    });
-                    if entry == GuestEntry::Stopped {
-                        self.apply_pending(&mut state)?;
-                        continue;
-                    }
-                    if self.fpu.holds(run.ec) {
-                        self.fpu.save(&self.processor, &mut state.fpus)?;
-                    }
-                    let State { vcpus, kernel, fpus, .. } = &mut *state;
-                    let is_single_step = entry == GuestEntry::OneInstruction;
-                    let (guest, warning) =
-                        GuestRun::begin(vcpus, kernel, fpus, run, is_single_step);
-                    if let Some(warning) = warning {
-                        state.warn(format_args!("{warning}"));
-                    }
-                    drop(state);
-                    let guest = stopped_vcpu.insert(guest);
-                    self.set_alarm(guest.until())?;
-                    guest.run(self.machine, &mut self.sandbox)?;
-                }
-                Next::Idle { until } => {
-                    state.end_if_stuck(&self.machine.runtime)?;
-                    drop(state);
-                    match until {
-                        Some(tsc) => thread::park_timeout(self.machine.tsc.until(tsc)),
-                        None => thread::park(),
-                    }
-                }
-            }
+            state = match &next {
+                Next::Run(run) => self.run_thread(state, run)?,
+                Next::RunVcpu(run) => self.run_vcpu(state, *run)?,
+                Next::Idle { until } => self.idle(state, *until)?,
+            };
+            self.apply_pending(&mut state)?;
         }
+        Ok(())
+    }
+
+    fn lock(&mut self) -> Locked<'env> {
+        // Before taking the lock, so that no kick for a later change is lost.
+        self.alarm.take_kick();
+        let mut state = self.machine.state.lock();
+        state.cpus.set(self.id, ThreadState::InKernel);
+        state
     }
 
     fn apply_pending(&mut self, state: &mut State) -> Result<(), Error> {
-        state.apply_pending(
-            &self.machine.runtime,
-            Some(OwnCpu { vcpu: &self.processor, fpu: &mut self.fpu }),
-        )
+        state.apply_pending(&self.machine.runtime, self.kvm.as_mut().map(KvmThreads::own_cpu))
     }
 
-    fn adapt_shortest_run(&mut self, made_no_progress: bool) {
-        self.shortest_run = if made_no_progress {
-            (self.shortest_run * 2).min(SHORTEST_RUN_LIMIT)
-        } else {
-            SHORTEST_RUN
+    fn run_thread(&mut self, mut state: Locked<'env>, run: &Run) -> Result<Locked<'env>, Error> {
+        let hit_guard = self.at_guard.take() == Some(run.ec);
+        let entry = state.debugging().map_or(Ok(Entry::Free), |(debugger, target)| {
+            debugger.plan_entry(target, run, hit_guard)
+        });
+        let step = match entry? {
+            Entry::Free => None,
+            Entry::Single(step) => Some(step),
+            Entry::Stopped => return Ok(state),
         };
+        let Some(kvm) = &mut self.kvm else { return self.run_in_software(state, run, step) };
+        kvm.prepare(&mut state, run, step.as_ref())?;
+        drop(state);
+        let trap = kvm.execute(&mut self.alarm, run)?;
+        let mut state = self.lock();
+        if let (Some(kvm), Some(trap)) = (&mut self.kvm, trap) {
+            self.at_guard = kvm.report_stop(&mut state, &mut self.alarm, (*run, step), trap)?;
+        }
+        Ok(state)
     }
 
-    /// An alarm that is set for earlier stays, since one needless exit costs less than a system
-    /// call at every hypercall.
-    fn set_alarm(&mut self, tsc: u64) -> Result<(), Error> {
-        let clock = self.machine.tsc;
-        let at = tsc.max(Tsc::now().saturating_add(clock.ticks(self.shortest_run)));
-        if self.alarm_at.is_none_or(|set| at < set) {
-            self.alarm.set(clock.until(at)).cannot("set a CPU's timer")?;
-            self.alarm_at = Some(at);
+    fn run_in_software(
+        &mut self,
+        mut state: Locked<'env>,
+        run: &Run,
+        step: Option<SingleStep>,
+    ) -> Result<Locked<'env>, Error> {
+        let State { kernel, mirrors, fpus, debugger, .. } = &mut *state;
+        let guards = debugger.as_ref().map(|debugger| &debugger.guards);
+        match &step {
+            None => self.soft_threads.load(&mut self.soft, &run.registers, guards),
+            Some(step) => self.soft_threads.load(&mut self.soft, &step.registers(run), guards),
         }
-        Ok(())
+        let mut thread = ThreadRun {
+            space: mirrors.of(kernel, run.pd),
+            fpu: fpus.take(run.ec),
+            until: run.until,
+            is_unguarded: step.is_some(),
+        };
+        drop(state);
+        let mut trap = self.soft_threads.run(&mut self.soft, self.machine, &mut thread)?;
+
+        let mut state = self.lock();
+        state.fpus.put(run.ec, thread.fpu);
+        if let Some((debugger, target)) = state.debugging() {
+            debugger.hide_from_guest(target, run, step.as_ref(), &mut trap);
+        }
+        self.at_guard = trap.hit_guard.then_some(run.ec);
+        state.ec_stopped(self.id, &trap.registers, trap.stop);
+        Ok(state)
+    }
+
+    fn run_vcpu(&mut self, mut state: Locked<'env>, run: VcpuRun) -> Result<Locked<'env>, Error> {
+        if let Some(kvm) = &mut self.kvm {
+            kvm.vcpu_runs();
+            kvm.save_fpu(&mut state, Some(run.ec))?;
+        }
+        let entry = state.debugging().map_or(GuestEntry::Free, |(debugger, target)| {
+            debugger.plan_guest_entry(target, run.ec)
+        });
+        if entry == GuestEntry::Stopped {
+            return Ok(state);
+        }
+        let State { vcpus, kernel, fpus, .. } = &mut *state;
+        let is_single_step = entry == GuestEntry::OneInstruction;
+        let (mut guest, warning) = GuestRun::begin(vcpus, kernel, fpus, run, is_single_step);
+        if let Some(warning) = warning {
+            state.warn(format_args!("{warning}"));
+        }
+        drop(state);
+        guest.run(self.machine, &mut self.soft, &mut self.alarm)?;
+
+        let mut state = self.lock();
+        self.alarm.adapt_shortest_run(guest.was_too_short());
+        let State { vcpus, kernel, fpus, .. } = &mut *state;
+        if let Some(warning) = guest.end(vcpus, kernel, fpus, self.id) {
+            state.warn(format_args!("{warning}"));
+        }
+        Ok(state)
+    }
+
+    fn idle(&mut self, mut state: Locked<'env>, until: Option<u64>) -> Result<Locked<'env>, Error> {
+        state.end_if_stuck(&self.machine.runtime)?;
+        drop(state);
+        match until {
+            Some(tsc) => thread::park_timeout(self.machine.tsc.until(tsc)),
+            None => thread::park(),
+        }
+        Ok(self.lock())
     }
 }

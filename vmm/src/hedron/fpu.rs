@@ -1,21 +1,20 @@
 //! Each EC's FPU and vector registers, while no CPU holds them.
 
-use std::collections::BTreeMap;
-
 use hedrun_memory::Ram;
 use hedrun_x86::FpuState;
 use hypercall_engine::hedron::{EcId, Kernel};
+use rustc_hash::FxHashMap;
 
 /// The state of every EC as it was last taken out of a vCPU. An EC that is missing is new.
 #[derive(Default)]
-pub struct SavedFpus(BTreeMap<EcId, FpuState>);
+pub struct SavedFpus(FxHashMap<EcId, FpuState>);
 
 impl SavedFpus {
     pub fn forget(&mut self, ec: EcId) {
         self.0.remove(&ec);
     }
 
-    /// For a vCPU, which runs elsewhere. The state comes back with [`Self::put`].
+    /// For a run on the software CPU, or of a vCPU. The state comes back with [`Self::put`].
     pub fn take(&mut self, ec: EcId) -> FpuState {
         self.0.remove(&ec).unwrap_or_default()
     }
@@ -30,6 +29,19 @@ impl SavedFpus {
 
     pub fn of(&mut self, ec: EcId) -> &mut FpuState {
         self.0.entry(ec).or_default()
+    }
+
+    /// Lets `to` go on with the registers of `from`, which keeps them too only if `lend` is set.
+    pub fn hand_over(&mut self, (from, to): (EcId, EcId), lend: bool) {
+        if from == to {
+            return;
+        }
+        let mut state = self.take(from);
+        match lend {
+            true => self.of(to).clone_from(&state),
+            false => std::mem::swap(self.of(to), &mut state),
+        }
+        self.put(from, state);
     }
 
     /// Copies the EC's state to its XSAVE page at `address` if `store` is set, and else from there.

@@ -1,4 +1,4 @@
-//! A machine that runs a Hedron roottask: the engine, the devices and KVM, wired together.
+//! A machine that runs a Hedron roottask: the engine, the devices and the CPUs, wired together.
 //!
 //! A thread per CPU runs guest code, and the calling thread serves files and timers. They meet at
 //! one lock, around the [`state::State`]. Each part uses only those in the rows below it:
@@ -9,10 +9,12 @@
 //! | `cpu`, `gdb`, `control`, `exitless` | what the threads do |
 //! | `machine`, `state` | hold the parts below, and carry the kernel's effects to them |
 //! | `boot`, `debugger`, `observer`, `report`, `listing`, `trace` | load the machine and look into it |
-//! | `user_mode`, `vcpu` | execute ECs and the guests of vCPUs |
+//! | `vcpu` | executes the guests of vCPUs |
+//! | `user_mode`, `soft` | execute threads, on KVM and on the software CPU |
 //! | the rest | one kind of state each |
 
 mod address_space;
+mod alarm;
 mod boot;
 mod chaos;
 mod control;
@@ -23,6 +25,7 @@ mod devices;
 mod exitless;
 mod fpu;
 mod gdb;
+mod guards;
 mod history;
 mod listing;
 mod machine;
@@ -31,9 +34,11 @@ mod options;
 mod passthrough;
 mod report;
 mod run;
+mod soft;
 mod state;
 mod state_view;
 mod trace;
+mod trap;
 mod user_mode;
 mod vcpu;
 

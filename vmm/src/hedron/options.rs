@@ -8,6 +8,7 @@ use std::time::Duration;
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::Api;
 
+use crate::accel::Accel;
 use crate::debug::gdb;
 use crate::image::Image;
 use crate::signals::Termination;
@@ -45,6 +46,7 @@ pub enum Exitless {
 }
 
 pub struct Options {
+    pub accel: Accel,
     pub api: Api,
     pub roottask: Module,
     pub modules: Vec<Module>,
@@ -81,6 +83,7 @@ impl Options {
     /// A plain machine.
     pub fn new(roottask: Module, console_output: File) -> Self {
         Self {
+            accel: Accel::default(),
             api: Api::default(),
             roottask,
             modules: Vec::new(),

@@ -20,6 +20,7 @@ use super::fpu::SavedFpus;
 use super::observer::Observer;
 use super::options::Options;
 use super::passthrough::{ALL_PAGES, HostDevices};
+use super::soft::Mirrors;
 use super::state_view::StateView;
 use super::user_mode::{KvmState, OwnCpu};
 use super::vcpu::Vcpus;
@@ -34,7 +35,9 @@ pub struct State {
     pub cpus: CpuThreads,
     pub fpus: SavedFpus,
     pub vcpus: Vcpus,
-    pub kvm: KvmState,
+    pub mirrors: Mirrors,
+    /// None if the software CPU runs the threads.
+    pub kvm: Option<KvmState>,
     /// Some while gdb is attached.
     pub debugger: Option<Debugger>,
     devices: Devices,
@@ -59,13 +62,15 @@ impl State {
         options: &Options,
         Hardware { ram, pc, host_devices, tsc }: Hardware,
         kernel: Kernel,
-        kvm: KvmState,
+        vcpus: Vcpus,
+        kvm: Option<KvmState>,
     ) -> Result<Self, Error> {
         Ok(Self {
             kernel,
             cpus: CpuThreads::new(options.cpus, tsc),
             fpus: SavedFpus::default(),
-            vcpus: Vcpus::new(options.vcpu_exits),
+            vcpus,
+            mirrors: Mirrors::default(),
             kvm,
             debugger: None,
             devices: Devices::new(pc)?,
@@ -86,6 +91,19 @@ impl State {
         self.observer.view(&self.kernel, &self.cpus.pause)
     }
 
+    /// For code that runs only with KVM, as is the next.
+    pub fn kernel_and_kvm(&mut self) -> (&Kernel, &mut KvmState) {
+        (&self.kernel, self.kvm.as_mut().expect("KVM runs this machine's threads"))
+    }
+
+    pub fn kvm_mut(&mut self) -> &mut KvmState {
+        self.kernel_and_kvm().1
+    }
+
+    pub fn open_lanes(&self) -> usize {
+        self.kvm.as_ref().map_or(0, |kvm| kvm.open_lanes)
+    }
+
     pub fn pc(&self) -> &Pc {
         self.devices.pc()
     }
@@ -98,7 +116,8 @@ impl State {
     /// The debugger, if there is one, and the parts that it works on.
     pub fn debugging(&mut self) -> Option<(&mut Debugger, Target<'_>)> {
         let Self { debugger, kernel, ram, observer, cpus, kvm, .. } = self;
-        let (symbols, page_tables) = (&observer.symbols, &mut kvm.page_tables);
+        let (symbols, page_tables) =
+            (&observer.symbols, kvm.as_mut().map(|kvm| &mut kvm.page_tables));
         Some((debugger.as_mut()?, Target { kernel, ram, symbols, cpus, page_tables }))
     }
 
@@ -162,9 +181,10 @@ impl State {
     pub fn apply(&mut self, effect: Effect, own: Option<&mut OwnCpu<'_>>) -> Result<(), Error> {
         match effect {
             Effect::Kick(cpu) => self.cpus.kick(cpu),
-            Effect::MappingsChanged { pd, table: Table::Host, pages } => {
-                self.kvm.page_tables.update(&self.kernel, pd, pages)?;
-            }
+            Effect::MappingsChanged { pd, table: Table::Host, pages } => match &mut self.kvm {
+                Some(kvm) => kvm.page_tables.update(&self.kernel, pd, pages)?,
+                None => self.mirrors.update(&self.kernel, pd, pages),
+            },
             // Emulated devices need neither: they look into the kernel's tables at each access.
             Effect::MappingsChanged { pd, table: Table::Device, pages } => {
                 self.mirror_dma(pd, pages)?
@@ -174,10 +194,15 @@ impl State {
                 self.vcpus.mappings_changed(&self.kernel, pd, pages)?;
             }
             Effect::PortsChanged { pd, ports } => {
-                self.kvm.page_tables.update_ports(&self.kernel, pd, ports);
+                if let Some(kvm) = &mut self.kvm {
+                    kvm.page_tables.update_ports(&self.kernel, pd, ports);
+                }
             }
             Effect::PdFreed(pd) => {
-                self.kvm.page_tables.forget(&self.kernel, pd)?;
+                if let Some(kvm) = &mut self.kvm {
+                    kvm.page_tables.forget(&self.kernel, pd)?;
+                }
+                self.mirrors.forget(pd);
                 self.vcpus.forget_pd(pd);
             }
             Effect::EcFreed(ec) => {
@@ -187,25 +212,28 @@ impl State {
             }
             Effect::LendFpu { from, to } | Effect::PassFpu { from, to } => {
                 let lend = matches!(effect, Effect::LendFpu { .. });
-                match own {
-                    Some(own) => own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?,
-                    None => self.kvm.deferred.push(effect),
+                match (own, &mut self.kvm) {
+                    (Some(own), _) => {
+                        own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?
+                    }
+                    (None, Some(kvm)) => kvm.deferred.push(effect),
+                    (None, None) => self.fpus.hand_over((from, to), lend),
                 }
                 // Either may have been freed while this was deferred.
                 for ec in [from, to].into_iter().filter(|ec| self.kernel.ec(*ec).is_none()) {
                     self.fpus.forget(ec);
                 }
             }
-            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => match own {
-                Some(own) => {
+            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => match (own, &mut self.kvm) {
+                (None, Some(kvm)) => kvm.deferred.push(effect),
+                (own, _) => {
                     let Some(address) = self.kernel.xsave_page(ec) else { return Ok(()) };
-                    if own.fpu.holds(ec) {
+                    if let Some(own) = own.filter(|own| own.fpu.holds(ec)) {
                         own.fpu.save(own.vcpu, &mut self.fpus)?;
                     }
                     let store = matches!(effect, Effect::StoreFpu(_));
                     self.fpus.exchange_xsave_page(&self.kernel, &self.ram, ec, address, store);
                 }
-                None => self.kvm.deferred.push(effect),
             },
             Effect::RoutePin { pin, mode, vector } => {
                 let route = devices::pin_route(&self.kernel, mode, vector);
@@ -263,7 +291,11 @@ impl State {
             }
             // The kernel has parked the CPUs, if it was the one to ask.
             Event::Sleep => {}
-            Event::WindowsMoved => self.kvm.bar_slots.update(self.devices.pc())?,
+            Event::WindowsMoved => {
+                if let Some(kvm) = &mut self.kvm {
+                    kvm.bar_slots.update(self.devices.pc())?;
+                }
+            }
             Event::PassthroughFailed(error) => return Err((*error).into()),
             Event::Wake => {
                 let mut vector = [0; 4];

@@ -25,6 +25,8 @@ use crate::runtime::{self, EventSources, Runtime, Servers};
 use crate::seccomp::{Needs, confine};
 use crate::tsc::Tsc;
 use hedrun_kvm::{Host, Vcpu, Vm};
+use hedrun_memory::Ram;
+use hedrun_x86::{SoftCpu, Writers};
 
 const APIC_KHZ: u32 = 1_000_000;
 
@@ -38,16 +40,24 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     };
     booted.and_then(|()| machine.runtime.flush_output())?;
     let servers = Servers::bind(options.gdb.as_ref(), options.control.as_deref())?;
+    // Now, because seccomp forbids new executable memory.
+    let ids: Vec<_> = machine.state.lock().cpus.ids().collect();
+    let new_cpu = |id: &_| {
+        let code_size = SoftCpu::code_size_for(ids.len());
+        Ok((*id, SoftCpu::new(Ram::default(), Writers::Untracked, code_size)?))
+    };
+    let cpus =
+        ids.iter().map(new_cpu).collect::<io::Result<Vec<_>>>().cannot("set up a software CPU")?;
     if options.seccomp {
         confine(Needs { files: options.control.is_some(), ..servers.needs() })?;
     }
 
     let Options { serial_input: console_input, timeout, termination, .. } = options;
     let sources = EventSources { console_input, timeout, termination };
-    let cpus: Vec<_> = machine.state.lock().cpus.ids().collect();
     let ending = runtime::run(&machine, servers, sources, |threads| {
-        cpus.into_iter().try_for_each(|id| {
-            threads.spawn(format!("cpu{}", id.0), &machine, move |machine| cpu::run(machine, id))
+        cpus.into_iter().try_for_each(|(id, soft)| {
+            threads
+                .spawn(format!("cpu{}", id.0), &machine, move |machine| cpu::run(machine, id, soft))
         })
     })?;
     if let Some(mut state) = machine.state.try_lock() {

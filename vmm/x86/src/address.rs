@@ -4,7 +4,7 @@ use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::x86::CpuState;
 use iced_x86::{Instruction, InstructionInfoFactory, OpAccess, Register};
 
-use super::{general_register, mask};
+use crate::operand::{general_register, mask};
 
 /// Some bytes that an instruction is about to touch.
 pub struct Touch {
@@ -88,7 +88,7 @@ mod tests {
     use hypercall_engine::x86::{gpr, sreg};
 
     use super::*;
-    use crate::decode;
+    use crate::decode::decode;
 
     fn touches(cpu: &impl Addressing, bits: u32, code: &[u8]) -> Vec<(u64, u64, bool, bool)> {
         let touches = cpu.touches(&decode(bits, 0, code).unwrap());

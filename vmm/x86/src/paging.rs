@@ -10,6 +10,7 @@ const USER: u64 = 1 << 2;
 pub const ACCESSED: u64 = 1 << 5;
 pub const DIRTY: u64 = 1 << 6;
 const LARGE: u64 = 1 << 7;
+pub const GLOBAL: u64 = 1 << 8;
 const NO_EXECUTE: u64 = 1 << 63;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
@@ -20,6 +21,8 @@ pub struct Walk {
     pub writable: bool,
     pub user: bool,
     pub executable: bool,
+    /// The page has 2 to the power of this many bytes.
+    pub shift: u32,
     entries: [(u64, u64); 4],
     levels: usize,
 }
@@ -43,9 +46,36 @@ pub fn entry_size(cpu: &CpuState) -> usize {
     if cpu.cr4 & cr4::PAE != 0 { 8 } else { 4 }
 }
 
+/// The registers that a walk starts from.
+pub(crate) struct Root {
+    cr0: u64,
+    cr3: u64,
+    cr4: u64,
+    efer: u64,
+    pdptes: Option<[u64; 4]>,
+    entry_size: usize,
+}
+
+impl Root {
+    pub fn of(cpu: &CpuState) -> Self {
+        let CpuState { cr0, cr3, cr4, efer, .. } = *cpu;
+        let pdptes = cpu.uses_pdptes().then_some(cpu.pdptes);
+        Self { cr0, cr3, cr4, efer, pdptes, entry_size: entry_size(cpu) }
+    }
+}
+
 /// Changes nothing. `read_entry` gets the guest-physical address of [`entry_size`] bytes.
 pub fn walk<E>(
     cpu: &CpuState,
+    features: Features,
+    linear: u64,
+    read_entry: impl FnMut(u64) -> Result<u64, E>,
+) -> Result<Walk, Miss<E>> {
+    walk_from(&Root::of(cpu), features, linear, read_entry)
+}
+
+pub(crate) fn walk_from<E>(
+    cpu: &Root,
     features: Features,
     linear: u64,
     mut read_entry: impl FnMut(u64) -> Result<u64, E>,
@@ -55,6 +85,7 @@ pub fn walk<E>(
         writable: true,
         user: true,
         executable: true,
+        shift: 12,
         entries: [(0, 0); 4],
         levels: 0,
     };
@@ -62,10 +93,10 @@ pub fn walk<E>(
         return Ok(walk);
     }
     let no_execute = if cpu.efer & efer::NXE != 0 { 0 } else { NO_EXECUTE };
-    let (mut table, mut shift, reserved) = if cpu.is_long_mode() {
+    let (mut table, mut shift, reserved) = if cpu.efer & efer::LMA != 0 {
         (cpu.cr3 & ADDRESS, 39, features.beyond_physical() & ADDRESS | no_execute)
-    } else if cpu.uses_pdptes() {
-        let entry = cpu.pdptes[linear as usize >> 30 & 3];
+    } else if let Some(pdptes) = cpu.pdptes {
+        let entry = pdptes[linear as usize >> 30 & 3];
         if entry & PRESENT == 0 {
             return Err(Miss::NotPresent);
         }
@@ -73,7 +104,7 @@ pub fn walk<E>(
     } else {
         (cpu.cr3 & 0xffff_f000, 22, 0)
     };
-    let size = entry_size(cpu) as u64;
+    let size = cpu.entry_size as u64;
     loop {
         let address = table + (linear >> shift) * size % PAGE_SIZE;
         let entry = read_entry(address).map_err(Miss::Unreadable)?;
@@ -98,7 +129,7 @@ pub fn walk<E>(
         walk.user &= entry & USER != 0;
         walk.executable &= entry & NO_EXECUTE == 0;
         if is_large || shift == 12 {
-            return Ok(Walk { physical: frame | linear & offset_bits, ..walk });
+            return Ok(Walk { physical: frame | linear & offset_bits, shift, ..walk });
         }
         (table, shift) = (frame, shift - if size == 8 { 9 } else { 10 });
     }

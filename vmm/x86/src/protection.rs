@@ -22,6 +22,13 @@ pub fn required_alignment(instruction: &Instruction) -> u64 {
     }
 }
 
+/// Whether it may leave out parts of its memory operand.
+pub(crate) fn is_masked(instruction: &Instruction) -> bool {
+    use Mnemonic::*;
+    instruction.has_op_mask()
+        || matches!(instruction.mnemonic(), Vmaskmovps | Vmaskmovpd | Vpmaskmovd | Vpmaskmovq)
+}
+
 /// Whether a #UD for this instruction stands for a #GP. `address` is that of its memory operand.
 pub fn hides_protection_fault(instruction: &Instruction, address: Option<u64>) -> bool {
     use Mnemonic::*;

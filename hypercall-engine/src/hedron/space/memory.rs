@@ -51,6 +51,13 @@ struct Run {
     delegable: bool,
 }
 
+impl Run {
+    fn over(self, pages: Range<u64>) -> Mapping {
+        let first_frame = pages.start.wrapping_add(self.frame_minus_page);
+        Mapping { first_frame, pages, rights: self.rights, delegable: self.delegable }
+    }
+}
+
 #[derive(Default)]
 pub struct AddressSpace(RangeMap<u64, Run>);
 
@@ -62,15 +69,15 @@ impl AddressSpace {
     /// The mappings within `pages`, cut to fit, in ascending order.
     pub fn within(&self, pages: Range<u64>) -> impl Iterator<Item = Mapping> {
         let (start, end) = (pages.start, pages.end);
-        self.0.overlapping(pages).filter(move |_| start < end).map(move |(pages, run)| {
-            let pages = pages.start.max(start)..pages.end.min(end);
-            Mapping {
-                first_frame: pages.start.wrapping_add(run.frame_minus_page),
-                pages,
-                rights: run.rights,
-                delegable: run.delegable,
-            }
-        })
+        self.0
+            .overlapping(pages)
+            .filter(move |_| start < end)
+            .map(move |(pages, run)| run.over(pages.start.max(start)..pages.end.min(end)))
+    }
+
+    /// The whole run that this page lies in.
+    pub fn around(&self, page: u64) -> Option<Mapping> {
+        self.0.get_key_value(&page).map(|(pages, run)| run.over(pages.clone()))
     }
 
     /// Whether unmapping these pages would cut one run into two.

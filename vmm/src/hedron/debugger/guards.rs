@@ -1,6 +1,6 @@
 //! Breakpoints and watchpoints, as rights that pages lose.
 //!
-//! Code in a page with a breakpoint is stepped, which is slow. So a read-only page is replaced by a
+//! On KVM, code in a page with a breakpoint is stepped, which is slow. So a read-only page is replaced by a
 //! copy with `int3` in it, if its symbols show that this cuts no instruction in two.
 
 use std::collections::BTreeMap;
@@ -12,7 +12,8 @@ use super::{Debugger, Target};
 use crate::debug::gdb::{BreakpointKind, Points, WatchKind, Watchpoint};
 use crate::debug::{Memory, instruction};
 use crate::error::Error;
-use crate::hedron::user_mode::Guards;
+use crate::hedron::guards::Guards;
+use crate::hedron::user_mode::PageTables;
 
 const INT3: u8 = 0xcc;
 /// How far into a function an instruction's start is looked for.
@@ -31,7 +32,7 @@ impl Debugger {
         self.settings.only_pd.is_none_or(|only| only == pd)
     }
 
-    pub(super) fn guards(&self) -> Guards {
+    pub(super) fn new_guards(&self) -> Guards {
         let Points { breakpoints, watchpoints } = &self.points;
         let code = breakpoints
             .keys()
@@ -50,7 +51,11 @@ impl Debugger {
                     .or_insert(lost);
             }
         }
-        Guards { pages, only_pd: self.settings.only_pd }
+        Guards {
+            pages,
+            breakpoints: breakpoints.keys().copied().collect(),
+            only_pd: self.settings.only_pd,
+        }
     }
 
     /// Whether code in this page can run without being stepped. Makes a copy if that takes one.
@@ -60,15 +65,20 @@ impl Debugger {
         pd: PdId,
         page: u64,
     ) -> Result<bool, Error> {
-        let lost = target.page_tables.lost_rights(pd, page);
+        let lost = self.guards.lost_rights(pd, page);
         if lost.contains(Rights::READ) {
             return Ok(false);
         }
-        if !lost.contains(Rights::EXECUTE) || target.page_tables.has_substitute(pd, page) {
+        let needs_copy = |tables: &PageTables| {
+            lost.contains(Rights::EXECUTE) && !tables.has_substitute(pd, page)
+        };
+        if !target.page_tables.as_deref().is_some_and(needs_copy) {
             return Ok(true);
         }
         let Some(copy) = self.copy_with_breakpoints(target, pd, page) else { return Ok(false) };
-        target.page_tables.substitute(target.kernel, pd, page, &copy)?;
+        if let Some(tables) = &mut target.page_tables {
+            tables.substitute(target.kernel, pd, page, &copy)?;
+        }
         Ok(true)
     }
 

@@ -8,6 +8,8 @@ mod guards;
 mod guest;
 mod step;
 
+use std::sync::Arc;
+
 pub use guest::GuestEntry;
 use hedrun_memory::Ram;
 use hypercall_engine::hedron::{Activity, Death, EcId, Event, Kernel, PdId, Record, Request};
@@ -15,6 +17,7 @@ pub use step::{Entry, SingleStep};
 
 use super::address_space::AddressSpace;
 use super::cpu_threads::CpuThreads;
+use super::guards::Guards;
 use super::user_mode::PageTables;
 use crate::debug::Symbols;
 use crate::debug::gdb::{Cause, Points, Resume, Signal, Thread};
@@ -29,7 +32,8 @@ pub struct Target<'a> {
     pub ram: &'a Ram,
     pub symbols: &'a Symbols,
     pub cpus: &'a mut CpuThreads,
-    pub page_tables: &'a mut PageTables,
+    /// None unless KVM runs the threads.
+    pub page_tables: Option<&'a mut PageTables>,
 }
 
 impl<'a> Target<'a> {
@@ -53,6 +57,8 @@ pub struct Settings {
 #[derive(Default)]
 pub struct Debugger {
     points: Points,
+    /// Made from the points at each resume.
+    pub guards: Arc<Guards>,
     pub settings: Settings,
     step: Option<Step>,
     /// gdb has resumed this EC alone. The scheduler may run others, but they never stop.
@@ -126,8 +132,11 @@ impl Debugger {
             // It would never stop, and gdb would wait for good.
             self.stop(target.cpus, EcId(dead), Cause::Signal(Signal::SIGTRAP));
         } else if self.stop.is_none() {
+            self.guards = Arc::new(self.new_guards());
             // This also drops all copies of pages, since gdb may have changed the code.
-            target.page_tables.set_guards(target.kernel, self.guards())?;
+            if let Some(tables) = target.page_tables {
+                tables.set_guards(target.kernel, Guards::clone(&self.guards))?;
+            }
         }
         Ok(self.stop.is_none())
     }

@@ -9,7 +9,7 @@ use crate::debug::gdb::{Cause, Signal, Watchpoint};
 use crate::debug::{Memory, instruction};
 use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
-use crate::hedron::user_mode::Trap;
+use crate::hedron::trap::Trap;
 use hedrun_x86::Addressing;
 
 const TRAP_FLAG: u64 = Registers::TRAP_FLAG;

@@ -10,9 +10,10 @@ use crate::error::Error;
 use crate::hedron::cpu_threads::ThreadState;
 use crate::hedron::machine::Machine;
 use crate::hedron::state::State;
+use crate::hedron::trap::Trap;
+use crate::hedron::user_mode::LiveFpu;
 use crate::hedron::user_mode::exitless_stub::{self as stub, MARKS};
 use crate::hedron::user_mode::mailbox::{Answer, FpuSlot, Mailbox, RESTORE_FROM, SAVE_TO};
-use crate::hedron::user_mode::{LiveFpu, Trap};
 
 /// An EC, and where the vCPU must be to run it.
 #[derive(Clone, Copy)]
@@ -26,7 +27,7 @@ struct Placement {
 impl Placement {
     fn collect_fpu(self, state: &mut State, machine: &Machine) {
         if let Some(saved) = state.fpus.existing(self.ec) {
-            let components = machine.kvm.vm.host.xsave_components();
+            let components = machine.kvm().vm.host.xsave_components();
             self.mailbox.take_fpu(&machine.ram, self.slot, saved, components);
         }
     }
@@ -93,9 +94,9 @@ impl Lane {
     /// Lets a vCPU that is on its way into the next PD go on there.
     pub fn finish_switch(open: &mut Option<Box<Lane>>, machine: &Machine, cpu: CpuId) {
         let is_due =
-            |lane: &mut Box<Lane>| lane.is_changing_pd() && machine.kvm.stubs.has_switched(cpu);
+            |lane: &mut Box<Lane>| lane.is_changing_pd() && machine.kvm().stubs.has_switched(cpu);
         let Some(mut lane) = open.take_if(is_due) else { return };
-        machine.kvm.stubs.close_switch(cpu);
+        machine.kvm().stubs.close_switch(cpu);
         lane.placement.mailbox.answer(&machine.ram, Answer::Resume);
         lane.switch = Switch::Crossed;
         *open = Some(lane);
@@ -150,7 +151,7 @@ impl Lane {
         } else if run.pd == self.pd {
             Some((self.placement.page_table, self.placement.mailbox))
         } else {
-            state.kvm.page_tables.switch(cpu, run.pd)
+            state.kvm_mut().page_tables.switch(cpu, run.pd)
         };
         let Some((page_table, mailbox)) = place else { return Ok(Answer::Leave) };
 
@@ -164,7 +165,7 @@ impl Lane {
             return Ok(Answer::SwitchEc);
         }
         mailbox.answer(&machine.ram, Answer::Wait);
-        machine.kvm.stubs.open_switch(cpu, page_table);
+        machine.kvm().stubs.open_switch(cpu, page_table);
         Ok(Answer::SwitchPd)
     }
 
@@ -192,8 +193,8 @@ impl Lane {
         cpu: CpuId,
     ) -> Result<bool, Error> {
         state.apply_pending(&machine.runtime, None)?;
-        self.deferred.append(&mut state.kvm.deferred);
-        let has_chores = !self.deferred.is_empty() || !machine.kvm.console_queue.is_empty();
+        self.deferred.append(&mut state.kvm_mut().deferred);
+        let has_chores = !self.deferred.is_empty() || !machine.kvm().console_queue.is_empty();
         Ok(!has_chores && !state.cpus.pause.stops(cpu) && !machine.runtime.finish.is_reached())
     }
 
@@ -205,7 +206,7 @@ impl Lane {
         (cpu, fpu): (CpuId, &mut LiveFpu),
         (trap, page_table): (Trap, u64),
     ) -> Return {
-        machine.kvm.stubs.close_switch(cpu);
+        machine.kvm().stubs.close_switch(cpu);
         let code = stub::addresses(cpu);
         let offset = code.contains(&trap.registers.rip).then(|| trap.registers.rip - code.start);
         let is_in_place = page_table == self.placement.page_table;

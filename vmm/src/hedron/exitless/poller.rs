@@ -95,7 +95,7 @@ impl<'scope, 'env> Poller<'scope, 'env> {
     /// Notes a hypercall that came as an exit, and starts a spell of polling if that is due.
     pub fn hypercall(&mut self, state: &State) -> Result<(), Error> {
         let Self { machine, line, .. } = *self;
-        if machine.kvm.exitless == Mode::Off
+        if machine.kvm().exitless == Mode::Off
             || line.is_wanted.load(SeqCst)
             || line.is_polling.load(SeqCst)
         {
@@ -104,7 +104,7 @@ impl<'scope, 'env> Poller<'scope, 'env> {
         if std::mem::take(&mut self.is_in_spell) {
             self.pace.spell_ended(line.answered.swap(0, Relaxed), Tsc::now());
         }
-        if machine.kvm.exitless == Mode::Auto
+        if machine.kvm().exitless == Mode::Auto
             && !(self.pace.hypercall(Tsc::now()) && self.has_free_core(state))
         {
             return Ok(());
@@ -119,14 +119,14 @@ impl<'scope, 'env> Poller<'scope, 'env> {
     }
 
     fn has_free_core(&self, state: &State) -> bool {
-        state.cpus.busy() + state.kvm.open_lanes < self.machine.kvm.cores
+        state.cpus.busy() + state.open_lanes() < self.machine.kvm().cores
     }
 
     fn spawn(&self) -> Result<Thread, Error> {
         let Self { machine, cpu, line, .. } = *self;
         let main = move || {
             // The CPU's thread may be bound to one core, and this one has inherited that.
-            sched_setaffinity(None, &machine.kvm.affinity).cannot("choose a poller's cores")?;
+            sched_setaffinity(None, &machine.kvm().affinity).cannot("choose a poller's cores")?;
             while !line.is_closed.load(SeqCst) {
                 if line.is_wanted.load(SeqCst) {
                     spell(machine, cpu, line)?;
@@ -152,12 +152,12 @@ impl Drop for Poller<'_, '_> {
 }
 
 fn spell(machine: &Machine, cpu: CpuId, line: &Line) -> Result<(), Error> {
-    let mut patience = Patience::new(machine.kvm.exitless, machine.tsc, Tsc::now());
+    let mut patience = Patience::new(machine.kvm().exitless, machine.tsc, Tsc::now());
     let (mut answered, mut left) = (0, 0);
     let mut is_changing_pd = false;
     line.is_polling.store(true, SeqCst);
     while line.is_wanted.load(Relaxed) && left < answered + MOST_LEFT {
-        if is_changing_pd && machine.kvm.stubs.has_switched(cpu) {
+        if is_changing_pd && machine.kvm().stubs.has_switched(cpu) {
             is_changing_pd = false;
             let _state = machine.state.lock();
             Lane::finish_switch(&mut line.lane.lock(), machine, cpu);

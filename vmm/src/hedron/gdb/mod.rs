@@ -9,9 +9,9 @@ use hypercall_engine::x86::{CpuState, sreg};
 pub use monitor::Command as MonitorCommand;
 use vmm_sys_util::eventfd::EventFd;
 
+use super::guards::Guards;
 use super::machine::Machine;
 use super::report;
-use super::user_mode::Guards;
 use super::vcpu::GuestLinear;
 use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, SEGMENTS, Signal, Thread};
@@ -63,7 +63,9 @@ impl Debuggee for Machine {
     fn detach(&self) -> Result<(), Error> {
         let state = &mut *self.state.lock();
         (state.debugger, state.cpus.pause.only) = (None, None);
-        state.kvm.page_tables.set_guards(&state.kernel, Guards::default())?;
+        if let Some(kvm) = &mut state.kvm {
+            kvm.page_tables.set_guards(&state.kernel, Guards::default())?;
+        }
         state.unpause(PausedBy::Debugger);
         state.apply_pending(&self.runtime, None)
     }
@@ -92,7 +94,8 @@ impl Debuggee for Machine {
     fn set_registers(&self, thread: Thread, registers: &Registers) -> Option<()> {
         let (state, id) = (&mut *self.state.lock(), EcId(thread));
         state.kernel.set_user_registers(id, &registers.general)?;
-        state.fpus.of(id).take_up_to_avx(&registers.fpu, self.kvm.vm.host.xcr0());
+        let xcr0 = self.kvm.as_ref().map_or(state.kernel.features().xcr0, |kvm| kvm.vm.host.xcr0());
+        state.fpus.of(id).take_up_to_avx(&registers.fpu, xcr0);
         Some(())
     }
 

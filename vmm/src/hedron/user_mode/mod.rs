@@ -13,7 +13,6 @@ mod traps;
 mod vm;
 
 pub use fpu::{LiveFpu, OwnCpu};
-pub use page_tables::{Guards, PageTables, View};
+pub use page_tables::{PageTables, View};
 pub use stubs::{DOORBELL, SHARED_FRAMES, SYSCALL_ENTRY};
-pub use traps::Trap;
 pub use vm::{KvmState, KvmVm};

@@ -28,13 +28,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use guards::Guards;
 use hypercall_engine::hedron::abi::{Block, PAGE_SIZE, Rights, USER_PAGES};
 use hypercall_engine::hedron::{CpuId, Kernel, PdId, Table};
 
 use super::mailbox::Mailbox;
 use super::stubs::{self, Stubs};
 use crate::error::{Context, Error};
+use crate::hedron::guards::Guards;
 use hedrun_kvm::Vm;
 use hedrun_memory::{HostPhysical, Ram};
 

@@ -29,6 +29,7 @@ use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};
 
 use super::exitless_stub as stub;
 use super::page_tables::{LARGE, NO_EXECUTE, USER, WRITABLE, leaf_entry};
+use crate::hedron::trap::DESCRIPTORS;
 use hedrun_kvm::UserModeLayout;
 use hedrun_memory::Ram;
 
@@ -75,15 +76,6 @@ pub const AFTER_DOORBELL: u64 = SYSCALL_ENTRY + RING_DOORBELL.len() as u64;
 
 const KERNEL_CS: u16 = 0x08;
 const TSS_SELECTOR: u16 = 0x30;
-/// The real kernel's selectors, all marked as accessed so that the table can be read-only.
-const DESCRIPTORS: [u64; 6] = [
-    0,
-    0x00af_9b00_0000_ffff, // Ring 0 code.
-    0x00cf_9300_0000_ffff, // Ring 0 data.
-    0x00af_fb00_0000_ffff, // Ring 3 code.
-    0x00cf_f300_0000_ffff, // Ring 3 data.
-    0x00af_fb00_0000_ffff, // Ring 3 code, as `sysret` selects it.
-];
 
 #[derive(Clone)]
 pub struct Stubs {

@@ -9,9 +9,10 @@ use super::{PageTables, exitless_stub as stub};
 use crate::debug::Memory;
 use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
+use crate::hedron::trap::Trap;
 use hedrun_kvm::{Host, Vcpu};
 use hedrun_x86::protection::hides_protection_fault;
-use hedrun_x86::{Addressing, Job, MAX_LENGTH, decode};
+use hedrun_x86::{Addressing, MAX_LENGTH, decode, memory_operand};
 
 const RESUME_FLAG: u64 = 1 << 16;
 
@@ -20,14 +21,6 @@ mod fault {
     pub const WRITE: u64 = 1 << 1;
     pub const USER: u64 = 1 << 2;
     pub const FETCH: u64 = 1 << 4;
-}
-
-/// An EC's registers and its reason for stopping.
-pub struct Trap {
-    pub registers: Registers,
-    pub stop: Stop,
-    /// It was interrupted by a debugger's guard.
-    pub hit_guard: bool,
 }
 
 impl Trap {
@@ -146,7 +139,7 @@ fn protection_error(instruction: &Instruction, registers: &Registers) -> Option<
     if instruction.mnemonic() == Mnemonic::Int {
         return Some(u64::from(instruction.immediate8()) << 3 | IN_IDT);
     }
-    let operand = (0..instruction.op_count()).find(|it| Job::is_memory(instruction.op_kind(*it)));
+    let operand = memory_operand(instruction);
     let address = operand.and_then(|operand| registers.linear(instruction, operand));
     hides_protection_fault(instruction, address).then_some(0)
 }

@@ -7,19 +7,15 @@ use hypercall_engine::x86::vmx::{Reason, Vmcs, activity};
 use parking_lot::RwLock;
 
 use super::Vcpus;
-use super::bus::{Fpu, GuestBus, MachineAccess};
 use super::native::{self, Native};
 use super::space::GuestSpace;
 use crate::error::Error;
+use crate::hedron::alarm::CpuAlarm;
 use crate::hedron::fpu::SavedFpus;
-use crate::sandbox::Sandbox;
+use crate::hedron::soft::{BATCH, MachineAccess, SoftBus};
 use crate::tsc::Tsc;
 use hedrun_kvm::{is_kicked, wait_for_kick};
-use hedrun_x86::FpuState;
-use hedrun_x86::interpreter::{self, Stop};
-
-/// Kicks, the timeout and changes of mappings wait for at most this many instructions.
-const BATCH: u32 = 256;
+use hedrun_x86::{FpuState, SoftCpu, Stop};
 
 /// All that a guest needs to run without the machine's lock.
 pub struct GuestRun {
@@ -43,11 +39,11 @@ impl GuestRun {
         fpus: &mut SavedFpus,
         run: VcpuRun,
         is_single_step: bool,
-    ) -> (Box<Self>, Option<String>) {
+    ) -> (Self, Option<String>) {
         let (native, warning) =
             if is_single_step { None } else { take_native(vcpus, kernel, run.ec) }.unzip();
         let vcpu = kernel.vcpu_state(run.ec).expect("the kernel has just chosen this vCPU");
-        let guest = Box::new(Self {
+        let guest = Self {
             run,
             vmcs: vcpu.vmcs,
             space: vcpus.space(kernel, run.pd),
@@ -55,55 +51,63 @@ impl GuestRun {
             native,
             stop: VcpuStop::Interrupted,
             is_single_step,
-        });
+        };
         (guest, warning.flatten())
-    }
-
-    /// When the CPU needs a kick.
-    pub fn until(&self) -> u64 {
-        match self.vmcs.activity {
-            activity::WAITING_FOR_SIPI => self.run.until,
-            _ => self.run.until.min(Tsc::now().saturating_add(self.vmcs.timer)),
-        }
     }
 
     pub fn run(
         &mut self,
         machine: &impl MachineAccess,
-        sandbox: &mut Option<Sandbox>,
+        cpu: &mut SoftCpu,
+        alarm: &mut CpuAlarm,
     ) -> Result<(), Error> {
-        let mut fpu = Fpu { saved: &mut self.fpu, sandbox, is_in_sandbox: false };
         let timeout = Tsc::now().saturating_add(self.vmcs.timer);
+        let needs_kick_at = match self.vmcs.activity {
+            activity::WAITING_FOR_SIPI => self.run.until,
+            _ => self.run.until.min(timeout),
+        };
+        if self.native.is_some() {
+            alarm.set(needs_kick_at)?;
+        }
         self.stop = loop {
-            let host = machine.host();
-            let budget = self.native.as_ref().map_or(BATCH, |n| n.budget(&self.vmcs, host, BATCH));
+            let budget =
+                self.native.as_ref().map_or(BATCH, |native| native.budget(&self.vmcs, BATCH));
             let budget = if self.is_single_step { 1 } else { budget };
-            let mut bus = GuestBus::new(machine, self.run.pd, self.space.read(), &mut fpu);
-            let ran = interpreter::run(&mut self.vmcs, &mut bus, budget);
-            bus.failure.take().map_or(Ok(()), Err)?;
-            drop(bus);
+            let mut bus = SoftBus::new(machine, &self.space, self.run.ec.0, None);
+            let ran = cpu.run(&mut self.vmcs, &mut self.fpu, &mut bus, budget);
+            bus.finish()?;
+            // KVM may have translations too, whenever it next runs the guest.
+            match (cpu.take_tlb_flush(), &mut self.native) {
+                (true, Some(native)) => native.must_flush_tlb = true,
+                (true, None) => self.vmcs.flush_tlb = self.is_single_step,
+                (false, _) => {}
+            }
             let stop = match (ran, &mut self.native) {
                 (Err(Stop::Exit(exit)), _) => Some(VcpuStop::Exit(exit)),
                 (Err(Stop::Unsupported(why)), _) => Some(VcpuStop::CannotExecute(why)),
                 (Err(Stop::Asleep), _) => {
+                    alarm.set(needs_kick_at)?;
                     wait_for_kick();
                     None
                 }
                 (Ok(()), Some(native)) => {
-                    native.run(machine, &mut self.vmcs, &self.space, &mut fpu)?
+                    native.run(machine.ram(), cpu, &mut self.vmcs, &self.space, &mut self.fpu)?
                 }
                 (Ok(()), None) => None,
             };
-            self.vmcs.timer = timeout.saturating_sub(Tsc::now());
+            let now = Tsc::now();
+            self.vmcs.timer = timeout.saturating_sub(now);
+            // In native mode the alarm ends the time slice, which leaves time to get into KVM.
+            let is_over = self.is_single_step || self.native.is_none() && now >= self.run.until;
             match stop {
                 Some(stop) => break stop,
-                None if self.is_single_step || is_kicked() || machine.has_ended() => {
+                None if is_over || is_kicked() || machine.has_ended() => {
                     break VcpuStop::Interrupted;
                 }
                 None => {}
             }
         };
-        fpu.save()
+        Ok(())
     }
 
     /// Whether it was over before the guest got into KVM.
@@ -139,9 +143,11 @@ fn take_native(
     kernel: &Kernel,
     ec: EcId,
 ) -> Option<(Box<Native>, Option<String>)> {
-    let (quotas, vcpu) = (vcpus.quotas.as_ref()?, kernel.vcpu_state(ec)?);
-    let mut native =
-        vcpus.natives.remove(&ec).unwrap_or_else(|| Box::new(Native::new(quotas.clone())));
+    let ((host, quotas), vcpu) = (vcpus.kvm.as_ref()?, kernel.vcpu_state(ec)?);
+    let mut native = vcpus
+        .natives
+        .remove(&ec)
+        .unwrap_or_else(|| Box::new(Native::new(Arc::clone(host), quotas.clone())));
     native.resume(vcpu, kernel.vmm_takes(ec, Reason::Cpuid));
     let missed = if vcpus.has_warned_of_exits { Vec::new() } else { native::missed_exits(vcpu) };
     vcpus.has_warned_of_exits |= !missed.is_empty();

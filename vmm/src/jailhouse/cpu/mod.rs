@@ -25,8 +25,8 @@ use super::state::State;
 use super::trace;
 use crate::debug::trace::Kind;
 use crate::error::{Context, Error};
-use crate::sandbox::Sandbox;
 use hedrun_kvm::{Alarm, Kicker, Vcpu, take_kick};
+use hedrun_x86::SoftCpu;
 
 /// How often a followed cell is asked whether it has shut down. It gets one more such period to
 /// say its last words.
@@ -45,8 +45,7 @@ struct Cpu<'a> {
     software: Option<Box<Software>>,
     /// Until KVM has refused paging outside long mode.
     host_has_legacy_paging: bool,
-    /// Made when the interpreter first needs it.
-    sandbox: Option<Sandbox>,
+    soft: SoftCpu,
     kicker: Kicker,
     alarm: Alarm,
     /// The uptime that the alarm is set for.
@@ -58,7 +57,7 @@ struct Cpu<'a> {
 }
 
 /// Returns once the run has ended.
-pub fn run(machine: &Machine, id: CpuId) -> Result<(), Error> {
+pub fn run(machine: &Machine, id: CpuId, soft: SoftCpu) -> Result<(), Error> {
     let kicker = Kicker::for_this_thread().cannot("prepare a CPU's thread")?;
     let mut state = machine.state.lock();
     while !start::is_due(&state, id) {
@@ -74,7 +73,7 @@ pub fn run(machine: &Machine, id: CpuId) -> Result<(), Error> {
         in_root: None,
         software: None,
         host_has_legacy_paging: true,
-        sandbox: None,
+        soft,
         kicker,
         alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
         alarm_at: None,

@@ -13,13 +13,13 @@ use super::bus::CellBus;
 use super::hypercall::bytes_at;
 use super::{Cpu, Locked};
 use crate::debug::gdb::{Cause, Signal};
-use crate::error::Error;
+use crate::error::{Context, Error};
+use crate::jailhouse::access::access;
 use crate::jailhouse::cpu_threads::ThreadState;
 use crate::jailhouse::hypercall_scan;
 use crate::jailhouse::options::Trapping;
 use crate::jailhouse::state::State;
-use hedrun_x86::host_features;
-use hedrun_x86::interpreter::{self, Stop};
+use hedrun_x86::{Stop, Writers, host_features};
 
 pub struct Software {
     vmcs: Vmcs,
@@ -163,18 +163,19 @@ impl Cpu<'_> {
     fn interpret(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
         let Some(Software { vmcs }) = self.software.as_deref_mut() else { return Ok(()) };
         let (before, budget) = (vmcs.cpu, u32::from(!vmcs.injection.is_valid()));
-        let mut bus = CellBus {
-            state,
-            cpu: self.id,
-            before,
-            vcpu: &self.processor,
-            host: &self.machine.host,
-            sandbox: &mut self.sandbox,
-            violation: None,
-            failure: None,
-        };
-        let ran = interpreter::run(vmcs, &mut bus, budget);
-        bus.failure.map_or(Ok(()), Err)?;
+        let ram =
+            state.spaces.ram(state.hypervisor.cell_of(self.id).id).cloned().unwrap_or_default();
+        if !ram.is_same(self.soft.ram()) {
+            self.soft.reset(ram, Writers::Untracked).cannot("give a software CPU its memory")?;
+        }
+        let mut bus = CellBus { state, cpu: self.id, before, violation: None };
+        let old_fpu = self.processor.fpu()?;
+        let mut fpu = old_fpu.clone();
+        vmcs.flush_tlb = true;
+        let ran = self.soft.run(vmcs, &mut fpu, &mut bus, budget);
+        if fpu != old_fpu {
+            self.processor.set_fpu(&fpu)?;
+        }
         let served = match (bus.violation, ran) {
             (Some(violation), _) => Err(violation),
             (None, Err(Stop::Exit(exit))) => self.serve_in_software(state, exit)?,
@@ -238,6 +239,12 @@ impl Cpu<'_> {
                 }
             }
             Reason::Hlt | Reason::Invd => {}
+            Reason::EptViolation if exit.qualification & 2 != 0 => {
+                let State { hypervisor, board, .. } = &mut **state;
+                let write =
+                    hypervisor.access_memory(self.id, access(exit.address, &[0], true), board);
+                return Ok(write.and(Err(Violation::Unsupported(exit.reason.name()))));
+            }
             Reason::EptViolation => {
                 let unsupported = Err(Violation::Unsupported(exit.reason.name()));
                 return Ok(state.hypervisor.check_fetch(self.id, exit.address).and(unsupported));

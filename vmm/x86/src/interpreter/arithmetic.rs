@@ -7,7 +7,7 @@ use hypercall_engine::x86::vector;
 use iced_x86::{ConditionCode, Mnemonic, Register};
 
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::{Access, mask, sign_extend};
+use crate::operand::{Access, mask, sign_extend};
 
 const DIVIDE_ERROR: Fault = Fault::with_code(vector::DE, 0);
 

@@ -9,7 +9,7 @@ use iced_x86::Register;
 use super::linear::{Place, Purpose};
 use super::segments::kind;
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::Access;
+use crate::operand::Access;
 
 /// The kinds of access in an exit's qualification.
 const READ: u64 = 1 << 4;
@@ -96,14 +96,19 @@ impl Interpreter<'_> {
             ensure(may_switch, Fault::PROTECTION)?;
             new.efer ^= efer::LMA;
         }
-        self.change_paging(new, changed & (cr0::PG | cr0::CD | cr0::NW) != 0)
+        self.change_controls(new, changed & (cr0::PG | cr0::CD | cr0::NW) != 0)
     }
 
     fn set_cr3(&mut self, value: u64) -> Outcome {
         const KEEP_TRANSLATIONS: u64 = 1 << 63;
         let cr3 = if self.cpu.cr4 & cr4::PCIDE != 0 { value & !KEEP_TRANSLATIONS } else { value };
         ensure(cr3 & self.features.beyond_physical() == 0, Fault::PROTECTION)?;
-        self.change_paging(CpuState { cr3, ..*self.cpu }, true)
+        if self.cpu.uses_pdptes() {
+            self.cpu.pdptes = self.read_pdptes(cr3)?;
+        }
+        self.cpu.cr3 = cr3;
+        self.flush_tlb(|tlb, cpu| tlb.cr3_changed(cpu, cr3 != value));
+        Ok(())
     }
 
     fn set_cr4(&mut self, value: u64) -> Outcome {
@@ -117,21 +122,27 @@ impl Interpreter<'_> {
         };
         ensure(suits_mode && value & !cr4::SUPPORTED == 0, Fault::PROTECTION)?;
         let reloads = changed & (cr4::PAE | cr4::PGE | cr4::PSE | cr4::SMEP) != 0;
-        self.change_paging(CpuState { cr4: value, ..*self.cpu }, reloads)
+        self.change_controls(CpuState { cr4: value, ..*self.cpu }, reloads)
     }
 
-    fn change_paging(&mut self, mut new: CpuState, reloads_pdptes: bool) -> Outcome {
+    fn read_pdptes(&mut self, cr3: u64) -> Outcome<[u64; 4]> {
+        let table = self.through_ept(cr3 & 0xffff_ffe0, Access::Read, Purpose::Pdptes)?;
+        let mut entries = [0; 4];
+        for (entry, address) in entries.iter_mut().zip((table..).step_by(8)) {
+            let mut bytes = [0; 8];
+            self.bus.read(address, &mut bytes);
+            *entry = u64::from_le_bytes(bytes);
+            ensure(self.features.allows_pdpte(*entry), Fault::PROTECTION)?;
+        }
+        Ok(entries)
+    }
+
+    fn change_controls(&mut self, mut new: CpuState, reloads_pdptes: bool) -> Outcome {
         if reloads_pdptes && new.uses_pdptes() {
-            let table = self.through_ept(new.cr3 & 0xffff_ffe0, Access::Read, Purpose::Pdptes)?;
-            for (entry, address) in new.pdptes.iter_mut().zip((table..).step_by(8)) {
-                let mut bytes = [0; 8];
-                self.bus.read(address, &mut bytes);
-                *entry = u64::from_le_bytes(bytes);
-                ensure(self.features.allows_pdpte(*entry), Fault::PROTECTION)?;
-            }
+            new.pdptes = self.read_pdptes(new.cr3)?;
         }
         *self.cpu = new;
-        self.flush_tlb();
+        self.flush_tlb(|tlb, cpu| tlb.controls_changed(cpu));
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use hypercall_engine::x86::{blocking, cr4, dr6, dr7, rflags, vector};
 use iced_x86::Register;
 
 use super::{Exception, Fault, Interpreter, Outcome, ensure};
-use crate::Access;
+use crate::operand::Access;
 
 /// The values of a breakpoint's R/W field.
 const ON_FETCH: u64 = 0;

@@ -10,7 +10,7 @@ use iced_x86::{Mnemonic, Register};
 use super::far::Transfer;
 use super::strings::StringKind;
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::{Access, sign_extend};
+use crate::operand::{Access, sign_extend};
 
 impl Interpreter<'_> {
     pub(super) fn execute(&mut self) -> Outcome {

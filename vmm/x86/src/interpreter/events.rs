@@ -71,7 +71,8 @@ impl Interpreter<'_> {
         let mut event =
             Interruption { length: length.into(), ..Interruption::new(kind, vector, None) };
         self.cpu.rflags &= !RF;
-        if kind != EventKind::SoftwareInterrupt && self.controls.catches(vector) {
+        if self.is_thread() || kind != EventKind::SoftwareInterrupt && self.controls.catches(vector)
+        {
             return Err(Stop::Exit(VmExit { event, length, ..VmExit::new(Reason::Exception, 0) }));
         }
         // Virtual-8086 mode checks IOPL as part of the delivery, but not for an injected event.
@@ -84,7 +85,11 @@ impl Interpreter<'_> {
 
     /// Ends in a handler, or with an exit.
     pub(super) fn deliver(&mut self, mut event: Interruption) -> Result<(), Stop> {
-        (*self.activity, *self.pending_debug) = (activity::ACTIVE, 0);
+        // A data breakpoint on `mov ss` outlasts `int n` and its kin, and is taken before the handler's
+        // first instruction (Intel's manual, volume 3A, section 6.8.3).
+        let is_held_back = event.is_software() && self.cpu.blocking & blocking::MOV_SS != 0;
+        *self.pending_debug &= if is_held_back { dr6::BREAKPOINTS } else { 0 };
+        *self.activity = activity::ACTIVE;
         self.cpu.blocking &= !blocking::SHADOW;
         if event.kind() == EventKind::Nmi {
             self.cpu.blocking |= blocking::NMI;

@@ -1,47 +1,38 @@
-//! AVX2's gathers. Each element has an address of its own, so no sandbox can step them whole.
+//! Gathers and scatters. Each element has an address of its own, so the host cannot step them whole.
 
-use iced_x86::{Code, Instruction, MemoryOperand, Register};
+use iced_x86::{OpKind, Register};
 
-use super::{Fault, Interpreter, Outcome, ensure};
-use crate::job::{Job, Operand};
-use crate::{Access, general_register};
-
-const VECTOR_SIZE: usize = 32;
+use super::{Interpreter, Outcome};
+use crate::operand::{Access, general_register};
 
 impl Interpreter<'_> {
-    /// Swaps the whole YMM register with `bytes`, in one direction.
-    fn move_vector(&mut self, register: Register, loads: bool, bytes: Vec<u8>) -> Outcome<Vec<u8>> {
-        let (register, memory) =
-            (Register::YMM0 + register.number() as u32, MemoryOperand::with_base(Register::RIP));
-        let instruction = match loads {
-            true => Instruction::with2(Code::VEX_Vmovdqu_ymm_ymmm256, register, memory),
-            false => Instruction::with2(Code::VEX_Vmovdqu_ymmm256_ymm, memory, register),
-        };
-        let instruction = instruction.expect("the operands suit the instruction");
-        let mut operand = Operand { bytes, page_offset: 0, reachable: [true; 2] };
-        let mut job = Job { instruction, gpr: [0; 16], rflags: 0, operand: Some(&mut operand) };
-        self.bus.offload(&mut job).ok_or(Fault::Retry)?.or(Err(Fault::UNDEFINED))?;
-        Ok(operand.bytes)
-    }
-
-    pub(super) fn gather(&mut self) -> Outcome {
+    pub(super) fn gather_or_scatter(&mut self) -> Outcome {
         let instruction = self.instruction;
-        let (target, mask) = (instruction.op0_register(), instruction.op2_register());
-        ensure(
-            mask != Register::None,
-            Fault::Unsupported("hedrun cannot step the gathers and scatters of AVX-512"),
-        )?;
-        let mut read = |register| self.move_vector(register, false, vec![0; VECTOR_SIZE]);
-        let (mut data, mut wanted, indices) =
-            (read(target)?, read(mask)?, read(instruction.memory_index())?);
+        let (memory, access) = match instruction.op0_kind() {
+            OpKind::Memory => (0, Access::Write),
+            _ => (1, Access::Read),
+        };
+        let (register, index) = (instruction.op_register(1 - memory), instruction.memory_index());
+        let (mut data, indices) =
+            (self.fpu.vector(register.number()), self.fpu.vector(index.number()));
         let size = instruction.memory_size().size();
         let index_size = if instruction.is_vsib64() { 8 } else { 4 };
-        let count = (target.size() / size).min(instruction.memory_index().size() / index_size);
+        let count = (register.size() / size).min(index.size() / index_size);
+
+        // AVX2 has its mask in the signs of a vector, and AVX-512 in a mask register.
+        let (opmask, mask) = (instruction.op_mask(), instruction.op2_register());
+        let mut signs = self.fpu.vector(if mask == Register::None { 0 } else { mask.number() });
+        let mut wanted = match opmask {
+            Register::None => {
+                (0..count).map(|at| u64::from(signs[(at + 1) * size - 1] >> 7) << at).sum()
+            }
+            _ => self.fpu.opmask(opmask.number()),
+        };
 
         // A fault keeps the elements that are done, and the mask says which.
-        let gathered = (0..count).try_for_each(|element| {
+        let done = (0..count).try_for_each(|element| {
             let place = element * size..(element + 1) * size;
-            if wanted[place.end - 1] & 0x80 != 0 {
+            if wanted >> element & 1 != 0 {
                 let value = |register: Register, element: usize, size: usize| {
                     Some(match register {
                         _ if register.is_gpr() => general_register(self.cpu, register),
@@ -51,25 +42,34 @@ impl Interpreter<'_> {
                             .rfold(0, |all, byte| all << 8 | u64::from(*byte)),
                     })
                 };
-                let offset = instruction.virtual_address(1, element, value).unwrap_or(0);
+                let offset = instruction.virtual_address(memory, element, value).unwrap_or(0);
                 let linear = self.checked_linear(
                     instruction.memory_segment().number(),
                     offset,
                     size,
-                    Access::Read,
+                    access,
                 )?;
-                let span = self.span(linear, size, Access::Read, self.privilege())?;
-                self.read_span(span, &mut data[place.clone()]);
+                let span = self.span(linear, size, access, self.privilege())?;
+                match access {
+                    Access::Write => self.write_span(span, &data[place.clone()]),
+                    _ => self.read_span(span, &mut data[place.clone()]),
+                }
             }
-            wanted[place].fill(0);
+            signs[place].fill(0);
+            wanted &= !(1 << element);
             Ok(())
         });
-        if gathered.is_ok() {
+        if done.is_ok() {
             data[count * size..].fill(0);
-            wanted.fill(0);
+            (signs, wanted) = ([0; 64], 0);
         }
-        self.move_vector(target, true, data)?;
-        self.move_vector(mask, true, wanted)?;
-        gathered
+        if access == Access::Read {
+            self.fpu.set_vector(register.number(), &data);
+        }
+        match opmask {
+            Register::None => self.fpu.set_vector(mask.number(), &signs),
+            _ => self.fpu.set_opmask(opmask.number(), wanted),
+        }
+        done
     }
 }

@@ -1,22 +1,16 @@
 //! From a linear address through the guest's page tables and the EPT to memory.
 
 use hypercall_engine::x86::vmx::{Reason, VmExit};
-use hypercall_engine::x86::{cr0, cr4, efer, rflags, vector};
+use hypercall_engine::x86::{CpuState, cr0, cr4, efer, is_canonical, vector};
 
-use super::{Exception, Fault, Interpreter, Outcome, ensure};
-use crate::Access;
-use crate::paging::{self, ACCESSED, DIRTY, Miss, PAGE_SIZE, Walk, within_page};
+use hedrun_memory::Claim;
 
-const TLB_ENTRIES: usize = 32;
-
-/// On whose behalf memory is accessed.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Privilege {
-    User,
-    Supervisor,
-    /// With RFLAGS.AC set, which lifts SMAP.
-    SupervisorOverUserPages,
-}
+use super::{Exception, Fault, Interpreter, Outcome, Role, ensure};
+use crate::bus::Page;
+pub(super) use crate::context::Privilege;
+use crate::operand::Access;
+use crate::paging::{self, ACCESSED, DIRTY, GLOBAL, Miss, PAGE_SIZE, Walk, within_page};
+use crate::tlb::{Tlb, Translation};
 
 /// What a guest-physical access is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,34 +36,29 @@ pub struct Span {
     pub second: Option<(usize, Place)>,
 }
 
-/// The translations of one run.
-#[derive(Default)]
-pub struct Tlb([TlbEntry; TLB_ENTRIES]);
-
-#[derive(Clone, Copy, Default)]
-struct TlbEntry {
-    page: u64,
-    address: u64,
-    /// A bit for each pair of access and privilege that has been checked.
-    allowed: u16,
-}
-
 impl Interpreter<'_> {
-    pub(super) fn flush_tlb(&mut self) {
-        (self.tlb, *self.has_flushed_tlb) = (Tlb::default(), true);
+    /// For an instruction that makes the processor forget translations.
+    pub(super) fn flush_tlb(&mut self, flush: impl FnOnce(&mut Tlb, &CpuState)) {
+        flush(self.tlb, self.cpu);
+        *self.has_flushed_tlb = true;
     }
 
     pub(super) fn privilege(&self) -> Privilege {
-        match (self.cpu.cpl(), self.flag(rflags::AC)) {
-            (3, _) => Privilege::User,
-            (_, false) => Privilege::Supervisor,
-            (_, true) => Privilege::SupervisorOverUserPages,
-        }
+        crate::mode::privilege(self.cpu)
     }
 
     /// The EPT's part. Returns a host-physical address.
-    pub(super) fn through_ept(&self, address: u64, access: Access, why: Purpose) -> Outcome<u64> {
-        let page = self.bus.page(address / PAGE_SIZE);
+    pub(super) fn through_ept(
+        &mut self,
+        address: u64,
+        access: Access,
+        why: Purpose,
+    ) -> Outcome<u64> {
+        Ok(self.ept_page(address, access, why)?.address + address % PAGE_SIZE)
+    }
+
+    fn ept_page(&mut self, address: u64, access: Access, why: Purpose) -> Outcome<Page> {
+        let page = self.bus.call(|bus| bus.page(address / PAGE_SIZE));
         let rights =
             page.map_or(0, |p| 1 | u64::from(p.writable) << 1 | u64::from(p.executable) << 2);
         let needed = 1 << access as u8;
@@ -86,7 +75,7 @@ impl Interpreter<'_> {
             let kind = if self.delivering_event { 10 } else { 15 };
             return Err(Fault::exit(Reason::ApicAccess, kind << 12));
         }
-        Ok(page.address + address % PAGE_SIZE)
+        Ok(page)
     }
 
     fn allows(&self, walk: &Walk, access: Access, privilege: Privilege) -> bool {
@@ -117,18 +106,18 @@ impl Interpreter<'_> {
         Fault::Exception(Exception { vector: vector::PF, error_code, detail: linear })
     }
 
-    /// The guest's own tables. Returns a guest-physical address.
+    /// The guest's own tables.
     fn through_paging(
         &mut self,
         linear: u64,
         access: Access,
         privilege: Privilege,
-    ) -> Outcome<u64> {
+    ) -> Outcome<Walk> {
         const PRESENT: u32 = 1;
         const RESERVED: u32 = 1 << 3;
-        let (cpu, size) = (*self.cpu, paging::entry_size(self.cpu));
+        let (root, size) = (paging::Root::of(self.cpu), paging::entry_size(self.cpu));
         loop {
-            let walked = paging::walk(&cpu, self.features, linear, |address| {
+            let walked = paging::walk_from(&root, self.features, linear, |address| {
                 let mut bytes = [0; 8];
                 let address = self.through_ept(address, Access::Read, Purpose::PageWalk)?;
                 self.bus.read(address, &mut bytes[..size]);
@@ -143,7 +132,7 @@ impl Interpreter<'_> {
                 Err(Miss::Unreadable(fault)) => return Err(fault),
             };
             if self.mark_used(&walk, access)? {
-                return Ok(walk.physical);
+                return Ok(walk);
             }
         }
     }
@@ -176,20 +165,78 @@ impl Interpreter<'_> {
         access: Access,
         privilege: Privilege,
     ) -> Outcome<Place> {
-        let (page, offset) = (linear / PAGE_SIZE, linear % PAGE_SIZE);
-        let (slot, kind) = (page as usize % TLB_ENTRIES, 1 << (3 * access as u8 + privilege as u8));
-        let known = self.tlb.0[slot];
-        if known.page == page && known.allowed & kind != 0 {
-            return Ok(Place::Memory(known.address + offset));
+        match self.tlb.find(linear, access, privilege) {
+            Some(address) => Ok(Place::Memory(address)),
+            None => self.walk_to_place(linear, size, access, privilege),
         }
-        let physical = self.through_paging(linear, access, privilege)?;
-        let address = self.through_ept(physical, access, Purpose::Data)? - offset;
-        if self.is_apic_access(address) {
-            return self.apic_place(offset as u16, size, access);
+    }
+
+    #[inline(never)]
+    fn walk_to_place(
+        &mut self,
+        linear: u64,
+        size: usize,
+        access: Access,
+        privilege: Privilege,
+    ) -> Outcome<Place> {
+        // A fault takes away what the TLB has for the page, so that the next try walks the tables.
+        let found = self
+            .through_paging(linear, access, privilege)
+            .and_then(|walk| Ok((walk, self.ept_page(walk.physical, access, Purpose::Data)?)));
+        let (walk, page) = found.inspect_err(|_| self.tlb.invalidate_entry(linear))?;
+        if self.is_apic_access(page.address) {
+            return self.apic_place((linear % PAGE_SIZE) as u16, size, access);
         }
-        let before = if (known.page, known.address) == (page, address) { known.allowed } else { 0 };
-        self.tlb.0[slot] = TlbEntry { page, address, allowed: before | kind };
-        Ok(Place::Memory(address + offset))
+        if walk.shift > PAGE_SIZE.ilog2() {
+            self.tlb.note_large_page(linear, walk.shift);
+        }
+        self.cache(linear, &walk, page, access, privilege);
+        Ok(Place::Memory(page.address + linear % PAGE_SIZE))
+    }
+
+    fn cache(
+        &mut self,
+        linear: u64,
+        walk: &Walk,
+        page: Page,
+        access: Access,
+        privilege: Privilege,
+    ) {
+        let (ram, frame) = (self.bus.ram, page.address);
+        let allows = |access| self.allows(walk, access, privilege);
+        let Some(host) = ram.frame_pointer(frame).filter(|_| allows(Access::Read)) else { return };
+        if access == Access::Write {
+            ram.claim(frame, Claim::Write);
+        }
+        let leaf = walk.entries().last().map_or(DIRTY, |(_, entry)| *entry);
+        let is_dirty = access == Access::Write || leaf & DIRTY != 0;
+        let translation = Translation {
+            frame,
+            host,
+            is_writable: is_dirty
+                && page.writable
+                && allows(Access::Write)
+                && ram.has_claim(frame, Claim::Write),
+            is_executable: page.executable && allows(Access::Fetch),
+            is_global: leaf & GLOBAL != 0 && self.cpu.cr4 & cr4::PGE != 0,
+        };
+        self.tlb.insert(linear, privilege, translation);
+    }
+
+    /// Returns whether the TLB now lets translated code make this access.
+    pub fn cache_page(&mut self, linear: u64, access: Access) -> bool {
+        let privilege = self.privilege();
+        is_canonical(linear)
+            && self.walk_to_place(linear, 1, access, privilege).is_ok()
+            && self.tlb.find(linear, access, privilege).is_some()
+    }
+
+    /// The host-physical address of code. None if fetching it faults.
+    pub fn code_address(&mut self, linear: u64) -> Option<u64> {
+        match self.place(linear, 1, Access::Fetch, self.privilege()) {
+            Ok(Place::Memory(address)) => Some(address),
+            _ => None,
+        }
     }
 
     /// Linear addresses have 32 bits outside long mode.
@@ -276,6 +323,9 @@ impl Interpreter<'_> {
     }
 
     pub(super) fn read_system(&mut self, base: u64, offset: u64, size: usize) -> Outcome<u64> {
+        if let Role::Thread { descriptors } = self.role {
+            return descriptors.get(offset as usize / 8).copied().ok_or(Fault::PROTECTION);
+        }
         let span = self.system_span(base, offset, size, Access::Read)?;
         Ok(self.load(span, size))
     }

@@ -1,14 +1,13 @@
 //! Runs a guest an instruction at a time, as a processor in VMX non-root operation would.
 //!
-//! KVM cannot stop before CPUID, an exception or a write to a missing page, and hosts differ in
-//! what they can single-step. So all that can cause an exit is done here: segments, paging, events,
-//! and the system, integer and commonest SSE instructions. KVM steps the rest, in a
-//! [`Sandbox`](super::Sandbox).
+//! All that can cause an exit is done here: segments, paging, events, and the system and integer
+//! instructions. The host's processor steps the rest, on a copy of its memory operand.
 //!
 //! An instruction that faults or exits must have had no effect. The general registers are put back
 //! for it; anything else it changes only after its last check.
 
 mod arithmetic;
+mod bulk;
 mod control_registers;
 mod debug;
 mod decimal;
@@ -21,7 +20,6 @@ mod offload;
 mod operands;
 mod returns;
 mod segments;
-mod sse;
 mod stack;
 mod strings;
 mod system;
@@ -35,45 +33,20 @@ use hypercall_engine::x86::vmx::{
 use hypercall_engine::x86::{CpuState, Features, blocking, dr6, rflags, vector};
 use iced_x86::Instruction;
 
-use super::job::Job;
-use crate::FpuState;
-use linear::Tlb;
+use crate::bus::Physical;
+use crate::fpu::FpuState;
+use crate::host::Stepper;
+use crate::operand::mask;
+use crate::tlb::Tlb;
 
-/// A page of guest-physical memory. It can always be read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Page {
-    /// Host-physical.
-    pub address: u64,
-    pub writable: bool,
-    pub executable: bool,
-}
-
-/// The machine around the guest. Addresses are host-physical, and no access crosses a page.
-pub trait Bus {
-    /// `number` is guest-physical.
-    fn page(&self, number: u64) -> Option<Page>;
-    fn read(&mut self, address: u64, bytes: &mut [u8]);
-    fn write(&mut self, address: u64, bytes: &[u8]);
-    /// Atomically writes `new` if the memory holds `old`, and returns whether it did.
-    fn exchange(&mut self, address: u64, old: &[u8], new: &[u8]) -> bool;
-
-    /// Whether the I/O bitmap lets the guest use this port.
-    fn port_is_open(&mut self, port: u16) -> bool;
-    fn read_port(&mut self, port: u16, bytes: &mut [u8]);
-    fn write_port(&mut self, port: u16, bytes: &[u8]);
-    /// Whether the MSR bitmap lets the guest use this MSR.
-    fn msr_is_open(&self, index: u32) -> bool;
-    fn tsc(&self) -> u64;
-
-    /// Steps an instruction with the guest's FPU. An error is an exception's vector. None if the
-    /// host failed.
-    fn offload(&mut self, job: &mut Job<'_>) -> Option<Result<(), u8>>;
-    /// None unless the interpreter may work on the guest's FPU state itself.
-    fn fpu(&mut self) -> Option<&mut FpuState> {
-        None
-    }
-    /// Whether the run must end with this instruction. Pages may have moved if so.
-    fn wants_pause(&self) -> bool;
+#[derive(Clone, Copy)]
+pub enum Role {
+    Guest,
+    /// Ring 3 with this GDT, and no other table. `syscall` exits as `vmcall` would, and so do all
+    /// events.
+    Thread {
+        descriptors: &'static [u64],
+    },
 }
 
 /// Why a run ended before its budget did.
@@ -102,7 +75,7 @@ enum Fault {
     /// Not a failure: `int n` and its kin hand over to the delivery of events.
     Software(EventKind, u8),
     Exit(Box<VmExit>),
-    /// Another processor changed the operand of a locked instruction, or the host failed.
+    /// Another processor changed the operand of a locked instruction.
     Retry,
     Unsupported(&'static str),
 }
@@ -151,19 +124,36 @@ struct Aftermath {
     breakpoints: u64,
 }
 
-struct Interpreter<'a> {
-    cpu: &'a mut CpuState,
-    controls: &'a Controls,
+/// What an interpreter works with beside the VMCS.
+pub struct Parts<'a> {
+    pub role: Role,
+    pub fpu: &'a mut FpuState,
+    pub bus: Physical<'a>,
+    pub tlb: &'a mut Tlb,
+    pub stepper: &'a mut Stepper,
+    pub has_flushed_tlb: &'a mut bool,
+    /// `rep movs` and `rep stos` need not go an element at a time.
+    pub copies_whole_pages: bool,
+}
+
+pub struct Interpreter<'a> {
+    pub cpu: &'a mut CpuState,
+    pub controls: &'a Controls,
     features: Features,
     activity: &'a mut u32,
-    pending_debug: &'a mut u64,
-    has_flushed_tlb: &'a mut bool,
+    pub pending_debug: &'a mut u64,
     interrupt_status: &'a mut InterruptStatus,
     virtual_apic_page: Option<u64>,
     apic_access_page: Option<u64>,
-    bus: &'a mut dyn Bus,
 
-    tlb: Tlb,
+    role: Role,
+    pub fpu: &'a mut FpuState,
+    pub bus: Physical<'a>,
+    pub tlb: &'a mut Tlb,
+    stepper: &'a mut Stepper,
+    has_flushed_tlb: &'a mut bool,
+    copies_whole_pages: bool,
+
     /// While it is carried out, RIP is already past it.
     instruction: Instruction,
     checkpoint: Checkpoint,
@@ -171,45 +161,47 @@ struct Interpreter<'a> {
     delivering_event: bool,
 }
 
-/// Enters a guest that has passed the entry checks, for at most `budget` instructions. The caller
-/// keeps [`Vmcs::timer`] up to date. After `Ok`, no event is due before the next instruction.
-pub fn run(vmcs: &mut Vmcs, bus: &mut dyn Bus, budget: u32) -> Result<(), Stop> {
-    let (injection, timed_out) = (vmcs.injection, vmcs.timer == 0);
-    vmcs.injection.word &= !Interruption::VALID;
-    let mut interpreter = Interpreter {
-        cpu: &mut vmcs.cpu,
-        controls: &vmcs.controls,
-        features: vmcs.features,
-        activity: &mut vmcs.activity,
-        pending_debug: &mut vmcs.pending_debug,
-        has_flushed_tlb: &mut vmcs.flush_tlb,
-        interrupt_status: &mut vmcs.interrupt_status,
-        virtual_apic_page: vmcs.virtual_apic_page,
-        apic_access_page: vmcs.apic_access_page,
-        bus,
-        tlb: Tlb::default(),
-        instruction: Instruction::default(),
-        checkpoint: Checkpoint::default(),
-        aftermath: Aftermath::default(),
-        delivering_event: false,
-    };
-    interpreter.enter(injection)?;
-    interpreter.between_instructions(timed_out)?;
-    for _ in 0..budget {
-        interpreter.step()?;
-        interpreter.between_instructions(false)?;
-        if interpreter.bus.wants_pause() {
-            break;
-        }
-    }
-    Ok(())
-}
-
 fn exit(reason: Reason) -> Result<(), Stop> {
     Err(Stop::Exit(VmExit::new(reason, 0)))
 }
 
-impl Interpreter<'_> {
+impl<'a> Interpreter<'a> {
+    #[inline]
+    pub fn new(vmcs: &'a mut Vmcs, parts: Parts<'a>) -> Self {
+        let Parts { role, fpu, bus, tlb, stepper, has_flushed_tlb, copies_whole_pages } = parts;
+        Self {
+            cpu: &mut vmcs.cpu,
+            controls: &vmcs.controls,
+            features: vmcs.features,
+            activity: &mut vmcs.activity,
+            pending_debug: &mut vmcs.pending_debug,
+            interrupt_status: &mut vmcs.interrupt_status,
+            virtual_apic_page: vmcs.virtual_apic_page,
+            apic_access_page: vmcs.apic_access_page,
+            role,
+            fpu,
+            bus,
+            tlb,
+            stepper,
+            has_flushed_tlb,
+            copies_whole_pages,
+            instruction: Instruction::default(),
+            checkpoint: Checkpoint::default(),
+            aftermath: Aftermath::default(),
+            delivering_event: false,
+        }
+    }
+
+    pub fn is_thread(&self) -> bool {
+        matches!(self.role, Role::Thread { .. })
+    }
+
+    /// Whether an event is due as soon as the guest allows interrupts.
+    pub fn wants_interrupt(&mut self) -> bool {
+        self.controls.has(Primary::INTERRUPT_WINDOW)
+            || self.virtual_apic().is_some_and(|apic| apic.has_interrupt())
+    }
+
     fn flag(&self, flag: u64) -> bool {
         self.cpu.rflags & flag != 0
     }
@@ -233,7 +225,7 @@ impl Interpreter<'_> {
         (self.cpu.gpr, self.cpu.rip, self.cpu.rflags) = (gpr, rip, rflags);
     }
 
-    fn enter(&mut self, injection: Interruption) -> Result<(), Stop> {
+    pub fn enter(&mut self, injection: Interruption) -> Result<(), Stop> {
         let priority = self.virtual_apic().map_or(Ok(()), |mut apic| apic.tpr_changed());
         let is_monitor_trap = injection.kind() == EventKind::Other;
         if injection.is_valid() && !is_monitor_trap {
@@ -251,7 +243,7 @@ impl Interpreter<'_> {
     }
 
     /// The events that are due, from the highest priority down.
-    fn between_instructions(&mut self, timed_out: bool) -> Result<(), Stop> {
+    pub fn between_instructions(&mut self, timed_out: bool) -> Result<(), Stop> {
         let is_awake = |activity: u32| activity <= activity::HALTED;
         if *self.pending_debug != 0
             && self.cpu.blocking & blocking::MOV_SS == 0
@@ -287,16 +279,27 @@ impl Interpreter<'_> {
         if *self.activity == activity::ACTIVE { Ok(()) } else { Err(Stop::Asleep) }
     }
 
-    fn step(&mut self) -> Result<(), Stop> {
+    /// Runs the instruction at RIP, which the caller may have fetched, and takes the events that are due
+    /// after it.
+    pub fn step(&mut self, fetched: Option<&Instruction>) -> Result<(), Stop> {
+        self.carry_out(fetched)?;
+        self.between_instructions(false)
+    }
+
+    fn carry_out(&mut self, fetched: Option<&Instruction>) -> Result<(), Stop> {
         self.save_checkpoint();
         self.aftermath = Aftermath::default();
         self.instruction = Instruction::default();
         let is_traced = self.flag(rflags::TF);
         match self
             .check_code_breakpoints()
-            .and_then(|()| self.fetch())
-            .and_then(|()| self.execute())
-        {
+            .and_then(|()| fetched.map_or_else(|| self.fetch(), |instruction| Ok(*instruction)))
+            .and_then(|instruction| {
+                self.instruction = instruction;
+                self.cpu.rip =
+                    instruction.next_ip() & mask(if self.cpu.is_64_bit() { 8 } else { 4 });
+                self.execute()
+            }) {
             Ok(()) => {
                 self.cpu.blocking = self.cpu.blocking & !blocking::SHADOW | self.aftermath.shadow;
                 if !self.aftermath.keeps_resume_flag {

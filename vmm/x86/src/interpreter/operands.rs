@@ -2,13 +2,14 @@
 
 use hypercall_engine::x86::sreg::{CS, FS, SS};
 use hypercall_engine::x86::{Segment, cr0, is_canonical, rflags, vector};
-use iced_x86::{Mnemonic, OpKind, Register};
+use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 
 use super::linear::Span;
 use super::{Fault, Interpreter, Outcome, ensure};
 use crate::decode::Undecodable;
+use crate::decode::{MAX_LENGTH, decode};
+use crate::operand::{Access, general_register, mask, position};
 use crate::paging::within_page;
-use crate::{Access, MAX_LENGTH, decode, general_register, mask, position};
 
 /// Whether the segment has room for `size` bytes at `offset`.
 pub fn is_within_limit(segment: Segment, offset: u64, size: usize) -> bool {
@@ -21,8 +22,8 @@ pub fn is_within_limit(segment: Segment, offset: u64, size: usize) -> bool {
 }
 
 impl Interpreter<'_> {
-    /// Decodes the instruction at RIP, and moves RIP past it.
-    pub(super) fn fetch(&mut self) -> Outcome {
+    /// Decodes the instruction at RIP.
+    pub(super) fn fetch(&mut self) -> Outcome<Instruction> {
         let (rip, bits) = (self.cpu.rip, self.cpu.code_bits());
         let room = match bits {
             64 => MAX_LENGTH,
@@ -30,7 +31,7 @@ impl Interpreter<'_> {
         };
         let (mut bytes, mut length) = ([0; MAX_LENGTH], 0);
         // The next page is touched only if the instruction reaches into it.
-        self.instruction = loop {
+        loop {
             let linear = self.cpu.linear_rip().wrapping_add(length as u64);
             let linear = if bits == 64 { linear } else { linear & 0xffff_ffff };
             ensure(length < room && is_canonical(linear), Fault::PROTECTION)?;
@@ -39,14 +40,12 @@ impl Interpreter<'_> {
             self.read_place(place, &mut bytes[length..length + size]);
             length += size;
             match decode(bits, rip, &bytes[..length]) {
-                Ok(instruction) => break instruction,
+                Ok(instruction) => return Ok(instruction),
                 Err(Undecodable::CutShort) => {}
                 Err(Undecodable::TooLong) => return Err(Fault::PROTECTION),
                 Err(Undecodable::Invalid) => return Err(Fault::UNDEFINED),
             }
-        };
-        self.cpu.rip = self.instruction.next_ip() & mask(if bits == 64 { 8 } else { 4 });
-        Ok(())
+        }
     }
 
     /// A general register of any size, or a segment's selector.
@@ -137,12 +136,7 @@ impl Interpreter<'_> {
 
     /// In bytes, of the instruction's explicit memory operand.
     pub(super) fn address_size(&self) -> usize {
-        let instruction = &self.instruction;
-        let registers = [instruction.memory_base(), instruction.memory_index()];
-        match registers.into_iter().find(|register| *register != Register::None) {
-            Some(register) => register.size(),
-            None => instruction.memory_displ_size() as usize,
-        }
+        crate::operand::address_size(&self.instruction)
     }
 
     /// `size` bytes that lie `skip` bytes into a memory operand.

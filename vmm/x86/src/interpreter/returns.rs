@@ -9,7 +9,7 @@ use hypercall_engine::x86::{Segment, blocking, efer, is_canonical};
 use super::far::Transfer;
 use super::stack::Stack;
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::mask;
+use crate::operand::mask;
 
 impl Interpreter<'_> {
     pub(super) fn return_far(&mut self) -> Outcome {

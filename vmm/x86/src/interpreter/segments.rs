@@ -8,7 +8,7 @@ use hypercall_engine::x86::{DescriptorTable, Segment, blocking, is_canonical};
 use iced_x86::{Code, Mnemonic};
 
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::{Access, mask};
+use crate::operand::{Access, mask};
 
 /// The types of system descriptors.
 pub mod kind {

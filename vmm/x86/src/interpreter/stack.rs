@@ -9,7 +9,7 @@ use iced_x86::Code;
 use super::linear::{Privilege, Span};
 use super::operands::is_within_limit;
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::{Access, mask};
+use crate::operand::{Access, mask};
 
 /// A stack that need not be the current one.
 #[derive(Clone, Copy)]

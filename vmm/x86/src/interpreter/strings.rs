@@ -1,12 +1,12 @@
 //! String instructions and ports.
 
-use hypercall_engine::x86::gpr::{RCX, RDI, RDX, RSI};
+use hypercall_engine::x86::gpr::{RCX, RDX};
 use hypercall_engine::x86::rflags::{DF, RF, TF, ZF};
 use hypercall_engine::x86::vmx::{Primary, Reason};
-use iced_x86::{Mnemonic, OpKind};
+use iced_x86::Mnemonic;
 
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::Access;
+use crate::operand::{Access, string_pointer};
 
 /// A repeated instruction is taken up again after this many rounds, so that events get through.
 const ROUNDS_PER_STEP: usize = 64;
@@ -22,19 +22,6 @@ pub enum StringKind {
     Port,
 }
 
-/// The register that a string operand advances, and its size in bytes.
-fn pointer(kind: OpKind) -> Option<(usize, usize)> {
-    Some(match kind {
-        OpKind::MemorySegSI => (RSI, 2),
-        OpKind::MemorySegESI => (RSI, 4),
-        OpKind::MemorySegRSI => (RSI, 8),
-        OpKind::MemoryESDI => (RDI, 2),
-        OpKind::MemoryESEDI => (RDI, 4),
-        OpKind::MemoryESRDI => (RDI, 8),
-        _ => return None,
-    })
-}
-
 impl Interpreter<'_> {
     fn is_repeated(&self) -> bool {
         self.instruction.has_rep_prefix() || self.instruction.has_repne_prefix()
@@ -44,17 +31,23 @@ impl Interpreter<'_> {
         if kind == StringKind::Port {
             self.check_port()?;
         }
-        let pointers = [0, 1].map(|operand| pointer(self.instruction.op_kind(operand)));
+        let pointers = [0, 1].map(|operand| string_pointer(self.instruction.op_kind(operand)));
         if !self.is_repeated() {
-            return self.string_round(kind, pointers);
+            return self.string_round(kind).map(|()| self.advance(pointers, 1));
         }
         let width = pointers.into_iter().flatten().next().map_or(8, |(_, width)| width);
         for _ in 0..ROUNDS_PER_STEP {
             if self.gpr(RCX, width) == 0 {
                 return Ok(());
             }
-            self.string_round(kind, pointers)?;
-            self.set_gpr(RCX, width, self.cpu.gpr[RCX].wrapping_sub(1));
+            let mut rounds =
+                if kind == StringKind::Move { self.copy_within_page(width) } else { 0 };
+            if rounds == 0 {
+                self.string_round(kind)?;
+                rounds = 1;
+            }
+            self.advance(pointers, rounds);
+            self.set_gpr(RCX, width, self.cpu.gpr[RCX].wrapping_sub(rounds));
             let stops =
                 kind == StringKind::Compare && self.flag(ZF) == self.instruction.has_repne_prefix();
             if stops || self.gpr(RCX, width) == 0 {
@@ -62,7 +55,7 @@ impl Interpreter<'_> {
             }
             // A later fault keeps the rounds that are done.
             self.checkpoint.gpr = self.cpu.gpr;
-            if self.something_follows_each_round() {
+            if self.something_follows_each_round() || rounds > 1 {
                 break;
             }
         }
@@ -72,7 +65,7 @@ impl Interpreter<'_> {
         Ok(())
     }
 
-    fn something_follows_each_round(&self) -> bool {
+    pub(super) fn something_follows_each_round(&self) -> bool {
         self.flag(TF)
             || self.controls.has(Primary::MONITOR_TRAP)
             || self.aftermath.breakpoints != 0
@@ -80,7 +73,7 @@ impl Interpreter<'_> {
             || self.bus.wants_pause()
     }
 
-    fn string_round(&mut self, kind: StringKind, pointers: [Option<(usize, usize)>; 2]) -> Outcome {
+    fn string_round(&mut self, kind: StringKind) -> Outcome {
         let size = self.instruction.memory_size().size();
         match kind {
             StringKind::Move => self.read(1).and_then(|value| self.write(0, value))?,
@@ -90,11 +83,15 @@ impl Interpreter<'_> {
             }
             StringKind::Port => self.transfer_port()?,
         }
-        let step = if self.flag(DF) { -(size as i64) } else { size as i64 };
+        Ok(())
+    }
+
+    fn advance(&mut self, pointers: [Option<(usize, usize)>; 2], rounds: u64) {
+        let distance = self.instruction.memory_size().size() as i64 * rounds as i64;
+        let step = if self.flag(DF) { -distance } else { distance };
         for (index, width) in pointers.into_iter().flatten() {
             self.set_gpr(index, width, self.cpu.gpr[index].wrapping_add_signed(step));
         }
-        Ok(())
     }
 
     /// Whether the instruction reads, the port, and the size in bytes.
@@ -121,10 +118,12 @@ impl Interpreter<'_> {
     /// The guest's own check, then the hypervisor's.
     pub(super) fn check_port(&mut self) -> Outcome {
         let (reads, port, size) = self.port_access();
-        if self.cpu.is_virtual_8086() || self.cpu.cpl() > self.cpu.iopl() {
+        if !self.is_thread() && (self.cpu.is_virtual_8086() || self.cpu.cpl() > self.cpu.iopl()) {
             ensure(self.tss_allows(port, size)?, Fault::PROTECTION)?;
         }
-        let is_open = |byte| port.checked_add(byte).is_some_and(|port| self.bus.port_is_open(port));
+        let is_open = |byte| {
+            port.checked_add(byte).is_some_and(|port| self.bus.call(|bus| bus.port_is_open(port)))
+        };
         let passes = match self.controls.has(Primary::IO_BITMAP) {
             true => (0..size as u16).all(is_open),
             false => !self.controls.has(Primary::ALL_PORTS),
@@ -147,7 +146,7 @@ impl Interpreter<'_> {
         self.check_port_breakpoints(port, size);
         if !reads {
             let value = self.read(1)?;
-            self.bus.write_port(port, &value.to_le_bytes()[..size]);
+            self.bus.call(|bus| bus.write_port(port, &value.to_le_bytes()[..size]));
             return Ok(());
         }
         // Reading changes the device, so the write must be known to work.
@@ -155,7 +154,7 @@ impl Interpreter<'_> {
             self.operand_span(0, 0, size, Access::Write)?;
         }
         let mut bytes = [0; 8];
-        self.bus.read_port(port, &mut bytes[..size]);
+        self.bus.call(|bus| bus.read_port(port, &mut bytes[..size]));
         self.write(0, u64::from_le_bytes(bytes))
     }
 }

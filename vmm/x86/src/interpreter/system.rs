@@ -7,7 +7,7 @@ use hypercall_engine::x86::{cr4, is_canonical, rflags};
 use iced_x86::{Mnemonic, OpKind};
 
 use super::{Fault, Interpreter, Outcome, ensure};
-use crate::sign_extend;
+use crate::operand::sign_extend;
 
 const SPEC_CTRL: u32 = 0x48;
 const PRED_CMD: u32 = 0x49;
@@ -17,6 +17,12 @@ const FS_BASE: u32 = 0xc000_0100;
 const GS_BASE: u32 = 0xc000_0101;
 const KERNEL_GS_BASE: u32 = 0xc000_0102;
 const TSC_AUX: u32 = 0xc000_0103;
+
+#[expect(unsafe_code, reason = "rdtsc has no safe wrapper")]
+fn host_tsc() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction.
+    unsafe { std::arch::x86_64::_rdtsc() }
+}
 
 impl Interpreter<'_> {
     pub(super) fn require_ring_0(&self) -> Outcome {
@@ -73,7 +79,7 @@ impl Interpreter<'_> {
         self.exit_if(Primary::RDTSC, reason, 0)?;
         let offset =
             if self.controls.has(Primary::TSC_OFFSET) { self.controls.tsc_offset } else { 0 };
-        self.set_edx_eax(self.bus.tsc().wrapping_add(offset));
+        self.set_edx_eax(host_tsc().wrapping_add(offset));
         Ok(())
     }
 
@@ -88,10 +94,10 @@ impl Interpreter<'_> {
         Ok(())
     }
 
-    fn open_msr(&self, reason: Reason) -> Outcome<u32> {
+    fn open_msr(&mut self, reason: Reason) -> Outcome<u32> {
         self.require_ring_0()?;
         let index = self.cpu.gpr[RCX] as u32;
-        if self.controls.has(Primary::MSR_BITMAP) && self.bus.msr_is_open(index) {
+        if self.controls.has(Primary::MSR_BITMAP) && self.bus.call(|bus| bus.msr_is_open(index)) {
             Ok(index)
         } else {
             Err(Fault::exit(reason, 0))
@@ -148,17 +154,23 @@ impl Interpreter<'_> {
             kind < 4 && pcid < pcids && (kind != 0 || is_canonical(address)),
             Fault::PROTECTION,
         )?;
-        self.flush_tlb();
+        self.flush_tlb(|tlb, _| match kind {
+            0 => tlb.invalidate(address),
+            1 => tlb.flush_pcid(pcid as u16),
+            _ => tlb.flush_all(),
+        });
         Ok(())
     }
 
-    /// What is not a system instruction either goes to KVM.
+    /// What is not a system instruction either goes to the host's processor.
     pub(super) fn execute_system(&mut self, mnemonic: Mnemonic) -> Outcome {
         use Mnemonic::*;
         let in_ring_0 = self.require_ring_0();
         match mnemonic {
             Cpuid => return Err(Fault::exit(Reason::Cpuid, 0)),
+            Vmcall if self.is_thread() => return Err(Fault::UNDEFINED),
             Vmcall => return Err(Fault::exit(Reason::Vmcall, 0)),
+            Syscall if self.is_thread() => return Err(Fault::exit(Reason::Vmcall, 0)),
             Vmclear => self.vmx_instruction(Reason::Vmclear)?,
             Vmlaunch => self.vmx_instruction(Reason::Vmlaunch)?,
             Vmptrld => self.vmx_instruction(Reason::Vmptrld)?,
@@ -195,12 +207,9 @@ impl Interpreter<'_> {
             }
             Invlpg => {
                 let (segment, offset) = self.address(0);
-                in_ring_0.and(self.exit_if(
-                    Primary::INVLPG,
-                    Reason::Invlpg,
-                    self.linear(segment, offset),
-                ))?;
-                self.flush_tlb();
+                let linear = self.linear(segment, offset);
+                in_ring_0.and(self.exit_if(Primary::INVLPG, Reason::Invlpg, linear))?;
+                self.flush_tlb(|tlb, _| tlb.invalidate(linear));
             }
             Invpcid => self.invalidate_by_pcid()?,
             Rdtsc => self.read_tsc(Reason::Rdtsc)?,

@@ -6,15 +6,16 @@ use hypercall_engine::x86::vmx::apic::{self, VirtualApic};
 use hypercall_engine::x86::vmx::{Primary, Reason, Secondary};
 
 use super::linear::Place;
-use super::{Bus, Fault, Interpreter, Outcome, Stop};
-use crate::Access;
+use super::{Fault, Interpreter, Outcome, Stop};
+use crate::bus::Physical;
+use crate::operand::Access;
 
-pub struct PageOnBus<'a> {
-    bus: RefCell<&'a mut dyn Bus>,
+pub struct PageOnBus<'a, 'b> {
+    bus: RefCell<&'a mut Physical<'b>>,
     address: u64,
 }
 
-impl apic::Page for PageOnBus<'_> {
+impl apic::Page for PageOnBus<'_, '_> {
     fn get(&self, offset: u16) -> u32 {
         let mut bytes = [0; 4];
         self.bus.borrow_mut().read(self.address + u64::from(offset), &mut bytes);
@@ -37,11 +38,11 @@ impl apic::Page for PageOnBus<'_> {
     }
 }
 
-impl Interpreter<'_> {
+impl<'b> Interpreter<'b> {
     /// None without the TPR shadow.
-    pub(super) fn virtual_apic(&mut self) -> Option<VirtualApic<'_, PageOnBus<'_>>> {
+    pub(super) fn virtual_apic(&mut self) -> Option<VirtualApic<'_, PageOnBus<'_, 'b>>> {
         let address = self.virtual_apic_page.filter(|_| self.controls.has(Primary::TPR_SHADOW))?;
-        let page = PageOnBus { bus: RefCell::new(self.bus), address };
+        let page = PageOnBus { bus: RefCell::new(&mut self.bus), address };
         Some(VirtualApic { page, controls: self.controls, status: self.interrupt_status })
     }
 

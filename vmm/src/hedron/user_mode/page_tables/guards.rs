@@ -1,19 +1,11 @@
 //! What a debugger changes in the tables.
 
-use std::collections::BTreeMap;
-
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
 use hypercall_engine::hedron::{Kernel, PdId};
 
 use super::{PageTables, View};
 use crate::error::Error;
-
-/// The rights that a debugger takes from some pages, so as to see their use.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Guards {
-    pub pages: BTreeMap<u64, Rights>,
-    pub only_pd: Option<PdId>,
-}
+use crate::hedron::guards::Guards;
 
 impl PageTables {
     /// Also ends all substitutions.
@@ -29,8 +21,7 @@ impl PageTables {
     }
 
     pub fn lost_rights(&self, pd: PdId, page: u64) -> Rights {
-        let applies = self.guards.only_pd.is_none_or(|only| only == pd);
-        self.guards.pages.get(&page).copied().filter(|_| applies).unwrap_or(Rights::NONE)
+        self.guards.lost_rights(pd, page)
     }
 
     /// Maps this content in place of a guarded, read-only page, until its mapping changes.

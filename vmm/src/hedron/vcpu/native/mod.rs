@@ -17,11 +17,12 @@ use hypercall_engine::x86::{dr7, rflags, vector};
 use parking_lot::RwLock;
 pub use view::View;
 
-use super::bus::{Fpu, MachineAccess};
 use super::space::GuestSpace;
 use crate::error::Error;
 use cpuid::CpuidTable;
 use hedrun_kvm::Host;
+use hedrun_memory::Ram;
+use hedrun_x86::{FpuState, SMALLEST_FAST_BUDGET, SoftCpu};
 use quota::Quota;
 use vm::{GuestVm, Outcome};
 
@@ -29,7 +30,9 @@ use vm::{GuestVm, Outcome};
 /// entry, which a guest that exits again at once is spared.
 const WARM_UP: u32 = 32;
 /// A VM takes milliseconds to make, so a guest first runs this many batches without an exit.
-const BATCHES_BEFORE_VM: u32 = 64;
+const BATCHES_BEFORE_VM: u32 = 128;
+/// Those batches are short enough to be counted exactly.
+const BATCH_BEFORE_VM: u32 = SMALLEST_FAST_BUDGET - 1;
 /// How long a state that KVM has refused is left to the interpreter.
 const BATCHES_AFTER_REFUSAL: u32 = 256;
 
@@ -55,6 +58,9 @@ impl Default for Quotas {
 
 /// A vCPU's way to KVM's speed.
 pub struct Native {
+    host: Arc<Host>,
+    /// The guest has flushed its TLB since KVM last ran it.
+    pub must_flush_tlb: bool,
     quotas: Quotas,
     cpuid: CpuidTable,
     vm: Option<GuestVm>,
@@ -67,9 +73,18 @@ pub struct Native {
 }
 
 impl Native {
-    pub fn new(quotas: Quotas) -> Self {
+    pub fn new(host: Arc<Host>, quotas: Quotas) -> Self {
         let (cpuid, delay) = (CpuidTable::default(), BATCHES_BEFORE_VM);
-        Self { quotas, cpuid, vm: None, delay, obstacle: None, came_too_late: false }
+        Self {
+            host,
+            must_flush_tlb: false,
+            quotas,
+            cpuid,
+            vm: None,
+            delay,
+            obstacle: None,
+            came_too_late: false,
+        }
     }
 
     /// To be told what became of the last run.
@@ -86,11 +101,12 @@ impl Native {
     }
 
     /// How many instructions the interpreter may run now.
-    pub fn budget(&self, vmcs: &Vmcs, host: &Host, batch: u32) -> u32 {
+    pub fn budget(&self, vmcs: &Vmcs, batch: u32) -> u32 {
         match (self.delay, &self.vm) {
-            (0, _) if !suits_kvm(vmcs, host) => batch,
+            (0, _) if !suits_kvm(vmcs, &self.host) => batch,
             (0, Some(_)) => WARM_UP,
             (0, None) => 1,
+            (..=BATCHES_BEFORE_VM, None) => BATCH_BEFORE_VM,
             _ => batch,
         }
     }
@@ -98,12 +114,13 @@ impl Native {
     /// Lets KVM run a guest for which no event is due. None if the interpreter is to go on.
     pub fn run(
         &mut self,
-        machine: &impl MachineAccess,
+        ram: &Ram,
+        cpu: &mut SoftCpu,
         vmcs: &mut Vmcs,
         space: &RwLock<GuestSpace>,
-        fpu: &mut Fpu<'_>,
+        fpu: &mut FpuState,
     ) -> Result<Option<VcpuStop>, Error> {
-        let host = machine.host();
+        let host = &self.host;
         self.delay = self.delay.saturating_sub(1);
         if self.delay > 0 || !suits_kvm(vmcs, host) {
             return Ok(None);
@@ -112,15 +129,19 @@ impl Native {
         if let Some((leaf, subleaf)) = self.cpuid.question().filter(|_| host.has_virtualization()) {
             return Ok(Some(VcpuStop::AskCpuid { leaf, subleaf }));
         }
-        let vm = match self.ready_vm(machine, space) {
+        let must_flush_tlb = self.must_flush_tlb;
+        let vm = match self.ready_vm(ram, space) {
             Ok(vm) => vm,
             Err(obstacle) => {
                 (self.obstacle, self.delay) = (Some(obstacle), 16 * BATCHES_AFTER_REFUSAL);
                 return Ok(None);
             }
         };
-        fpu.save()?;
-        match vm.run(vmcs, space, machine.ram(), fpu.saved)? {
+        vmcs.flush_tlb = must_flush_tlb;
+        let ran = vm.run(vmcs, space, ram, fpu)?;
+        self.must_flush_tlb = std::mem::take(&mut vmcs.flush_tlb);
+        cpu.flush_tlb();
+        match ran {
             Outcome::Kicked => self.came_too_late = true,
             Outcome::Paused => {}
             Outcome::Refused => self.delay = BATCHES_AFTER_REFUSAL,
@@ -130,19 +151,15 @@ impl Native {
     }
 
     /// Whatever the host lacks, the interpreter can go on, so an error is only a sentence.
-    fn ready_vm(
-        &mut self,
-        machine: &impl MachineAccess,
-        space: &RwLock<GuestSpace>,
-    ) -> Result<&mut GuestVm, String> {
+    fn ready_vm(&mut self, ram: &Ram, space: &RwLock<GuestSpace>) -> Result<&mut GuestVm, String> {
         self.vm.take_if(|vm| vm.is_unusable());
         if !space.read().view.as_ref().is_some_and(View::is_complete) {
-            space.write().show_to_kvm(machine.ram(), machine.host(), &self.quotas)?;
+            space.write().show_to_kvm(ram, &self.host, &self.quotas)?;
         }
         let vm = match &mut self.vm {
             Some(vm) => vm,
             empty => {
-                let host = Arc::clone(machine.host());
+                let host = Arc::clone(&self.host);
                 empty.insert(GuestVm::new(host, self.cpuid.answers(), &self.quotas)?)
             }
         };

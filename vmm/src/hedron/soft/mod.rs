@@ -1,0 +1,12 @@
+//! What the software CPU needs of the machine, and running threads on it.
+
+mod bus;
+mod mirror;
+mod thread;
+
+pub use bus::{MachineAccess, SoftBus};
+pub use mirror::{Mirror, Mirrors, page_of};
+pub use thread::{SoftThreads, ThreadRun};
+
+/// A kick, a deadline or a change of mappings waits for about this many instructions.
+pub const BATCH: u32 = 1 << 14;

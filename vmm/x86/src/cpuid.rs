@@ -1,0 +1,155 @@
+//! What the software CPU tells of itself: the host's processor, less all that it cannot run.
+
+#![expect(unsafe_code, reason = "xgetbv has no safe wrapper")]
+
+use std::arch::x86_64::{__cpuid_count, _xgetbv};
+use std::sync::{LazyLock, OnceLock};
+
+use hypercall_engine::x86::{Features, cr4, xcr0};
+use iced_x86::{CpuidFeature, Instruction};
+
+const EXTENDED: u32 = 0x8000_0000;
+const LAST_LEAF: u32 = 0x16;
+const LAST_EXTENDED_LEAF: u32 = EXTENDED + 8;
+const SUBLEAVES: usize = 10;
+const XSAVE_LEAF: u32 = 0xd;
+/// Of an `xsave` area with x87 and SSE alone.
+const LEGACY_XSAVE_SIZE: u32 = 576;
+
+/// The bits with these numbers.
+macro_rules! bits {
+    ($($name:ident = $number:literal),* $(,)?) => { 0 $(| 1 << $number)* };
+}
+
+const LEAF_1_ECX: u32 = bits! {
+    SSE3 = 0, PCLMULQDQ = 1, SSSE3 = 9, FMA = 12, CMPXCHG16B = 13, PCID = 17, SSE4_1 = 19, SSE4_2 = 20,
+    MOVBE = 22, POPCNT = 23, AES = 25, XSAVE = 26, AVX = 28, F16C = 29, RDRAND = 30,
+};
+const LEAF_1_EDX: u32 = bits! {
+    FPU = 0, VME = 1, DE = 2, PSE = 3, TSC = 4, MSR = 5, PAE = 6, MCE = 7, CX8 = 8, APIC = 9, SEP = 11,
+    MTRR = 12, PGE = 13, MCA = 14, CMOV = 15, PAT = 16, PSE36 = 17, CLFLUSH = 19, MMX = 23, FXSR = 24,
+    SSE = 25, SSE2 = 26,
+};
+const LEAF_7_EBX: u32 = bits! {
+    FSGSBASE = 0, BMI1 = 3, AVX2 = 5, SMEP = 7, BMI2 = 8, ERMS = 9, INVPCID = 10, NO_FPU_SELECTORS = 13,
+    AVX512F = 16, AVX512DQ = 17, RDSEED = 18, ADX = 19, SMAP = 20, AVX512_IFMA = 21, CLFLUSHOPT = 23,
+    CLWB = 24, AVX512CD = 28, SHA = 29, AVX512BW = 30, AVX512VL = 31,
+};
+const LEAF_7_ECX: u32 = bits! {
+    AVX512_VBMI = 1, AVX512_VBMI2 = 6, GFNI = 8, VAES = 9, VPCLMULQDQ = 10, AVX512_VNNI = 11,
+    AVX512_BITALG = 12, AVX512_VPOPCNTDQ = 14, RDPID = 22, CLDEMOTE = 25, MOVDIRI = 27,
+};
+const LEAF_7_EDX: u32 = bits! { AVX512_VP2INTERSECT = 8, SERIALIZE = 14, AVX512_FP16 = 23 };
+const LEAF_7_1_EAX: u32 = bits! { AVX_VNNI = 4, AVX512_BF16 = 5, AVX_IFMA = 23 };
+const XSAVE_VARIANTS: u32 = bits! { XSAVEOPT = 0, XSAVEC = 1, XGETBV1 = 2 };
+const EXTENDED_1_ECX: u32 = bits! { LAHF = 0, LZCNT = 5, PREFETCHW = 8 };
+/// These need nothing of the host.
+const ALWAYS_EXTENDED_1_EDX: u32 =
+    bits! { SYSCALL = 11, NX = 20, PAGES_1G = 26, RDTSCP = 27, LM = 29 };
+const INVARIANT_TSC: u32 = 1 << 8;
+const OSXSAVE: u32 = 1 << 27;
+const HYPERVISOR: u32 = 1 << 31;
+
+/// What CPUID's answers depend on.
+#[derive(Clone, Copy, Debug)]
+pub struct Identity {
+    pub apic_id: u32,
+    pub cr4: u64,
+    pub xcr0: u64,
+}
+
+/// Each leaf is asked for once, since that is slow inside a VM. Those beyond ours are all zeroes.
+fn host(leaf: u32, subleaf: u32) -> [u32; 4] {
+    const LEAVES: usize = (LAST_LEAF + 1 + LAST_EXTENDED_LEAF - EXTENDED + 1) as usize;
+    static KNOWN: [[OnceLock<[u32; 4]>; SUBLEAVES]; LEAVES] =
+        [const { [const { OnceLock::new() }; SUBLEAVES] }; LEAVES];
+    let index = match leaf {
+        0..=LAST_LEAF => leaf,
+        EXTENDED..=LAST_EXTENDED_LEAF => LAST_LEAF + 1 + leaf - EXTENDED,
+        _ => return [0; 4],
+    };
+    let ask = || {
+        let first = leaf & EXTENDED;
+        let exists = leaf == first || leaf <= host(first, 0)[0];
+        let answer = exists.then(|| __cpuid_count(leaf, subleaf));
+        answer.map_or([0; 4], |it| [it.eax, it.ebx, it.ecx, it.edx])
+    };
+    KNOWN[index as usize].get(subleaf as usize).map_or([0; 4], |known| *known.get_or_init(ask))
+}
+
+/// What the host's processor has for a guest.
+pub fn host_features() -> Features {
+    static FEATURES: LazyLock<Features> = LazyLock::new(|| {
+        // SAFETY: with OSXSAVE the instruction exists, and so does register 0.
+        let enabled = if host(1, 0)[2] & OSXSAVE != 0 { unsafe { _xgetbv(0) } } else { 0 };
+        Features {
+            xcr0: enabled & (xcr0::AVX | xcr0::AVX512) | xcr0::X87 | xcr0::SSE,
+            physical_address_bits: host(LAST_EXTENDED_LEAF, 0)[0] & 0xff,
+        }
+    });
+    *FEATURES
+}
+
+/// The offset and size of a component from AVX on, in the standard format of `xsave`.
+pub fn xsave_component(number: u32) -> (usize, usize) {
+    let [size, offset, ..] = host(XSAVE_LEAF, number);
+    (offset as usize, size as usize)
+}
+
+/// Of an `xsave` area for these components, in the standard format.
+pub fn xsave_size(components: u64) -> usize {
+    match components.checked_ilog2() {
+        Some(last @ 2..) => xsave_component(last).0 + xsave_component(last).1,
+        _ => LEGACY_XSAVE_SIZE as usize,
+    }
+}
+
+/// For the integer instructions that a host with XSAVE may lack. False for any other.
+pub(crate) fn host_has(instruction: &Instruction) -> bool {
+    instruction.cpuid_features().iter().all(|feature| match feature {
+        CpuidFeature::POPCNT => is_x86_feature_detected!("popcnt"),
+        CpuidFeature::SSE4_2 => is_x86_feature_detected!("sse4.2"),
+        CpuidFeature::MOVBE => is_x86_feature_detected!("movbe"),
+        CpuidFeature::ADX => is_x86_feature_detected!("adx"),
+        CpuidFeature::BMI1 => is_x86_feature_detected!("bmi1"),
+        CpuidFeature::BMI2 => is_x86_feature_detected!("bmi2"),
+        _ => false,
+    })
+}
+
+/// EAX, EBX, ECX and EDX. The features of an interrupt controller are the machine's to add.
+pub fn cpuid(leaf: u32, subleaf: u32, identity: Identity) -> [u32; 4] {
+    let has_subleaves = matches!(leaf, 4 | 7 | XSAVE_LEAF);
+    let subleaf = if has_subleaves { subleaf } else { 0 };
+    let [a, b, c, d] = host(leaf, subleaf);
+    let components = host_features().xcr0;
+    match (leaf, subleaf) {
+        (0, _) => [a.min(LAST_LEAF), b, c, d],
+        (1, _) => {
+            let osxsave = if identity.cr4 & cr4::OSXSAVE != 0 { OSXSAVE } else { 0 };
+            // One logical processor, with the host's size of a cache line.
+            let b = identity.apic_id << 24 | 1 << 16 | b & 0xffff;
+            [a, b, c & LEAF_1_ECX | osxsave | HYPERVISOR, d & LEAF_1_EDX]
+        }
+        // The caches, the TSC's frequency, and the name.
+        (2 | 4 | 0x15 | 0x16 | 0x8000_0002..=0x8000_0006, _) => [a, b, c, d],
+        (7, 0) => [a.min(1), b & LEAF_7_EBX, c & LEAF_7_ECX, d & LEAF_7_EDX],
+        (7, 1) => [a & LEAF_7_1_EAX, 0, 0, 0],
+        (0xb, _) => [0, 0, 0, identity.apic_id],
+        (XSAVE_LEAF, 0) => {
+            let [enabled, most] = [identity.xcr0, components].map(|all| xsave_size(all) as u32);
+            [components as u32, enabled, most, 0]
+        }
+        (XSAVE_LEAF, 1) => {
+            let enabled = (2..SUBLEAVES as u32).filter(|number| identity.xcr0 >> number & 1 != 0);
+            let compacted: usize = enabled.map(|number| xsave_component(number).1).sum();
+            [a & XSAVE_VARIANTS, LEGACY_XSAVE_SIZE + compacted as u32, 0, 0]
+        }
+        (XSAVE_LEAF, 2..64) if components >> subleaf & 1 != 0 => [a, b, c, d],
+        (EXTENDED, _) => [LAST_EXTENDED_LEAF, b, c, d],
+        (0x8000_0001, _) => [a, 0, c & EXTENDED_1_ECX, d & LEAF_1_EDX | ALWAYS_EXTENDED_1_EDX],
+        (0x8000_0007, _) => [0, 0, 0, d & INVARIANT_TSC],
+        (LAST_EXTENDED_LEAF, _) => [48 << 8 | host_features().physical_address_bits, 0, 0, 0],
+        _ => [0; 4],
+    }
+}
