@@ -30,7 +30,7 @@ fn main() {
         "crash_forever" => loop {
             crash_a_handler();
         },
-        _ => panic!("no such antic"),
+        _ => panic!("no such verb"),
     }
 }
 

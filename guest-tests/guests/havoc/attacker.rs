@@ -74,7 +74,7 @@ fn start_thread(pd: Sel, cpu: u16, body: impl Fn() + 'static) {
 
 /// Each kind of object mostly goes to eight selectors of its own, so that calls find their kind.
 #[derive(Clone, Copy)]
-enum Shelf {
+enum Pool {
     Pd,
     Ec,
     Sc,
@@ -105,17 +105,17 @@ impl Attacker {
         if self.below(8) == 0 { self.word() >> self.below(64) } else { usual }
     }
 
-    fn selector(&mut self, shelf: Shelf) -> Sel {
+    fn selector(&mut self, pool: Pool) -> Sel {
         match self.below(16) {
             0 => SELECTORS + self.below(1 << ORDER),
             1 => SELECTORS + (self.word() << 32 | self.below(1 << ORDER)),
             2 => ROOTS_SELECTORS + self.below(256),
-            _ => SELECTORS + (8 * shelf as u64 + self.below(8)),
+            _ => SELECTORS + (8 * pool as u64 + self.below(8)),
         }
     }
 
     fn pd(&mut self) -> u64 {
-        [SELF, SELF, PEERS + self.below(5), self.selector(Shelf::Pd)][self.below(4) as usize].0
+        [SELF, SELF, PEERS + self.below(5), self.selector(Pool::Pd)][self.below(4) as usize].0
     }
 
     fn address(&mut self) -> u64 {
@@ -187,28 +187,28 @@ impl Attacker {
 
     fn arguments(&mut self, number: u8) -> (u64, Sel, [u64; 4]) {
         let (flags, pd, kind, any) = (self.word(), self.pd(), self.kind(), self.word());
-        let ec = self.selector(Shelf::Ec).0;
-        let (shelf, flags, arguments) = match number {
+        let ec = self.selector(Pool::Ec).0;
+        let (pool, flags, arguments) = match number {
             CALL => {
                 // SAFETY: `start_thread` put it there, outside of every window.
                 let utcb = unsafe { Utcb::at(UTCB) };
                 utcb.delegate_window.set(self.window(kind));
                 utcb.set_message(&[any], &[self.item(kind), self.item(kind)]);
-                (Shelf::Pt, flags, [0; 4])
+                (Pool::Pt, flags, [0; 4])
             }
-            CREATE_PD => (Shelf::Pd, flags, [pd, self.window(kind).0, any, any]),
+            CREATE_PD => (Pool::Pd, flags, [pd, self.window(kind).0, any, any]),
             CREATE_EC => {
                 let place = self.address() | (self.below(5) / 2);
-                (Shelf::Ec, self.mostly(flags & 1), [pd, place, any, NO_EVENTS.0])
+                (Pool::Ec, self.mostly(flags & 1), [pd, place, any, NO_EVENTS.0])
             }
-            CREATE_SC => (Shelf::Sc, flags, [pd, ec, self.mostly(Qpd::new(1, 1000).0), any]),
+            CREATE_SC => (Pool::Sc, flags, [pd, ec, self.mostly(Qpd::new(1, 1000).0), any]),
             CREATE_PT => {
                 let entry = [reply_at_once as *const () as u64, any << 32];
-                (Shelf::Pt, flags, [pd, ec, any, entry[usize::from(self.below(8) == 0)]])
+                (Pool::Pt, flags, [pd, ec, any, entry[usize::from(self.below(8) == 0)]])
             }
-            CREATE_SM => (Shelf::Sm, flags, [pd, self.mostly(1), any, any]),
-            CREATE_KP => (Shelf::Kp, flags, [pd, any, any, any]),
-            REVOKE => (Shelf::Pd, flags, [self.window(kind).0, pd, any, any]),
+            CREATE_SM => (Pool::Sm, flags, [pd, self.mostly(1), any, any]),
+            CREATE_KP => (Pool::Kp, flags, [pd, any, any, any]),
+            REVOKE => (Pool::Pd, flags, [self.window(kind).0, pd, any, any]),
             PD_CTRL => {
                 let (item, window) = (self.item(kind), self.window(kind).0);
                 let delegation = [pd, item.crd.0, item.flags.0, window];
@@ -217,12 +217,12 @@ impl Attacker {
                     _ => (2, Sel(self.pd()), delegation),
                 };
             }
-            EC_CTRL => (Shelf::Ec, self.mostly(0), [any; 4]),
-            SC_CTRL => (Shelf::Sc, flags, [any; 4]),
-            PT_CTRL => (Shelf::Pt, flags, [any; 4]),
-            SM_CTRL => (Shelf::Sm, flags, [0, PAST, any, any]),
-            _ => (Shelf::Kp, self.mostly(flags & 1), [pd, self.address(), any, any]),
+            EC_CTRL => (Pool::Ec, self.mostly(0), [any; 4]),
+            SC_CTRL => (Pool::Sc, flags, [any; 4]),
+            PT_CTRL => (Pool::Pt, flags, [any; 4]),
+            SM_CTRL => (Pool::Sm, flags, [0, PAST, any, any]),
+            _ => (Pool::Kp, self.mostly(flags & 1), [pd, self.address(), any, any]),
         };
-        (flags, self.selector(shelf), arguments)
+        (flags, self.selector(pool), arguments)
     }
 }

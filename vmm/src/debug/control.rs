@@ -21,7 +21,7 @@ use crate::message::Printable;
 const LONGEST_REQUEST: u64 = 64 << 10;
 const MOST_CLIENTS: usize = 32;
 /// How long answers that are on their way get, once the run has ended.
-const FAREWELL: Duration = Duration::from_millis(200);
+const GRACE_PERIOD: Duration = Duration::from_millis(200);
 /// A longer cell is shown whole, but does not widen the other rows.
 const WIDEST_COLUMN: usize = 200;
 
@@ -72,15 +72,15 @@ async fn accept(
             _ = &mut ended => break,
             Some(_) = clients.join_next() => {}
             accepted = listener.accept(), if clients.len() < MOST_CLIENTS => {
-                clients.spawn_local(converse(accepted?.0, Rc::clone(&answer)));
+                clients.spawn_local(serve_client(accepted?.0, Rc::clone(&answer)));
             }
         }
     }
-    let _ = tokio::time::timeout(FAREWELL, clients.join_all()).await;
+    let _ = tokio::time::timeout(GRACE_PERIOD, clients.join_all()).await;
     Ok(())
 }
 
-async fn converse(
+async fn serve_client(
     stream: tokio::net::UnixStream,
     answer: Rc<dyn Fn(Value) -> Answer>,
 ) -> io::Result<()> {

@@ -45,7 +45,7 @@ fn a_vmlinux_has_a_timer_a_clock_and_input() {
     let (folder, linux) = prepare();
     linux.vmlinux().unwrap();
     let began = now();
-    let line = "vmlinux console=ttyS0 cryptomgr.notests converse";
+    let line = "vmlinux console=ttyS0 cryptomgr.notests interactive";
     let mut hedrun = boot(&folder, line).stdin(Stdio::piped()).start();
     hedrun.await_stdout("say something");
     hedrun.send(b"a line that is longer than the FIFO\n");

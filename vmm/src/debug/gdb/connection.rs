@@ -19,7 +19,7 @@ use crate::error::{Context, Error};
 use crate::message::Printable;
 
 /// A client that takes nothing for this long is gone.
-const WRITE_PATIENCE: Duration = Duration::from_secs(10);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
@@ -71,7 +71,7 @@ impl Listener {
             }
             Self::Unix { listener, .. } => listener.accept()?.0.into(),
         };
-        set_socket_timeout(&socket, Timeout::Send, Some(WRITE_PATIENCE))?;
+        set_socket_timeout(&socket, Timeout::Send, Some(WRITE_TIMEOUT))?;
         Ok(Client { socket: socket.into(), received: VecDeque::new(), unsent: Vec::new() })
     }
 }
