@@ -125,7 +125,7 @@ mod tests {
     }
 
     #[test]
-    fn each_problem_names_its_mend() {
+    fn each_problem_names_its_fix() {
         let root = tempfile::tempdir().unwrap();
         let survey = Survey { root: root.path() };
         let problem = |address| survey.check(address).unwrap_err().to_string();

@@ -17,7 +17,7 @@ use super::vm::Vm;
 // kvm-ioctls wraps this for the vCPUs of other architectures only.
 vmm_sys_util::ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xe1, kvm_device_attr);
 
-/// Has no in-kernel APIC. Only the thread that runs it may use it.
+/// Has no in-kernel APIC. It keeps its VM alive.
 pub struct Vcpu {
     pub(super) fd: VcpuFd,
     pub(super) vm: Arc<Vm>,

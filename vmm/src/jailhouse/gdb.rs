@@ -62,7 +62,7 @@ impl Debuggee for Machine {
     }
 
     fn take_stop(&self) -> Option<(Thread, Cause)> {
-        // It fails only if there is no news.
+        // It fails only if there is no stop.
         let _ = self.runtime.debugger_event.read();
         let mut state = self.state.lock();
         state.debugger.as_ref()?.stop?;

@@ -12,7 +12,7 @@ pub fn trials() -> Vec<Trial> {
         what_is_too_large_is_refused_before_it_is_read,
         memory_that_the_host_denies_is_named,
         a_limit_on_file_sizes_is_a_full_disk,
-        a_limit_on_open_files_names_its_mend,
+        a_limit_on_open_files_names_its_fix,
     ]
 }
 
@@ -53,7 +53,7 @@ fn a_limit_on_file_sizes_is_a_full_disk() {
     outcome.says(&["cannot write the trace to trace: File too large"]);
 }
 
-fn a_limit_on_open_files_names_its_mend() {
+fn a_limit_on_open_files_names_its_fix() {
     let folder = Folder::with_guest(HELLO);
     let refusals: Vec<_> = (6..10)
         .map(|limit| capped(&folder, &format!("-n {limit}"), "run guest.elf --memory 32M"))

@@ -10,7 +10,7 @@ const IOAPIC_WINDOW: u32 = 0xfec0_0010;
 
 pub fn trials() -> Vec<Trial> {
     crate::trials![
-        a_violation_names_the_access_and_its_mend,
+        a_violation_names_the_access_and_its_fix,
         a_cell_cannot_touch_the_memory_or_ports_of_another,
         the_root_loses_what_it_gives_away,
         a_cell_cannot_interrupt_or_stop_another,
@@ -19,7 +19,7 @@ pub fn trials() -> Vec<Trial> {
     ]
 }
 
-fn a_violation_names_the_access_and_its_mend() {
+fn a_violation_names_the_access_and_its_fix() {
     let mut config = cell(1);
     config.memory[2].flags = MemoryFlags::READ;
     for (step, pieces) in [
