@@ -12,6 +12,7 @@ use hypercall_engine::jailhouse::config::SystemConfig;
 
 use super::run::{duplicate, open_symbols};
 use super::watch::{Limits, Traces};
+use crate::accel::AccelOption;
 use crate::console::RawTerminal;
 use crate::debug::{Symbols, gdb};
 use crate::ending::Finish;
@@ -38,7 +39,7 @@ Exit status:
   N    the cell wrote N to port 0xf4, which its configuration must grant
   123  the cell failed
   124  --timeout ran out
-  125  hedrun could not do it: a bad file, no KVM, a host error";
+  125  hedrun could not do it: a bad file, a host error";
 
 #[derive(Args)]
 pub struct Cell {
@@ -68,13 +69,15 @@ pub struct Cell {
 
 #[derive(Args)]
 pub struct MachineOptions {
+    #[command(flatten)]
+    accel: AccelOption,
     /// Write the hypervisor's console (its log, and putc) to this file, not to standard error
     #[arg(long, value_name = "FILE")]
     console: Option<PathBuf>,
     /// Write COM1 to this file, not to standard output
     #[arg(long, value_name = "FILE")]
     serial: Option<PathBuf>,
-    /// How to catch vmcall and vmmcall
+    /// How to catch vmcall and vmmcall where KVM is in use
     #[arg(long, value_name = "HOW", default_value = "patch")]
     hypercalls: Trapping,
     /// Put the local APICs in x2APIC mode, unless the system configuration names a mode
@@ -149,6 +152,7 @@ impl MachineOptions {
         let options = Options {
             system,
             boot,
+            accel: self.accel.accel,
             trapping: self.hypercalls,
             x2apic: self.x2apic,
             serial_input: takes_input.then(|| duplicate(io::stdin())).transpose()?,

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 use std::thread::Thread;
 
 use hedrun_kvm::Kicker;
 use hedrun_x86::FpuState;
 use hypercall_engine::jailhouse::CpuId;
 use hypercall_engine::x86::{CpuState, rflags};
+
+use super::cell_memory::CellMemory;
 
 #[derive(Clone, Default)]
 pub enum ThreadState {
@@ -24,6 +27,8 @@ pub enum ThreadState {
 #[derive(Default)]
 pub struct CpuThread {
     pub state: ThreadState,
+    /// What its software CPU is using without the lock.
+    pub memory: Option<Arc<CellMemory>>,
     /// In `hlt`.
     pub is_halted: bool,
     /// As of when it last left its cell for longer. None before its first start.

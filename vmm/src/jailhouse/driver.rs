@@ -29,7 +29,7 @@ pub fn boot_root(machine: &Machine, item: Item) -> Result<(), Error> {
     let state = &mut *machine.state.lock();
     let mut config = state.hypervisor.system().root.clone();
     config.memory.iter_mut().for_each(|region| region.flags |= MemoryFlags::LOADABLE);
-    patching::load(state, item.place(&config)?, machine.trapping)?;
+    patching::load(state, item.place(&config)?)?;
     state.hypervisor.start_root(&mut state.board);
     state.follow_configuration()
 }
@@ -67,7 +67,7 @@ pub fn load(
 ) -> Outcome<()> {
     let result = change(machine, state, Change::SetLoadable, id)?;
     if result.is_ok() {
-        items.into_iter().try_for_each(|item| patching::load(state, item, machine.trapping))?;
+        items.into_iter().try_for_each(|item| patching::load(state, item))?;
     }
     Ok(result)
 }

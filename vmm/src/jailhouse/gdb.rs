@@ -121,7 +121,7 @@ impl Debuggee for Machine {
         let registers = thread.registers.as_mut()?;
         (registers.rip, registers.rflags) = (general.rip, general.rflags | 2);
         registers.gpr = general_registers(&mut general).map(|value| *value);
-        thread.fpu.take_up_to_avx(&new.fpu, self.host.xcr0());
+        thread.fpu.take_up_to_avx(&new.fpu, self.xcr0);
         thread.is_edited = true;
         Some(())
     }

@@ -18,7 +18,7 @@ pub const VMCALL: u8 = 0xc1;
 pub const VMMCALL: u8 = 0xd9;
 
 /// The last byte of a hypercall instruction, if this is one.
-pub fn original(bytes: [u8; LENGTH]) -> Option<u8> {
+fn original(bytes: [u8; LENGTH]) -> Option<u8> {
     (bytes[..2] == PREFIX && matches!(bytes[2], VMCALL | VMMCALL)).then_some(bytes[2])
 }
 

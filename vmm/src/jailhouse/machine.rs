@@ -1,11 +1,8 @@
 //! What every thread of the machine has in hand.
 
-use std::sync::Arc;
-
-use hedrun_kvm::{Host, Vcpu};
+use hedrun_kvm::Vcpu;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::options::Trapping;
 use super::state::State;
 use crate::error::Error;
 use crate::runtime::{MachineState, PausedBy, Runtime};
@@ -13,12 +10,12 @@ use crate::runtime::{MachineState, PausedBy, Runtime};
 pub struct Machine {
     pub state: Mutex<State>,
     pub runtime: Runtime,
-    pub host: Arc<Host>,
-    pub trapping: Trapping,
+    /// The state components that a cell can enable.
+    pub xcr0: u64,
     /// Whether the run is about one cell, and ends when that says that it has.
     pub follows_cell: bool,
     /// It has told the rate of the TSC. Closing its VM would only delay the start.
-    pub _probe: Vcpu,
+    pub _probe: Option<Vcpu>,
 }
 
 impl Machine {

@@ -7,7 +7,6 @@ use hypercall_engine::jailhouse::{CellId, Change, CpuId, Refusal, Request};
 use parking_lot::MutexGuard;
 
 use super::machine::Machine;
-use super::options::Trapping;
 use super::patching;
 use super::state::State;
 use crate::ending::Ending;
@@ -59,7 +58,7 @@ pub fn call(
         (_, Some((change, id))) => {
             state.spaces.remove(id);
             let by_root = loaded && change == Change::Start && caller != Caller::Driver;
-            if by_root && machine.trapping == Trapping::Patch {
+            if by_root && state.spaces.uses_kvm() {
                 let config = &state.hypervisor.cell(id).expect("it has started").config;
                 let code = config.regions_with(MemoryFlags::LOADABLE | MemoryFlags::EXECUTE);
                 let code: Vec<_> =
@@ -71,7 +70,8 @@ pub fn call(
     state.follow_configuration()?;
     state.apply_pending(&machine.runtime)?;
     machine.runtime.changed.notify_all();
-    // A cell that has timed out must be gone before the caller goes on.
+    // A cell that has timed out must be gone before the caller goes on, and no CPU may still use the
+    // old memory.
     machine.runtime.wait_while(state, State::has_stopping_cpus);
     MutexGuard::unlocked(state, || machine.runtime.flush_output())?;
     Ok(Some(result))

@@ -1,7 +1,7 @@
-//! A machine that runs Jailhouse cells: the engine, the devices and KVM, wired together.
+//! A machine that runs Jailhouse cells: the engine, the devices and the CPUs, wired together.
 //!
-//! Each cell is a KVM VM of its own over the same physical memory. A thread per CPU runs whichever
-//! cell has that CPU, and the threads meet at one lock, around the [`state::State`].
+//! Each cell maps its part of the same physical memory, with KVM in a VM of its own. A thread per CPU
+//! runs whichever cell has that CPU, and the threads meet at one lock, around the [`state::State`].
 //! Each part uses only those in the rows below it:
 //!
 //! | Parts | Job |
@@ -14,6 +14,7 @@
 
 mod access;
 mod board;
+mod cell_memory;
 mod cell_vm;
 mod console;
 mod control;

@@ -8,6 +8,7 @@ use hypercall_engine::jailhouse::config::{CellConfig, SystemConfig};
 
 use super::linux::Linux;
 use super::load::Item;
+use crate::accel::Accel;
 use crate::debug::{Symbols, gdb};
 use crate::signals::Termination;
 
@@ -16,7 +17,7 @@ use crate::signals::Termination;
 pub enum Trapping {
     /// Replace the instructions in loaded images; all else runs at full speed
     Patch,
-    /// Change nothing, and interpret each instruction; slow
+    /// Change nothing, and run on the software CPU
     Step,
 }
 
@@ -35,6 +36,7 @@ pub enum Boot {
 pub struct Options {
     pub system: SystemConfig,
     pub boot: Boot,
+    pub accel: Accel,
     pub trapping: Trapping,
     pub x2apic: bool,
 

@@ -1,4 +1,4 @@
-//! Writing images to memory, with traps in place of their hypercall instructions.
+//! Writing images to memory, for KVM with traps in place of their hypercall instructions.
 
 use std::ops::Range;
 
@@ -6,7 +6,6 @@ use hedrun_memory::{GuestPhysical, HostPhysical};
 use hypercall_engine::jailhouse::config::MemoryRegion;
 
 use super::load::Placed;
-use super::options::Trapping;
 use super::state::State;
 use super::{hypercall_scan, trace};
 use crate::error::{Context, Error};
@@ -16,9 +15,9 @@ const CHUNK: u64 = 1 << 20;
 /// Bounds the time that an image can make the search take.
 const MOST_SITES: usize = 10_000;
 
-pub fn load(state: &mut State, item: Placed, trapping: Trapping) -> Result<(), Error> {
+pub fn load(state: &mut State, item: Placed) -> Result<(), Error> {
     state.board.memory.write(item.physical, &item.bytes).cannot("load an image")?;
-    if item.may_be_code && trapping == Trapping::Patch {
+    if item.may_be_code && state.spaces.uses_kvm() {
         patch(state, &item, 0..item.bytes.len(), &mut 0)?;
     }
     Ok(())

@@ -47,7 +47,9 @@ pub fn parked(
     lines.extend(registers.iter().flat_map(|registers| place(state, cpu, *registers)));
     lines.push(state.hypervisor.advice(cpu, violation));
     let instruction = registers.and_then(|registers| state.linear(cpu, registers).instruction());
-    if instruction.is_some_and(|i| matches!(i.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall)) {
+    let is_hypercall =
+        instruction.is_some_and(|i| matches!(i.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall));
+    if is_hypercall && state.spaces.uses_kvm() {
         lines.push(
             "hedrun did not find this hypercall in a loaded image: use --hypercalls step".into(),
         );

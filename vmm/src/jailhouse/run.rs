@@ -13,7 +13,8 @@ use super::board::Board;
 use super::console::Console;
 use super::error::CellError;
 use super::machine::Machine;
-use super::options::{Boot, Options};
+use super::options::{Boot, Options, Trapping};
+use super::space::Spaces;
 use super::state::State;
 use super::{control, cpu, driver, report};
 use crate::console::Output;
@@ -23,10 +24,10 @@ use crate::error::{Context, Error};
 use crate::message::say;
 use crate::runtime::{self, EventSources, Runtime, Servers};
 use crate::seccomp::{Needs, confine};
-use crate::tsc::Tsc;
+use crate::tsc::{Calibration, Tsc};
 use hedrun_kvm::{Host, Vcpu, Vm};
 use hedrun_memory::Ram;
-use hedrun_x86::{SoftCpu, Writers};
+use hedrun_x86::{SoftCpu, Writers, host_features};
 
 const APIC_KHZ: u32 = 1_000_000;
 
@@ -66,10 +67,29 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     Ok(ending)
 }
 
+/// With a vCPU that can tell the rate of the TSC. None if the software CPU is to run everything.
+fn open_kvm(options: &Options) -> Result<Option<(Arc<Host>, Vcpu)>, Error> {
+    let open = || {
+        let host = Arc::new(Host::open()?);
+        // kvm_pvm would interpret all but 64-bit ring 3, far more slowly than the software CPU runs it.
+        if !host.has_virtualization() || options.trapping == Trapping::Step {
+            return Ok(None);
+        }
+        let probe = Vcpu::new(&Vm::new(Arc::clone(&host))?, 0)?;
+        Ok(Some((host, probe)))
+    };
+    Ok(options.accel.choose(open)?.flatten())
+}
+
 fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
-    let host = Arc::new(Host::open()?);
-    let probe = Vcpu::new(&Vm::new(Arc::clone(&host))?, 0)?;
-    let tsc = Tsc::starting_now(probe.tsc_khz()?);
+    let calibration = Calibration::begin();
+    let (host, probe) = open_kvm(options)?.unzip();
+    let khz = probe.as_ref().map(Vcpu::tsc_khz).transpose()?;
+    let tsc = Tsc::starting_now(khz.unwrap_or_else(|| calibration.khz()));
+    let (xcr0, address_bits) = match &host {
+        Some(host) => (host.xcr0(), host.physical_address_bits()),
+        None => (host_features().xcr0, host_features().physical_address_bits),
+    };
 
     let serial = options.serial_output.try_clone().cannot("use standard output")?;
     let serial = Output::new(serial, options.until.clone());
@@ -88,8 +108,8 @@ fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
         tsc_khz: tsc.khz,
         apic_khz: APIC_KHZ,
         x2apic: options.x2apic,
-        is_amd: !host.is_intel(),
-        address_bits: host.physical_address_bits(),
+        is_amd: cpu::host_is_amd(),
+        address_bits,
     };
     let hypervisor =
         Hypervisor::new(options.system.clone(), platform, &mut board).map_err(CellError::System)?;
@@ -98,16 +118,16 @@ fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
     }
 
     let follows_cell = matches!(options.boot, Boot::Cell(..)) && options.control.is_none();
-    let ends_when_blocked = follows_cell || matches!(options.boot, Boot::Root(_));
-    let state =
-        State::new(hypervisor, board, std::mem::take(&mut options.symbols), ends_when_blocked);
+    let root_is_guest = matches!(options.boot, Boot::Root(_));
+    let (spaces, symbols) =
+        (Spaces::new(host, root_is_guest), std::mem::take(&mut options.symbols));
+    let state = State::new(hypervisor, board, spaces, symbols, follows_cell || root_is_guest);
     let serial = (serial, "write the cells' serial output");
     let console = console.map(|(output, _)| (output, "write the hypervisor's console"));
     Ok(Machine {
         state: Mutex::new(state),
         runtime: Runtime::new(finish, [serial].into_iter().chain(console))?,
-        host,
-        trapping: options.trapping,
+        xcr0,
         follows_cell,
         _probe: probe,
     })

@@ -6,90 +6,149 @@ use std::sync::Arc;
 
 use hedrun_kvm::{Host, Vm};
 use hedrun_memory::{Ram, Region};
-use hypercall_engine::jailhouse::config::overlap;
+use hedrun_x86::Writers;
+use hypercall_engine::jailhouse::config::{MemoryFlags, overlap};
 use hypercall_engine::jailhouse::{Cell, CellId, Hypervisor, Mapping};
+use rangemap::RangeSet;
 
 use super::board::DEVICE_REGISTERS;
+use super::cell_memory::{Area, CellMemory, aliased, physical_range, writers_of};
 use super::cell_vm::CellVm;
 use super::memory::Physical;
 use crate::error::{Context, Error};
 
-/// Of the cells that have run since their last start. A cell gets a new one at each start, so KVM
-/// keeps nothing that it derived from the old program.
-#[derive(Default)]
-pub struct Spaces(BTreeMap<CellId, Space>);
+/// Of the cells that have run since their last start. A cell gets a new one at each start, so
+/// neither KVM nor a software CPU keeps anything that it derived from the old program.
+pub struct Spaces {
+    all: BTreeMap<CellId, Space>,
+    /// None if the software CPU runs everything.
+    kvm: Option<Arc<Host>>,
+    root_is_guest: bool,
+    /// How many there have been.
+    count: u64,
+}
 
 impl Spaces {
+    pub fn new(kvm: Option<Arc<Host>>, root_is_guest: bool) -> Self {
+        Self { all: BTreeMap::new(), kvm, root_is_guest, count: 0 }
+    }
+
+    /// If so, hypercall instructions need traps in their place.
+    pub fn uses_kvm(&self) -> bool {
+        self.kvm.is_some()
+    }
+
     pub fn has_run(&self, cell: CellId) -> bool {
-        self.0.contains_key(&cell)
+        self.all.contains_key(&cell)
     }
 
     pub fn remove(&mut self, cell: CellId) {
-        self.0.remove(&cell);
+        self.all.remove(&cell);
     }
 
-    /// None if the cell has not run, or has no memory.
-    pub fn ram(&self, cell: CellId) -> Option<&Ram> {
-        self.0.get(&cell)?.ram.as_ref()
-    }
-
-    pub fn vm(&self, cell: CellId) -> Option<&Arc<Vm>> {
-        Some(&self.0.get(&cell)?.kvm.vm)
+    pub fn get(&self, cell: CellId) -> Option<&Space> {
+        self.all.get(&cell)
     }
 
     /// Makes the cell's space if it has none.
     pub fn enter(
         &mut self,
-        host: &Arc<Host>,
         hypervisor: &Hypervisor,
         cell: &Cell,
-        memory: &Physical,
-    ) -> Result<Arc<Vm>, Error> {
-        let space = match self.0.entry(cell.id) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                let kvm = CellVm::new(host, hypervisor)?;
-                let space = entry.insert(Space { regions: Vec::new(), ram: None, kvm });
-                space.update(cell, memory)?;
-                space
-            }
-        };
-        Ok(Arc::clone(&space.kvm.vm))
+        memory: &mut Physical,
+    ) -> Result<&Space, Error> {
+        if let Entry::Vacant(entry) = self.all.entry(cell.id) {
+            let kvm = self.kvm.as_ref().map(|host| CellVm::new(host, hypervisor)).transpose()?;
+            self.count += 1;
+            let empty =
+                CellMemory { ram: Ram::default(), areas: vec![], writers: Writers::Tracked };
+            let (number, empty) = (self.count, Arc::new(empty));
+            let space = entry.insert(Space { number, memory: empty, regions: Vec::new(), kvm });
+            space.update(cell, memory, &aliased_in(hypervisor, self.root_is_guest))?;
+            self.show_writes(memory);
+        }
+        Ok(&self.all[&cell.id])
     }
 
-    /// Follows a change of the cell's regions. No CPU of the cell may run meanwhile: a region that
-    /// shrinks is gone for a moment.
-    pub fn update(&mut self, cell: &Cell, memory: &Physical) -> Result<(), Error> {
-        self.0.get_mut(&cell.id).map_or(Ok(()), |space| space.update(cell, memory))
+    /// Follows a change of the cells. No CPU of a cell whose regions have changed may run
+    /// meanwhile: a region that shrinks is gone for a moment.
+    pub fn update(&mut self, hypervisor: &Hypervisor, memory: &mut Physical) -> Result<(), Error> {
+        let aliased = aliased_in(hypervisor, self.root_is_guest);
+        for cell in hypervisor.cells() {
+            if let Some(space) = self.all.get_mut(&cell.id) {
+                space.update(cell, memory, &aliased)?;
+            }
+        }
+        self.show_writes(memory);
+        Ok(())
+    }
+
+    fn show_writes(&self, memory: &mut Physical) {
+        memory.show_writes_to(self.all.values().map(|space| Arc::clone(&space.memory)).collect());
     }
 }
 
-struct Space {
+/// A cell counts from its creation on, so the others have changed over before it first runs.
+fn aliased_in(hypervisor: &Hypervisor, root_is_guest: bool) -> RangeSet<u64> {
+    let guests = hypervisor.cells().iter().filter(|cell| root_is_guest || !cell.is_root());
+    aliased(guests.flat_map(Cell::mappings))
+}
+
+pub struct Space {
+    /// No other space has had it.
+    pub number: u64,
+    pub memory: Arc<CellMemory>,
     regions: Vec<(Mapping, Region)>,
-    /// The same regions, for the interpreter.
-    ram: Option<Ram>,
-    kvm: CellVm,
+    kvm: Option<CellVm>,
 }
 
 impl Space {
-    fn update(&mut self, cell: &Cell, memory: &Physical) -> Result<(), Error> {
-        let wanted: Vec<_> = cell.mappings().into_iter().flat_map(without_devices).collect();
-        self.regions.retain(|(mapping, _)| wanted.contains(mapping));
-        for mapping in wanted {
-            if self.regions.iter().all(|(present, _)| *present != mapping) {
+    pub fn vm(&self) -> Option<&Arc<Vm>> {
+        self.kvm.as_ref().map(|kvm| &kvm.vm)
+    }
+
+    fn update(
+        &mut self,
+        cell: &Cell,
+        memory: &Physical,
+        aliased: &RangeSet<u64>,
+    ) -> Result<(), Error> {
+        let area = |mapping: Mapping| {
+            let found = cell.translate(mapping.addresses.start);
+            Area { mapping, executable: found.is_some_and(|(r, _)| r.has(MemoryFlags::EXECUTE)) }
+        };
+        let areas: Vec<_> =
+            cell.mappings().into_iter().flat_map(without_devices).map(area).collect();
+        let writers =
+            if self.kvm.is_some() { Writers::Untracked } else { writers_of(&areas, aliased) };
+        let ram = match (areas == self.memory.areas, writers == self.memory.writers) {
+            (true, true) => return Ok(()),
+            (true, false) => self.memory.ram.clone(),
+            (false, _) => self.map(cell, &areas, memory)?,
+        };
+        self.memory = Arc::new(CellMemory { ram, areas, writers });
+        Ok(())
+    }
+
+    fn map(&mut self, cell: &Cell, areas: &[Area], memory: &Physical) -> Result<Ram, Error> {
+        self.regions.retain(|(mapping, _)| areas.iter().any(|area| area.mapping == *mapping));
+        for Area { mapping, .. } in areas {
+            if self.regions.iter().all(|(present, _)| present != mapping) {
                 let region =
-                    memory.map(&mapping).cannot(format_args!("map the memory of {cell}"))?;
-                self.regions.push((mapping, region));
+                    memory.map(mapping).cannot(format_args!("map the memory of {cell}"))?;
+                self.regions.push((mapping.clone(), region));
             }
         }
-        self.ram = Ram::of(self.regions.iter().map(|(_, region)| region.clone()));
-        Ok(self.kvm.update(&self.regions)?)
+        if let Some(kvm) = &mut self.kvm {
+            kvm.update(&self.regions)?;
+        }
+        Ok(Ram::of(self.regions.iter().map(|(_, region)| region.clone())).unwrap_or_default())
     }
 }
 
 fn without_devices(mapping: Mapping) -> impl Iterator<Item = Mapping> {
+    let whole = physical_range(&mapping);
     let Mapping { addresses, physical, writable } = mapping;
-    let whole = physical..physical + (addresses.end - addresses.start);
     let address = move |at: u64| addresses.start + (at - physical);
     [0..DEVICE_REGISTERS.start, DEVICE_REGISTERS.end..u64::MAX].into_iter().filter_map(
         move |side| {

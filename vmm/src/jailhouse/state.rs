@@ -5,7 +5,6 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use hedrun_devices::{Event, Interrupt};
-use hedrun_kvm::{Host, Vm};
 use hypercall_engine::jailhouse::communication::CellState;
 use hypercall_engine::jailhouse::{Activity, CpuId, Hardware, Hypervisor};
 use hypercall_engine::x86::CpuState;
@@ -15,7 +14,7 @@ use super::cpu_threads::CpuThreads;
 use super::debugger::Debugger;
 use super::memory::Linear;
 use super::observer::Observer;
-use super::space::Spaces;
+use super::space::{Space, Spaces};
 use super::state_view::StateView;
 use super::trace;
 use crate::debug::Symbols;
@@ -42,6 +41,7 @@ impl State {
     pub fn new(
         hypervisor: Hypervisor,
         board: Board,
+        spaces: Spaces,
         symbols: Symbols,
         ends_when_blocked: bool,
     ) -> Self {
@@ -49,7 +49,7 @@ impl State {
             cpus: CpuThreads::new(hypervisor.cpus().keys().copied()),
             hypervisor,
             board,
-            spaces: Spaces::default(),
+            spaces,
             debugger: None,
             observer: Observer::new(symbols),
             ends_when_blocked,
@@ -74,19 +74,35 @@ impl State {
         self.revision
     }
 
-    pub fn vm_of(&mut self, cpu: CpuId, host: &Arc<Host>) -> Result<Arc<Vm>, Error> {
-        self.spaces.enter(host, &self.hypervisor, self.hypervisor.cell_of(cpu), &self.board.memory)
+    /// That of the CPU's cell.
+    pub fn space_of(&mut self, cpu: CpuId) -> Result<&Space, Error> {
+        self.spaces.enter(&self.hypervisor, self.hypervisor.cell_of(cpu), &mut self.board.memory)
     }
 
-    /// Brings the root's memory and the UARTs in line with the cells that exist.
+    /// Brings the memory and the UARTs in line with the cells that exist. That is complete once no
+    /// CPU [is stopping](Self::is_stopping).
     pub fn follow_configuration(&mut self) -> Result<(), Error> {
         self.board.route_uarts(self.hypervisor.cells());
-        self.spaces.update(&self.hypervisor.cells()[0], &self.board.memory)
+        self.spaces.update(&self.hypervisor, &mut self.board.memory)?;
+        let stopping: Vec<_> = self.cpus.ids().filter(|cpu| self.is_stopping(*cpu)).collect();
+        stopping.into_iter().for_each(|cpu| self.cpus[cpu].kick());
+        Ok(())
     }
 
-    /// Whether a CPU that has been told to stop may still be in its cell.
+    /// Whether it may still be in its cell, though it has been told to stop or its view of the
+    /// cell's memory is out of date.
+    pub fn is_stopping(&self, cpu: CpuId) -> bool {
+        let is_outdated = |used| {
+            let space = self.spaces.get(self.hypervisor.cpus()[&cpu].cell);
+            !space.is_some_and(|space| Arc::ptr_eq(&space.memory, used))
+        };
+        let thread = &self.cpus[cpu];
+        thread.is_in_cell()
+            && (!self.hypervisor.may_run(cpu) || thread.memory.as_ref().is_some_and(is_outdated))
+    }
+
     pub fn has_stopping_cpus(&self) -> bool {
-        self.cpus.ids().any(|cpu| self.cpus[cpu].is_in_cell() && !self.hypervisor.may_run(cpu))
+        self.cpus.ids().any(|cpu| self.is_stopping(cpu))
     }
 
     pub fn warn(&mut self, text: fmt::Arguments<'_>) {

@@ -1,4 +1,4 @@
-//! From a trap or a step to the hypervisor, and back.
+//! From a trap or an exit to the hypervisor, and back.
 
 use hypercall_engine::jailhouse::{CpuId, Served};
 use hypercall_engine::x86::{CpuState, gpr, vector};
@@ -13,7 +13,7 @@ use crate::jailhouse::{hypercall_scan, trace};
 
 const LENGTH: u64 = hypercall_scan::LENGTH as u64;
 
-pub fn bytes_at(
+fn bytes_at(
     state: &State,
     cpu: CpuId,
     registers: CpuState,
@@ -33,8 +33,8 @@ pub fn is_at_trap(state: &State, cpu: CpuId, registers: CpuState, port: u16) -> 
 
 impl Cpu<'_> {
     pub(super) fn serve_trap(&mut self, state: &mut Locked<'_>, kind: u8) -> Result<(), Error> {
-        self.processor.finish_access()?;
-        let mut registers = self.processor.state();
+        self.vcpu().finish_access()?;
+        let mut registers = self.vcpu().state();
         registers.rip = registers.rip.wrapping_sub(LENGTH);
         self.hypercall(state, registers, kind)
     }
@@ -48,7 +48,9 @@ impl Cpu<'_> {
     ) -> Result<(), Error> {
         if !state.hypervisor.is_enabled() {
             self.set_registers(&registers)?;
-            return self.raise(state, vector::UD, None);
+            self.leave_kvm(state)?;
+            self.software.raise(vector::UD, None);
+            return Ok(());
         }
         self.note_foreign_instruction(state, kind);
         let began = state.board.pause.uptime();

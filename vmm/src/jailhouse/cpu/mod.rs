@@ -1,31 +1,38 @@
 //! The thread of one CPU.
 //!
-//! KVM runs its code. hedrun's [interpreter](software) takes over for what KVM cannot run, and
-//! wherever each instruction has to be seen.
+//! The [software CPU](software) runs its code, or else [KVM](kvm) does. In that case the software CPU
+//! still takes over for what KVM cannot run, and wherever gdb has to see each instruction.
 
 mod bus;
-mod exits;
 mod hypercall;
+mod identity;
+mod kvm;
+mod kvm_exits;
+mod msrs;
+mod park;
 mod software;
+mod software_exits;
 mod start;
+mod trapped;
 
 use std::thread;
 use std::time::Duration;
 
 use hypercall_engine::jailhouse::communication::CellState;
 use hypercall_engine::jailhouse::{Activity, CpuId};
-use hypercall_engine::x86::rflags;
+use hypercall_engine::x86::{CpuState, rflags};
+pub use identity::host_is_amd;
+use kvm::KvmCpu;
 use parking_lot::MutexGuard;
 use software::Software;
 
 use super::cpu_threads::ThreadState;
 use super::machine::Machine;
-use super::options::Trapping;
 use super::state::State;
 use super::trace;
 use crate::debug::trace::Kind;
 use crate::error::{Context, Error};
-use hedrun_kvm::{Alarm, Kicker, Vcpu, take_kick};
+use hedrun_kvm::{Alarm, Kicker, take_kick};
 use hedrun_x86::SoftCpu;
 
 /// How often a followed cell is asked whether it has shut down. It gets one more such period to
@@ -38,14 +45,11 @@ type Locked<'a> = MutexGuard<'a, State>;
 struct Cpu<'a> {
     machine: &'a Machine,
     id: CpuId,
-    processor: Vcpu,
-    /// KVM cannot remove a vCPU, so the one in the root's VM waits here for the CPU to return.
-    in_root: Option<Vcpu>,
-    /// While there is one, KVM holds only the FPU and the MSRs.
-    software: Option<Box<Software>>,
-    /// Until KVM has refused paging outside long mode.
-    host_has_legacy_paging: bool,
-    soft: SoftCpu,
+    software: Box<Software>,
+    /// None if the software CPU runs everything.
+    kvm: Option<KvmCpu>,
+    /// The number of the space in which it was last started.
+    space: Option<u64>,
     kicker: Kicker,
     alarm: Alarm,
     /// The uptime that the alarm is set for.
@@ -69,17 +73,16 @@ pub fn run(machine: &Machine, id: CpuId, soft: SoftCpu) -> Result<(), Error> {
     let mut cpu = Cpu {
         machine,
         id,
-        processor: start::new_processor(machine, &mut state, id)?,
-        in_root: None,
-        software: None,
-        host_has_legacy_paging: true,
-        soft,
+        software: Box::new(Software::new(soft)),
+        kvm: None,
+        space: None,
         kicker,
         alarm: Alarm::new(kicker).cannot("create a CPU's timer")?,
         alarm_at: None,
         follow: (FOLLOW_PERIOD, false),
         flushed: (0, 0),
     };
+    cpu.start(&mut state)?;
     while !machine.runtime.finish.is_reached() {
         cpu.advance(&mut state)?;
     }
@@ -112,7 +115,10 @@ impl Cpu<'_> {
         if std::mem::take(&mut state.cpus[id].is_edited) {
             let thread = &mut state.cpus[id];
             self.set_registers(&thread.registers.unwrap_or_default())?;
-            self.processor.set_fpu(&thread.fpu)?;
+            match self.in_kvm() {
+                Some(vcpu) => vcpu.set_fpu(&thread.fpu)?,
+                None => self.software.fpu = thread.fpu.clone(),
+            }
         }
         let now = state.board.pause.uptime();
         state.board.apic(id).advance(now);
@@ -135,29 +141,25 @@ impl Cpu<'_> {
 
         self.set_alarm(state, now)?;
         let debugger_steps = state.debugger.as_ref().is_some_and(|debugger| debugger.steps(id));
-        let must_interpret = debugger_steps || self.machine.trapping == Trapping::Step;
-        if must_interpret
-            || self
-                .software
-                .as_ref()
-                .is_some_and(|software| software.must_go_on(self.host_has_legacy_paging))
-        {
+        let is_taken_over = self.kvm.as_ref().is_some_and(|kvm| !kvm.has_state);
+        if debugger_steps || is_taken_over && self.software.has_event() {
             return if self.finish_access(state)? { Ok(()) } else { self.step(state, was_halted) };
         }
-        self.leave_software()?;
-        self.offer_interrupt(state)?;
-        self.enter(state)
+        if self.kvm.is_some() { self.run_in_kvm(state) } else { self.run_batches(state) }
     }
 
-    fn enter(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
-        let class = state.board.apic(self.id).task_priority_class();
-        *self.processor.cr8() = class.into();
-        state.cpus[self.id].state = ThreadState::InCell(self.kicker);
-        let exit = MutexGuard::unlocked(state, || self.processor.run())?;
-        if *self.processor.cr8() != u64::from(class) {
-            state.board.apic(self.id).set_task_priority_class(*self.processor.cr8() as u8);
+    fn registers(&mut self) -> CpuState {
+        self.in_kvm().map(|vcpu| vcpu.state()).unwrap_or(self.software.vmcs.cpu)
+    }
+
+    /// Sets the general registers, RIP and RFLAGS.
+    fn set_registers(&mut self, new: &CpuState) -> Result<(), Error> {
+        if let Some(vcpu) = self.in_kvm() {
+            return Ok(vcpu.load_registers_now(new)?);
         }
-        self.serve(state, exit)
+        let cpu = &mut self.software.vmcs.cpu;
+        (cpu.gpr, cpu.rip, cpu.rflags) = (new.gpr, new.rip, new.rflags);
+        Ok(())
     }
 
     /// Sleeps until something changes, with the registers where others can see them.
@@ -172,32 +174,15 @@ impl Cpu<'_> {
     fn publish_registers(&mut self, state: &mut State) -> Result<(), Error> {
         let has_failed = state.hypervisor.cpus()[&self.id].activity == Activity::Failed;
         if state.debugger.is_some() {
-            state.cpus[self.id].fpu = self.processor.fpu()?;
+            state.cpus[self.id].fpu = match self.in_kvm() {
+                Some(vcpu) => vcpu.fpu()?,
+                None => self.software.fpu.clone(),
+            };
         }
         // Those at the violation tell more.
         if !has_failed {
             state.cpus[self.id].registers = Some(self.registers());
         }
-        Ok(())
-    }
-
-    /// Returns whether there was an access to finish. If so, the state may have changed meanwhile.
-    fn finish_access(&mut self, state: &mut Locked<'_>) -> Result<bool, Error> {
-        let mut had_access = false;
-        while let Some(exit) = self.processor.continue_access()? {
-            had_access = true;
-            self.serve(state, exit)?;
-        }
-        Ok(had_access)
-    }
-
-    fn offer_interrupt(&mut self, state: &mut State) -> Result<(), Error> {
-        if self.processor.can_take_interrupt()
-            && let Some(vector) = self.acknowledge(state)
-        {
-            self.processor.interrupt(vector)?;
-        }
-        self.processor.request_interrupt_window(state.board.apic(self.id).pending().is_some());
         Ok(())
     }
 

@@ -1,34 +1,20 @@
 //! The state in which a CPU begins.
 
-use hypercall_engine::jailhouse::{Activity, CellId, CpuId, Start};
+use hypercall_engine::jailhouse::{Activity, CpuId, Start};
 use hypercall_engine::x86::sreg::CS;
-use hypercall_engine::x86::{CpuState, DescriptorTable, Segment, cpuid, cr0, msr, rflags};
+use hypercall_engine::x86::vmx::Interruption;
+use hypercall_engine::x86::{CpuState, DescriptorTable, Segment, cr0, msr, rflags};
 
+use super::kvm::KvmCpu;
 use super::{Cpu, Locked};
 use crate::error::Error;
 use crate::jailhouse::cpu_threads::ThreadState;
-use crate::jailhouse::machine::Machine;
 use crate::jailhouse::state::State;
-use hedrun_kvm::{Identity, Vcpu};
 
 const CR0_AT_START: u64 = cr0::CD | cr0::NW | cr0::ET;
-const LEAVES: [[u32; 4]; 2] =
-    [[cpuid::leaf::HYPERVISOR_FIRST + 1, word(b"Jail"), word(b"hous"), word(b"e\0\0\0")], [0; 4]];
-
-const fn word(text: &[u8; 4]) -> u32 {
-    u32::from_le_bytes(*text)
-}
 
 pub fn is_due(state: &State, id: CpuId) -> bool {
     matches!(state.hypervisor.cpus()[&id].activity, Activity::Starting(_))
-}
-
-pub fn new_processor(machine: &Machine, state: &mut State, id: CpuId) -> Result<Vcpu, Error> {
-    let hypervisor_bit = !state.hypervisor.cell_of(id).is_root();
-    let identity = Identity { hypervisor_leaves: &LEAVES, hypervisor_bit };
-    let mut vcpu = Vcpu::new(&state.vm_of(id, &machine.host)?, id.0.into())?;
-    vcpu.set_up_bare_metal(&identity)?;
-    Ok(vcpu)
 }
 
 fn real_mode(start: Start) -> CpuState {
@@ -55,22 +41,29 @@ impl Cpu<'_> {
         if self.finish_access(state)? {
             return Ok(());
         }
-        let vm = state.vm_of(self.id, &self.machine.host)?;
-        if !self.processor.belongs_to(&vm) {
-            let new = match self.in_root.take_if(|kept| kept.belongs_to(&vm)) {
-                Some(kept) => kept,
-                None => new_processor(self.machine, state, self.id)?,
-            };
-            let old = std::mem::replace(&mut self.processor, new);
-            if state.spaces.vm(CellId::ROOT).is_some_and(|root| old.belongs_to(root)) {
-                self.in_root = Some(old);
-            }
-        }
         let Some(start) = state.hypervisor.take_start(self.id) else { return Ok(()) };
-        self.software = None;
-        self.processor.load_now(&real_mode(start))?;
-        if let Start::Cell { .. } = start {
-            self.processor.set_msrs(&[(msr::PAT, msr::PAT_AT_RESET)])?;
+        let space = state.space_of(self.id)?;
+        let (number, vm) = (space.number, space.vm().cloned());
+        // Nothing of one cell may be left for the next.
+        let is_new_here = self.space.replace(number) != Some(number);
+        match vm {
+            Some(vm) => {
+                if let Some(kvm) = self.kvm.as_ref().filter(|kvm| !kvm.has_state) {
+                    kvm.vcpu.set_fpu(&self.software.fpu)?;
+                }
+                self.kvm = Some(KvmCpu::in_vm(self.kvm.take(), &vm, state, self.id)?);
+                self.vcpu().load_now(&real_mode(start))?;
+                if let Start::Cell { .. } = start {
+                    self.vcpu().set_msrs(&[(msr::PAT, msr::PAT_AT_RESET)])?;
+                }
+            }
+            None => {
+                if is_new_here {
+                    self.software.reset_fpu_and_msrs();
+                }
+                let CpuState { msrs, xcr0, .. } = self.software.vmcs.cpu;
+                self.software.load(CpuState { msrs, xcr0, ..real_mode(start) }, Interruption::NONE);
+            }
         }
         state.board.apic(self.id).silence();
         let thread = &mut state.cpus[self.id];

@@ -1,11 +1,13 @@
 //! Jailhouse cells. Each guest is the puppet, with a script that the test writes.
 
 mod bad_input;
+mod cached_code;
 mod command;
 mod hypercalls;
 mod isolation;
 mod linux;
 mod single;
+mod software;
 
 use hedrun_guests::cells::*;
 use hedrun_guests::puppet::{self, Step, Width};
@@ -19,11 +21,13 @@ const END_OF_INTERRUPT: Step = Step::WriteMsr(0x80b, 0);
 pub fn trials() -> Vec<Trial> {
     let modules = [
         bad_input::trials,
+        cached_code::trials,
         command::trials,
         hypercalls::trials,
         isolation::trials,
         linux::trials,
         single::trials,
+        software::trials,
     ];
     modules.into_iter().flat_map(|trials| trials()).collect()
 }
@@ -48,9 +52,14 @@ fn run(config: &CellConfig, script: &[Step], options: &[&str]) -> Outcome {
 /// Checks what it prints.
 #[track_caller]
 fn run_root(root: Root) -> Outcome {
+    run_root_with(root, &[])
+}
+
+#[track_caller]
+fn run_root_with(root: Root, options: &[&str]) -> Outcome {
     let folder = Folder::new();
     root.files().iter().for_each(|(name, bytes)| folder.write(name, bytes));
-    folder.hedrun(Root::COMMAND).finish().prints(root.expected())
+    folder.hedrun(&[Root::COMMAND, options].concat()).finish().prints(root.expected())
 }
 
 impl Outcome {
