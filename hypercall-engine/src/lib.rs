@@ -15,5 +15,6 @@ pub mod hedron;
 pub mod jailhouse;
 pub mod pef;
 #[cfg(any(test, feature = "fuzzing"))]
-mod rng;
+#[doc(hidden)]
+pub mod rng;
 pub mod x86;

@@ -7,12 +7,11 @@ use anyhow::{Result, ensure};
 use xtask::cargo::{self, cargo};
 use xtask::command::CommandExt;
 
-/// Also runs it, if given the directory of a `hedrun` that has KVM.
-pub fn check(hedrun_directory: Option<&Path>) -> Result<()> {
+/// Also runs it, with the `hedrun` in this directory.
+pub fn check(hedrun_directory: &Path) -> Result<()> {
     let directory = cargo::workspace_root().join("examples/roottask");
     cargo(&["fmt", "--check"]).current_dir(&directory).run()?;
     cargo(&["clippy", "--", "-D", "warnings"]).current_dir(&directory).run()?;
-    let Some(hedrun_directory) = hedrun_directory else { return Ok(()) };
     let path = env::var_os("PATH").unwrap_or_default();
     let path =
         env::join_paths([hedrun_directory.into()].into_iter().chain(env::split_paths(&path)))?;

@@ -12,12 +12,13 @@ use xtask::packages;
 
 use crate::{example, rig};
 
-/// The one test binary that needs `/dev/kvm`.
+/// The test binary that runs once on the software CPU, and once on each KVM at hand.
 const GUEST_TESTS: &str = "guests";
 /// Guests that share a CPU with other guests would miss their deadlines.
 const ONE_AT_A_TIME: &str = "--test-threads=1";
 const PACKAGE_WITHOUT_BUILDING: &[&str] =
     &["package", "--workspace", "--quiet", "--no-verify", "--allow-dirty", "--exclude-lockfile"];
+const ACCEL: &str = "HEDRUN_ACCEL";
 const MOST_RIGS: usize = 4;
 
 pub fn run() -> Result<()> {
@@ -42,21 +43,25 @@ pub fn run() -> Result<()> {
     })?;
     // Where cargo would run them.
     let directory = cargo::workspace_root().join("vmm");
+    let run_on_host = |accel| {
+        Command::new(&guests).arg(ONE_AT_A_TIME).env(ACCEL, accel).current_dir(&directory).run()
+    };
+    step("guest tests on the software CPU", || run_on_host("soft"))?;
     let host_kvm = kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).map(drop);
     if host_kvm.is_ok() {
-        step("guest tests on the host's KVM", || {
-            Command::new(&guests).arg(ONE_AT_A_TIME).current_dir(&directory).run()
-        })?;
+        step("guest tests on the host's KVM", || run_on_host("kvm"))?;
     }
     // The test binary is in `deps`, and hedrun above that.
-    let usable_hedrun = guests.ancestors().nth(2).filter(|_| host_kvm.is_ok());
-    step("the example crate", || example::check(usable_hedrun))?;
+    let hedrun_directory = guests.ancestors().nth(2).context("the test binary is not in `deps`")?;
+    step("the example crate", || example::check(hedrun_directory))?;
     step("guest tests in the rig", || run_in_rig(&guests, &directory))?;
 
     match host_kvm {
-        Ok(()) => eprintln!("xtask: all passed, on the host's KVM and in the rig"),
+        Ok(()) => {
+            eprintln!("xtask: all passed, on the software CPU, on the host's KVM and in the rig")
+        }
         Err(error) => eprintln!(
-            "xtask: all passed, but the guest tests ran in the rig alone: /dev/kvm is unusable: {error}"
+            "xtask: all passed, but KVM was tested in the rig alone: /dev/kvm is unusable: {error}"
         ),
     }
     Ok(())
@@ -101,8 +106,14 @@ fn run_in_rig(guests: &Path, directory: &Path) -> Result<()> {
     xtask::kernel::cached()?;
     let run_share = |index| {
         let shard = format!("HEDRUN_TEST_SHARD={index}/{rigs}");
-        let command =
-            ["env".into(), shard.into(), guests.into(), ONE_AT_A_TIME.into(), "--quiet".into()];
+        let command = [
+            "env".into(),
+            format!("{ACCEL}=kvm").into(),
+            shard.into(),
+            guests.into(),
+            ONE_AT_A_TIME.into(),
+            "--quiet".into(),
+        ];
         let status = rig::run(&rig::Options::default(), directory, &command)?;
         ensure!(status == 0, "exit status {status}");
         Ok(())

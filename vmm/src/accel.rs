@@ -21,11 +21,13 @@ pub enum Accel {
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct AccelOption {
     /// What executes guests
-    #[arg(long, value_enum, default_value_t, env = "HEDRUN_ACCEL")]
+    #[arg(long, value_enum, default_value_t, env = Accel::VARIABLE)]
     pub accel: Accel,
 }
 
 impl Accel {
+    pub const VARIABLE: &str = "HEDRUN_ACCEL";
+
     /// What `set_up_kvm` has made, or None if the software CPU is to run everything.
     pub fn choose<T>(
         self,

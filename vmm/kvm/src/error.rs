@@ -10,8 +10,8 @@ pub const DEVICE: &str = "/dev/kvm";
 /// A failure of the host. Its text names the cause, and the fix where one is known.
 #[derive(Debug, Error)]
 pub enum KvmError {
-    #[error("cannot open {DEVICE}: {source}. {}", advice(source))]
-    Open { source: io::Error },
+    #[error("cannot open {DEVICE}: {source}. {advice}. `--accel soft` needs no KVM")]
+    Open { source: io::Error, advice: String },
     #[error("this kernel's KVM lacks {capability}. hedrun needs Linux 5.16 or later")]
     Lacks { capability: &'static str },
     #[error("this host's processor lacks {feature}, which Hedron needs")]
@@ -22,17 +22,9 @@ pub enum KvmError {
     UnexpectedExit(String),
 }
 
-fn advice(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::PermissionDenied => {
-            "Join the device's group with `sudo usermod -aG kvm $USER`, then log in again"
-        }
-        _ if error.raw_os_error() == Some(libc::EMFILE) => "Allow more with `ulimit -n`",
-        _ => {
-            "Turn on virtualization in the firmware settings and run `sudo modprobe kvm_intel` or \
-             `sudo modprobe kvm_amd`. A virtual machine needs nested virtualization, and a \
-             container `--device /dev/kvm`"
-        }
+impl KvmError {
+    pub(crate) fn of_opening(source: io::Error) -> Self {
+        Self::Open { advice: crate::advice::for_open_error(DEVICE, &source), source }
     }
 }
 

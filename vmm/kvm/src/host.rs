@@ -52,7 +52,7 @@ fn detect_nested_paging() -> bool {
 impl Host {
     /// The error names what is missing.
     pub fn open() -> Result<Self, KvmError> {
-        let kvm = Kvm::new().map_err(|source| KvmError::Open { source: source.into() })?;
+        let kvm = Kvm::new().map_err(|source| KvmError::of_opening(source.into()))?;
         for (number, capability) in REQUIRED {
             if kvm.check_extension_raw(number.into()) <= 0 {
                 return Err(KvmError::Lacks { capability });

@@ -12,6 +12,7 @@
 
 #![expect(unsafe_code, reason = "KVM is reached through ioctls and shared memory")]
 
+mod advice;
 mod convert;
 mod cpuid;
 mod error;

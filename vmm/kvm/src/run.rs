@@ -23,17 +23,6 @@ impl Vcpu {
         unsafe { kick::kickable(immediate_exit, || self.enter()) }
     }
 
-    /// For a guest that is sure to exit soon. Kicks stay pending.
-    pub fn run_through_kicks(&mut self) -> Result<Exit, KvmError> {
-        self.fd.set_kvm_immediate_exit(0);
-        loop {
-            match self.enter()? {
-                Exit::Interrupted { .. } => {}
-                exit => return Ok(exit),
-            }
-        }
-    }
-
     /// Whether the next run would begin by completing an [access](Exit::is_access).
     pub fn has_unfinished_access(&self) -> bool {
         self.has_unfinished_access

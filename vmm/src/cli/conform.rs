@@ -11,6 +11,7 @@ use clap::Args;
 
 use super::parse_setup;
 use super::watch::parse_seconds;
+use crate::accel::AccelOption;
 use crate::conform::{Against, Outcome, Progress, Runner, Test, Verdict};
 use crate::conform::{built_in, directory, junit};
 use crate::ending::Ending;
@@ -36,7 +37,8 @@ In the COMMAND of --against, each of these becomes quoted words:
   {api}      the dialect, such as 7.0
   {iommu}    `iommu` if the test needs one, for the kernel's command line
 
-The exit status is 1 if a test failed or none ran.";
+The exit status is 1 if a test failed, if none ran, or if one had to be skipped for want of
+something on this host other than a --vfio device.";
 
 #[derive(Args)]
 pub struct Conform {
@@ -50,6 +52,11 @@ pub struct Conform {
     /// Report the tests that this filter matches as skipped. Repeatable
     #[arg(long, value_name = "FILTER")]
     skip: Vec<String>,
+    /// Pass even if tests had to be skipped for want of something on this host
+    #[arg(long)]
+    allow_skips: bool,
+    #[command(flatten)]
+    accel: AccelOption,
     /// Print the names of the tests, and run none
     #[arg(long)]
     list: bool,
@@ -136,8 +143,13 @@ impl Conform {
     }
 
     fn run(&self, tests: Vec<&Test>) -> Result<u8, Error> {
-        let runner =
-            Runner::new(self.against.clone(), self.timeout, self.traces.clone(), parse_setup)?;
+        let runner = Runner::new(
+            self.accel.accel,
+            self.against.clone(),
+            self.timeout,
+            self.traces.clone(),
+            parse_setup,
+        )?;
         // A machine keeps two cores busy: it has two CPUs, or a thread that serves its hypercalls.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let jobs = self.jobs.map_or(cores.div_ceil(2), usize::from);
@@ -168,7 +180,19 @@ impl Conform {
         if tally.skipped == tally.total() {
             say!("no test ran: all were skipped");
         }
-        Ok(if tally.failed == 0 && tally.passed > 0 { 0 } else { STATUS_FAILED })
+        let lacks_something = tally.unavailable > 0 && !self.allow_skips;
+        if lacks_something {
+            say!(
+                "this host could not run {} of the tests. `--accel soft` runs them without KVM, and \
+                 `--allow-skips` passes without them",
+                tally.unavailable
+            );
+        }
+        Ok(if tally.failed == 0 && tally.passed > 0 && !lacks_something {
+            0
+        } else {
+            STATUS_FAILED
+        })
     }
 
     fn write_junit(&self, results: &[(&Test, Outcome)]) -> Result<(), Error> {

@@ -9,11 +9,13 @@ use std::time::{Duration, Instant};
 use hedrun_devices::vfio::{self, Candidate};
 use hypercall_engine::hedron::abi::MAX_CPUS;
 
+use crate::accel::Accel;
 use crate::ending::{Ending, Finish, STATUS_ERROR};
 use crate::error::{Context, Error};
 use crate::hedron::{self, Module, Options};
 use crate::image::Image;
 use hedrun_kvm::{DEVICE, Host};
+use hedrun_x86::host_features;
 
 enum Finding {
     Good(String),
@@ -26,10 +28,11 @@ pub fn execute() -> Result<u8, Error> {
     let mut findings = match Host::open() {
         Ok(host) => {
             let open = Finding::Good(format!("{DEVICE} is usable, and has all that hedrun needs"));
-            vec![open, backend(), cpus(&host), vector_registers(&host), clock(), trial_run()]
+            vec![open, backend(), cpus(&host), trial_run(Accel::Kvm)]
         }
-        Err(error) => vec![Finding::Problem(error.to_string())],
+        Err(error) => vec![Finding::Note(error.to_string())],
     };
+    findings.extend([trial_run(Accel::Soft), vector_registers(), clock()]);
     findings.extend(host_devices());
     for finding in &findings {
         let (label, text) = match finding {
@@ -66,11 +69,11 @@ fn cpus(host: &Host) -> Finding {
     ))
 }
 
-fn vector_registers(host: &Host) -> Finding {
+fn vector_registers() -> Finding {
     let names = [(1, "SSE"), (2, "AVX"), (7, "AVX-512")];
     let present: Vec<_> = names
         .iter()
-        .filter(|(bit, _)| host.xcr0() >> bit & 1 != 0)
+        .filter(|(bit, _)| host_features().xcr0 >> bit & 1 != 0)
         .map(|(_, name)| *name)
         .collect();
     Finding::Good(format!("guests can use {}", present.join(", ")))
@@ -106,15 +109,18 @@ fn host_devices() -> Vec<Finding> {
     findings
 }
 
-fn trial_run() -> Finding {
+fn trial_run(accel: Accel) -> Finding {
+    let (name, place) =
+        if accel == Accel::Kvm { ("kvm", "KVM") } else { ("soft", "the software CPU") };
     let started = Instant::now();
-    match run_demo() {
-        Ok((Ending::Exit(0), 1..)) => {
-            Finding::Good(format!("the demo roottask ran in {} ms", started.elapsed().as_millis()))
-        }
+    match run_demo(accel) {
+        Ok((Ending::Exit(0), 1..)) => Finding::Good(format!(
+            "the demo roottask ran in {} ms on {place}",
+            started.elapsed().as_millis()
+        )),
         Ok((ending, _)) => Finding::Problem(format!(
             "the demo roottask ended with status {}. Please report this, with the output of \
-             `hedrun demo --trace`",
+             `hedrun demo --accel {name} --trace`",
             ending.status()
         )),
         Err(error) => Finding::Problem(error.to_string()),
@@ -122,11 +128,12 @@ fn trial_run() -> Finding {
 }
 
 /// Also returns how many bytes it printed. They fit into the pipe.
-fn run_demo() -> Result<(Ending, usize), Error> {
+fn run_demo(accel: Accel) -> Result<(Ending, usize), Error> {
     let (mut reader, writer) = io::pipe().cannot("create a pipe")?;
     let image = Image::from_bytes("demo", hedrun_guests::DEMO.into());
     let roottask = Module { image, command_line: "demo".into() };
     let options = Options {
+        accel,
         timeout: Some(Duration::from_secs(20)),
         ..Options::new(roottask, OwnedFd::from(writer).into())
     };

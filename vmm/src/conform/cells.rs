@@ -45,7 +45,7 @@ fn root(name: &str, width: Width, scenario: fn(&mut Root)) -> Test {
     let mut root = Root::new(width, Vmcall);
     scenario(&mut root);
     let files = root.files().map(|(name, bytes)| (name.into(), bytes.into())).into();
-    let guest = Guest::Other { words: owned(Root::COMMAND), needs_kvm: true };
+    let guest = Guest::Other { words: owned(Root::COMMAND), is_x86: true };
     Test::new(format!("cells/{name}"), Files::Carried(files), guest, printed(root.expected()))
 }
 
@@ -62,6 +62,6 @@ fn test(name: &str, width: Width, script: &[Step], results: &[i64]) -> Test {
         ("a.cell".into(), cell(1).to_bytes(Revision::R14).into()),
         ("a.bin".into(), puppet::image(width, &[(1, script)], &[]).into()),
     ];
-    let guest = Guest::Other { words: owned(&["cell", "a.cell", "a.bin"]), needs_kvm: true };
+    let guest = Guest::Other { words: owned(&["cell", "a.cell", "a.bin"]), is_x86: true };
     Test::new(format!("cells/{name}"), Files::Carried(files), guest, printed(results))
 }

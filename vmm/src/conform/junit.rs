@@ -20,7 +20,9 @@ pub fn write(mut file: impl Write, results: &[(&Test, Outcome)]) -> io::Result<(
         writeln!(file, r#"    <testcase classname="{class}" name="{name}" time="{time:.3}">"#)?;
         match &outcome.verdict {
             Verdict::Passed => {}
-            Verdict::Skipped(why) => writeln!(file, r#"      <skipped message="{}"/>"#, Xml(why))?,
+            Verdict::Skipped(why) | Verdict::Unavailable(why) => {
+                writeln!(file, r#"      <skipped message="{}"/>"#, Xml(why))?
+            }
             Verdict::Failed { reason, details } => {
                 let (reason, details) = (Xml(reason), Xml(details));
                 writeln!(file, r#"      <failure message="{reason}">{details}</failure>"#)?;

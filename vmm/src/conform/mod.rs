@@ -45,7 +45,7 @@ pub enum Guest {
     /// `hedrun run FILE WORDS`.
     Roottask { file: String, words: Vec<String> },
     /// `hedrun WORDS`.
-    Other { words: Vec<String>, needs_kvm: bool },
+    Other { words: Vec<String>, is_x86: bool },
 }
 
 pub enum Verdict {
@@ -56,6 +56,8 @@ pub enum Verdict {
         details: String,
     },
     Skipped(String),
+    /// Skipped for want of something that this host should have.
+    Unavailable(String),
 }
 
 pub struct Outcome {
@@ -77,6 +79,8 @@ pub struct Tally {
     pub passed: usize,
     pub failed: usize,
     pub skipped: usize,
+    /// A part of `skipped`.
+    pub unavailable: usize,
 }
 
 impl Tally {
@@ -84,8 +88,9 @@ impl Tally {
         match verdict {
             Verdict::Passed => self.passed += 1,
             Verdict::Failed { .. } => self.failed += 1,
-            Verdict::Skipped(_) => self.skipped += 1,
+            Verdict::Skipped(_) | Verdict::Unavailable(_) => self.skipped += 1,
         }
+        self.unavailable += usize::from(matches!(verdict, Verdict::Unavailable(_)));
     }
 
     pub fn total(self) -> usize {

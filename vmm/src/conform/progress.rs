@@ -27,7 +27,7 @@ impl Progress {
         self.tally.add(&outcome.verdict);
         let (label, remark, details) = match &outcome.verdict {
             Verdict::Passed => ("ok", outcome.note.as_ref(), ""),
-            Verdict::Skipped(reason) => ("skip", Some(reason), ""),
+            Verdict::Skipped(reason) | Verdict::Unavailable(reason) => ("skip", Some(reason), ""),
             Verdict::Failed { reason, details } => ("FAIL", Some(reason), details.as_str()),
         };
         let remark = remark.map(|remark| format!(": {}", Printable(remark))).unwrap_or_default();
@@ -41,7 +41,7 @@ impl Progress {
 
     pub fn finish(&self) -> io::Result<()> {
         self.replace_count("");
-        let Tally { passed, failed, skipped } = self.tally;
+        let Tally { passed, failed, skipped, .. } = self.tally;
         let time = self.started.elapsed().as_secs_f64();
         writeln!(
             io::stdout(),

@@ -4,15 +4,16 @@ use std::ffi::OsString;
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{env, fs, io, thread};
 
 use hedrun_devices::vfio;
-use hedrun_kvm::Host;
+use hedrun_kvm::{Host, Vm};
 
 use super::judge::{Subject, judge};
 use super::{Against, Files, Guest, Outcome, ParseSetup, Setup, Test, Verdict, process};
+use crate::accel::Accel;
 use crate::error::{Context, Error};
 use crate::message::Printable;
 use crate::signals::Termination;
@@ -26,20 +27,27 @@ pub struct Runner {
     traces: Option<PathBuf>,
     parse_setup: ParseSetup,
     termination: &'static Termination,
-    /// Or why there is no KVM.
-    max_cpus: Result<usize, String>,
+    /// None if the software CPU runs the tests. The error says why the KVM that was asked for cannot.
+    kvm: Result<Option<Arc<Host>>, String>,
 }
 
 impl Runner {
     pub fn new(
+        accel: Accel,
         against: Option<Against>,
         timeout: Duration,
         traces: Option<PathBuf>,
         parse_setup: ParseSetup,
     ) -> Result<Self, Error> {
         let termination = Termination::catch().cannot("catch Ctrl-C")?;
-        let max_cpus = Host::open().map(|host| host.max_vcpus()).map_err(|error| error.to_string());
-        Ok(Self { against, timeout, traces, parse_setup, termination, max_cpus })
+        let open = || {
+            let host = Arc::new(Host::open()?);
+            Vm::new(Arc::clone(&host))?;
+            Ok(host)
+        };
+        let kvm = if against.is_some() { Ok(None) } else { accel.choose(open) };
+        let kvm = kvm.map_err(|error| error.to_string());
+        Ok(Self { against, timeout, traces, parse_setup, termination, kvm })
     }
 
     pub fn interrupting_signal(&self) -> Option<i32> {
@@ -90,6 +98,9 @@ impl Runner {
         if let Some(reason) = self.reason_to_skip(test, setup.as_ref()) {
             return Ok(Verdict::Skipped(reason).into());
         }
+        if let Some(reason) = self.missing_in_kvm(test, setup.as_ref()) {
+            return Ok(Verdict::Unavailable(reason).into());
+        }
         let scratch;
         let directory = match &test.files {
             Files::In(directory) => directory,
@@ -111,10 +122,13 @@ impl Runner {
                 let seconds = self.timeout.as_secs_f64();
                 let timeout = own.is_none().then(|| format!("--timeout={seconds}").into());
                 let options = timeout.into_iter().chain(self.trace_option(test)?);
-                let command = hedrun(&test.guest, options, &directory);
-                let on_pvm = Path::new("/sys/module/kvm_pvm").exists();
+                let mut command =
+                    hedrun(&test.guest, options, &directory).cannot("find hedrun's own file")?;
+                let kvm = self.kvm.as_ref().ok().and_then(Option::as_ref);
+                command.env(Accel::VARIABLE, if kvm.is_some() { "kvm" } else { "soft" });
+                let on_pvm = kvm.is_some_and(|host| !host.has_virtualization());
                 let timeout = own.unwrap_or(self.timeout) + TIME_TO_REPORT;
-                (command.cannot("find hedrun's own file")?, timeout, Subject::Hedrun { on_pvm })
+                (command, timeout, Subject::Hedrun { on_pvm })
             }
         };
         let ended = process::run(&mut command, timeout, || self.interrupting_signal().is_some());
@@ -131,7 +145,7 @@ impl Runner {
         Ok(Some([OsString::from("--trace-json="), file.into()].into_iter().collect()))
     }
 
-    /// Why the test cannot run here.
+    /// Why the test cannot run here, if that is no fault of the host.
     fn reason_to_skip(&self, test: &Test, setup: Option<&Setup>) -> Option<String> {
         if self.interrupting_signal().is_some() {
             return Some("the run was interrupted".into());
@@ -143,10 +157,17 @@ impl Runner {
                 (Some(setup), None) => against.missing_placeholder(setup),
             };
         }
-        match (&test.guest, &self.max_cpus) {
-            (Guest::Other { needs_kvm: false, .. }, _) => None,
+        missing_device(setup?)
+    }
+
+    fn missing_in_kvm(&self, test: &Test, setup: Option<&Setup>) -> Option<String> {
+        match (&test.guest, &self.kvm) {
+            (Guest::Other { is_x86: false, .. }, _) | (_, Ok(None)) => None,
             (_, Err(reason)) => Some(reason.clone()),
-            (_, Ok(max_cpus)) => missing_on_host(setup?, *max_cpus),
+            (_, Ok(Some(host))) => {
+                let (wanted, most) = (usize::from(setup?.cpus), host.max_vcpus());
+                (wanted > most).then(|| format!("it needs {wanted} CPUs, and KVM gives {most}"))
+            }
         }
     }
 }
@@ -168,10 +189,7 @@ fn hedrun(
     Ok(command)
 }
 
-fn missing_on_host(setup: &Setup, max_cpus: usize) -> Option<String> {
-    if usize::from(setup.cpus) > max_cpus {
-        return Some(format!("it needs {} CPUs, and KVM gives {max_cpus}", setup.cpus));
-    }
+fn missing_device(setup: &Setup) -> Option<String> {
     setup.host_devices.iter().find_map(|address| {
         match vfio::candidates().into_iter().find(|candidate| candidate.address == *address) {
             None => Some(format!("it needs {address}, which is not bound to vfio-pci")),

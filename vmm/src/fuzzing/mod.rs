@@ -1,4 +1,4 @@
-//! The fuzz targets for the files and the text that hedrun reads. None runs a guest or a command.
+//! The fuzz targets for the files and the text that hedrun reads, and for its x86 CPU.
 
 mod cell_files;
 mod programs;
@@ -14,6 +14,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "programs", check: programs::check, seeds: programs::seeds },
     Target { name: "symbols", check: symbols::check, seeds: symbols::seeds },
     Target { name: "text", check: text::check, seeds: text::seeds },
+    Target { name: "x86", check: hedrun_x86::testing::fuzz, seeds: hedrun_x86::testing::seeds },
 ];
 
 /// No input may steer the terminal, or forge a line of hedrun's.

@@ -15,6 +15,7 @@ use tempfile::TempDir;
 
 /// Ends a test that hangs. No test should come near it, even in the rig.
 const PATIENCE: Timespec = Timespec { tv_sec: 120, tv_nsec: 0 };
+pub const ACCEL: &str = "HEDRUN_ACCEL";
 pub const HEDRUN: &str = env!("CARGO_BIN_EXE_hedrun");
 
 pub fn trial(module: &str, name: &str, test: impl FnOnce() + Send + 'static) -> Trial {
@@ -29,8 +30,17 @@ pub fn in_rig() -> bool {
     std::env::var_os("HEDRUN_RIG").is_some()
 }
 
+pub fn has_kvm() -> bool {
+    kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).is_ok()
+}
+
+/// Whether the tests run on the software CPU. `main` has set the variable.
+pub fn on_soft() -> bool {
+    std::env::var(ACCEL).unwrap() == "soft"
+}
+
 pub fn on_pvm() -> bool {
-    Path::new("/sys/module/kvm_pvm").exists()
+    !on_soft() && Path::new("/sys/module/kvm_pvm").exists()
 }
 
 /// The working directory of some runs.

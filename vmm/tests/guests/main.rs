@@ -1,5 +1,8 @@
-//! Tests that run the `hedrun` binary on real guests. They need `/dev/kvm`.
+//! Tests that run the `hedrun` binary on real guests.
+//!
+//! `HEDRUN_ACCEL` says what executes them: `kvm` or `soft`. Without it they take KVM if there is one.
 
+mod accel;
 mod bad_input;
 mod cells;
 mod chipset;
@@ -26,6 +29,9 @@ mod suite;
 mod traces;
 mod vcpu;
 
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
 use libtest_mimic::Arguments;
 
 /// Makes a test of each function, named after its module and itself.
@@ -37,7 +43,13 @@ macro_rules! trials {
 pub(crate) use trials;
 
 fn main() {
+    if std::env::var_os(harness::ACCEL).is_none() {
+        let mut again = Command::new(std::env::current_exe().unwrap());
+        again.env(harness::ACCEL, if harness::has_kvm() { "kvm" } else { "soft" });
+        panic!("cannot start again: {}", again.args(std::env::args_os().skip(1)).exec());
+    }
     let trials = [
+        accel::trials(),
         bad_input::trials(),
         cells::trials(),
         chipset::trials(),

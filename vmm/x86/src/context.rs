@@ -107,6 +107,7 @@ pub struct Context {
     /// The two temporaries, as they were when the code left.
     pub temporaries: [u64; 2],
     pub tsc_offset: u64,
+    pub tsc_aux: u64,
     pub x87_instruction: u64,
     pub x87_operand: u64,
     pub segments: [SegmentBounds; 6],

@@ -6,7 +6,7 @@ use std::arch::x86_64::{__cpuid_count, _xgetbv};
 use std::sync::{LazyLock, OnceLock};
 
 use hypercall_engine::x86::{Features, cr4, xcr0};
-use iced_x86::{CpuidFeature, Instruction};
+use iced_x86::CpuidFeature;
 
 const EXTENDED: u32 = 0x8000_0000;
 const LAST_LEAF: u32 = 0x16;
@@ -104,17 +104,36 @@ pub fn xsave_size(components: u64) -> usize {
     }
 }
 
-/// For the integer instructions that a host with XSAVE may lack. False for any other.
-pub(crate) fn host_has(instruction: &Instruction) -> bool {
-    instruction.cpuid_features().iter().all(|feature| match feature {
-        CpuidFeature::POPCNT => is_x86_feature_detected!("popcnt"),
-        CpuidFeature::SSE4_2 => is_x86_feature_detected!("sse4.2"),
-        CpuidFeature::MOVBE => is_x86_feature_detected!("movbe"),
-        CpuidFeature::ADX => is_x86_feature_detected!("adx"),
-        CpuidFeature::BMI1 => is_x86_feature_detected!("bmi1"),
-        CpuidFeature::BMI2 => is_x86_feature_detected!("bmi2"),
-        _ => false,
-    })
+/// False also for any feature that the software CPU does not pass on.
+pub(crate) fn host_has(feature: CpuidFeature) -> bool {
+    use CpuidFeature::*;
+    macro_rules! detected {
+        ($($feature:ident $name:tt)*) => {
+            match feature {
+                $($feature => is_x86_feature_detected!($name),)*
+                INTEL8086 | INTEL186 | INTEL386 | INTEL486 | X64 | CMOV | FPU | FPU287 | FPU387 => true,
+                MMX | FXSR | SSE | SSE2 | XSAVE => true,
+                // Without it, the host runs `bsr` in its place, as the guest's processor would.
+                LZCNT => true,
+                MOVDIRI => host(7, 0)[2] & bits!(MOVDIRI = 27) != 0,
+                _ => false,
+            }
+        };
+    }
+    detected! {
+        SSE3 "sse3" SSSE3 "ssse3" SSE4_1 "sse4.1" SSE4_2 "sse4.2"
+        POPCNT "popcnt" MOVBE "movbe" ADX "adx" BMI2 "bmi2"
+        RDRAND "rdrand" RDSEED "rdseed" XSAVEOPT "xsaveopt" XSAVEC "xsavec"
+        AES "aes" PCLMULQDQ "pclmulqdq" SHA "sha" GFNI "gfni"
+        AVX "avx" AVX2 "avx2" FMA "fma" F16C "f16c"
+        VAES "vaes" VPCLMULQDQ "vpclmulqdq" AVX_VNNI "avxvnni" AVX_VNNI_INT8 "avxvnniint8"
+        AVX_VNNI_INT16 "avxvnniint16" AVX_IFMA "avxifma" AVX_NE_CONVERT "avxneconvert" SHA512 "sha512"
+        SM3 "sm3" SM4 "sm4" BMI1 "bmi1" AVX512F "avx512f"
+        AVX512VL "avx512vl" AVX512BW "avx512bw" AVX512CD "avx512cd" AVX512DQ "avx512dq"
+        AVX512_BF16 "avx512bf16" AVX512_BITALG "avx512bitalg" AVX512_FP16 "avx512fp16" AVX512_IFMA "avx512ifma"
+        AVX512_VBMI "avx512vbmi" AVX512_VBMI2 "avx512vbmi2" AVX512_VNNI "avx512vnni" AVX512_VP2INTERSECT "avx512vp2intersect"
+        AVX512_VPOPCNTDQ "avx512vpopcntdq"
+    }
 }
 
 /// EAX, EBX, ECX and EDX. The features of an interrupt controller are the machine's to add.

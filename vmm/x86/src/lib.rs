@@ -20,6 +20,9 @@ mod mode;
 mod operand;
 pub mod paging;
 pub mod protection;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod testing;
 mod thread;
 mod tlb;
 mod translator;

@@ -4,6 +4,8 @@ use bitflags::bitflags;
 use hypercall_engine::x86::{CpuState, cr0, cr4, xcr0};
 use iced_x86::{CpuidFeature, EncodingKind, Instruction, Mnemonic, Register};
 
+use crate::cpuid::host_has;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Integer,
@@ -22,16 +24,20 @@ pub fn uses_register(instruction: &Instruction, test: fn(Register) -> bool) -> b
 }
 
 impl Unit {
-    /// This is the list of all that may ever run on the host's processor. None for what a guest does
-    /// not have, whatever the host: AMD's own instructions, those that need a control or a CR4 bit
-    /// that is not on offer, and those that are newer than the list.
+    /// This is the list of all that may ever run on the host's processor. None for what the host lacks,
+    /// and for what a guest does not have whatever the host: AMD's own instructions, those that need a
+    /// control or a CR4 bit that is not on offer, and those that are newer than the list.
     pub fn of(instruction: &Instruction) -> Option<Self> {
         use CpuidFeature::*;
+        use Mnemonic::{Cvtpd2pi, Cvtps2pi, Cvttpd2pi, Cvttps2pi};
         let uses = |test| uses_register(instruction, test);
         let feature = *instruction.cpuid_features().first()?;
         let is_legacy = instruction.encoding() == EncodingKind::Legacy;
         Some(match feature {
             _ if instruction.is_privileged() => return None,
+            // Without BMI1 it is `bsf`.
+            _ if instruction.mnemonic() == Mnemonic::Tzcnt => Self::Integer,
+            _ if !instruction.cpuid_features().iter().all(|it| host_has(*it)) => return None,
             _ if instruction.mnemonic() == Mnemonic::Wait => Self::Wait,
             _ if instruction.mnemonic() == Mnemonic::Crc32 => Self::Integer,
             INTEL8086 | INTEL186 | INTEL386 | INTEL486 | X64 | POPCNT | LZCNT | BMI1 | BMI2
@@ -40,6 +46,10 @@ impl Unit {
             FXSR => Self::Fxsave,
             XSAVE | XSAVEOPT | XSAVEC => Self::Xsave,
             MMX => Self::Mmx,
+            // These use MXCSR, even with no XMM register among their operands.
+            _ if matches!(instruction.mnemonic(), Cvtps2pi | Cvttps2pi | Cvtpd2pi | Cvttpd2pi) => {
+                Self::Sse
+            }
             SSE | SSE2 | SSSE3 if uses(Register::is_mm) && !uses(Register::is_xmm) => Self::Mmx,
             SSE | SSE2 | SSE3 | SSSE3 | SSE4_1 | SSE4_2 | AES | PCLMULQDQ | SHA | GFNI
                 if is_legacy =>
@@ -58,6 +68,7 @@ impl Unit {
     }
 
     /// If not, its instructions raise #UD.
+    #[inline]
     pub fn is_enabled(self, cpu: &CpuState) -> bool {
         let has_state = |bits: u64| cpu.cr4 & cr4::OSXSAVE != 0 && cpu.xcr0 & bits == bits;
         match self {
@@ -71,6 +82,7 @@ impl Unit {
     }
 
     /// If not, its instructions raise #NM.
+    #[inline]
     pub fn is_available(self, cpu: &CpuState) -> bool {
         let has = |bits| cpu.cr0 & bits != 0;
         match self {
@@ -100,7 +112,8 @@ bitflags! {
         const CLI = 1 << 8;
         const STI = 1 << 9;
         const RDTSC = 1 << 10;
-        const PAUSE = 1 << 11;
+        const RDTSCP = 1 << 11;
+        const PAUSE = 1 << 12;
     }
 }
 
@@ -116,7 +129,10 @@ impl Ready {
 
     /// The units that neither #UD nor #NM keeps from the guest.
     pub fn usable_units(cpu: &CpuState) -> Self {
-        let is_usable = |(unit, _): &(Unit, Self)| unit.is_enabled(cpu) && unit.is_available(cpu);
-        Self::OF_UNITS.into_iter().filter(is_usable).map(|(_, bit)| bit).collect()
+        let mut usable = Self::empty();
+        for (unit, bit) in Self::OF_UNITS {
+            usable.set(bit, unit.is_enabled(cpu) && unit.is_available(cpu));
+        }
+        usable
     }
 }

@@ -12,7 +12,7 @@ pub fn tests() -> impl Iterator<Item = Test> {
 
 fn test(name: &str, files: Vec<(&str, Vec<u8>)>, words: &[&str], expected: String) -> Test {
     let files = files.into_iter().map(|(name, bytes)| (name.into(), bytes.into())).collect();
-    let guest = Guest::Other { words: owned(&[&["pef"], words].concat()), needs_kvm: false };
+    let guest = Guest::Other { words: owned(&[&["pef"], words].concat()), is_x86: false };
     Test::new(format!("pef/{name}"), Files::Carried(files), guest, expected)
 }
 

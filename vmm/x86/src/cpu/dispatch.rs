@@ -3,7 +3,7 @@
 #![expect(unsafe_code, reason = "it runs translated code")]
 
 use hypercall_engine::x86::sreg::{FS, GS};
-use hypercall_engine::x86::vmx::{Primary, Reason, VmExit};
+use hypercall_engine::x86::vmx::{Primary, Reason, Secondary, VmExit};
 use hypercall_engine::x86::{blocking, cr0, cr4, dr7, gpr, rflags};
 use iced_x86::Instruction;
 
@@ -93,6 +93,7 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
         self.allowed.set(Ready::PAUSE, !controls.has(Primary::PAUSE));
         let may_read_tsc = cpu.cr4 & cr4::TSD == 0 || cpu.cpl() == 0;
         self.allowed.set(Ready::RDTSC, may_read_tsc && !controls.has(Primary::RDTSC));
+        self.allowed.set(Ready::RDTSCP, controls.has_secondary(Secondary::ENABLE_RDTSCP));
 
         let (mode, rip) = (Mode::of(cpu), cpu.rip);
         self.code.catch_up(self.interpreter);
@@ -192,6 +193,7 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
         context.direction = if cpu.rflags & rflags::DF != 0 { -1 } else { 1 };
         context.tsc_offset =
             if controls.has(Primary::TSC_OFFSET) { controls.tsc_offset } else { 0 };
+        context.tsc_aux = cpu.msrs.tsc_aux;
         if cpu.is_64_bit() {
             for index in [FS, GS] {
                 context.segments[index].base = cpu.segments[index].base;

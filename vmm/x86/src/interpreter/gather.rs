@@ -15,6 +15,7 @@ impl Interpreter<'_> {
         let (register, index) = (instruction.op_register(1 - memory), instruction.memory_index());
         let (mut data, indices) =
             (self.fpu.vector(register.number()), self.fpu.vector(index.number()));
+        let (segment, _) = self.address(memory);
         let size = instruction.memory_size().size();
         let index_size = if instruction.is_vsib64() { 8 } else { 4 };
         let count = (register.size() / size).min(index.size() / index_size);
@@ -43,12 +44,7 @@ impl Interpreter<'_> {
                     })
                 };
                 let offset = instruction.virtual_address(memory, element, value).unwrap_or(0);
-                let linear = self.checked_linear(
-                    instruction.memory_segment().number(),
-                    offset,
-                    size,
-                    access,
-                )?;
+                let linear = self.checked_linear(segment, offset, size, access)?;
                 let span = self.span(linear, size, access, self.privilege())?;
                 match access {
                     Access::Write => self.write_span(span, &data[place.clone()]),

@@ -14,6 +14,7 @@ use crate::fpu::is_x87_control;
 use crate::host::{HostFpu, Job, Operand};
 use crate::operand::{Access, memory_operand};
 use crate::paging::{PAGE_SIZE, within_page};
+use crate::protection::{is_masked, required_alignment};
 use crate::unit::Unit;
 
 /// Where an `xsave` area says which components it holds, and then which it has room for.
@@ -54,10 +55,14 @@ impl Interpreter<'_> {
         };
         let is_partial = matches!(unit, Unit::Fxsave | Unit::Xsave)
             || matches!(self.instruction.mnemonic(), Maskmovq | Maskmovdqu | Vmaskmovdqu)
-            || crate::protection::is_masked(&self.instruction);
+            || is_masked(&self.instruction);
         let fills_all = usage == OpAccess::Write && !is_partial;
         let (segment, offset) = self.address(index);
-        let linear = self.checked_linear(segment, offset, size, access)?;
+        // The #GP for a misaligned operand comes before any #SS.
+        let is_aligned =
+            self.linear(segment, offset).is_multiple_of(required_alignment(&self.instruction));
+        let linear = self.checked_linear(segment, offset, size, access);
+        let linear = linear.map_err(|fault| if is_aligned { fault } else { Fault::PROTECTION })?;
         self.check_alignment(linear, size, self.cpu.cpl())?;
 
         let (head, privilege) = (within_page(linear, size), self.privilege());

@@ -129,6 +129,15 @@ impl Interpreter<'_> {
         };
         let segment = match self.instruction.op_kind(operand) {
             OpKind::MemoryESDI | OpKind::MemoryESEDI | OpKind::MemoryESRDI => Register::ES,
+            // 64-bit mode ignores the other overrides, even in choosing between #SS and #GP.
+            _ if self.cpu.is_64_bit() && self.instruction.memory_segment().number() < FS => {
+                let base = self.instruction.memory_base().full_register();
+                if matches!(base, Register::RSP | Register::RBP) {
+                    Register::SS
+                } else {
+                    Register::DS
+                }
+            }
             _ => self.instruction.memory_segment(),
         };
         (segment.number(), self.instruction.virtual_address(operand, 0, value).unwrap_or(0))

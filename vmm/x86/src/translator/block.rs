@@ -250,7 +250,7 @@ impl Builder<'_> {
             Ret => Some(self.ret()),
             Jcxz | Jecxz | Jrcxz => self.jump_if_count_is_zero(),
             Loop => self.count_down_and_jump(),
-            Cli | Sti | Cld | Std | Clac | Stac | Pause | Rdtsc => self.system(),
+            Cli | Sti | Cld | Std | Clac | Stac | Pause | Rdtsc | Rdtscp => self.system(),
             _ if instruction.is_jcc_short_or_near() => self.jump_if(),
             _ if instruction.is_string_instruction() => self.string(),
             _ => self.direct(),

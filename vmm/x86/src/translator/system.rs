@@ -3,15 +3,16 @@
 use hypercall_engine::x86::rflags::{AC, DF, IF};
 use iced_x86::Mnemonic;
 
-use super::abi::{FLAGS, GUEST_RAX, RDX, T0, field};
+use super::abi::{FLAGS, GUEST_RAX, RCX, RDX, T0, field};
 use super::assembler::{Alu, Shift};
 use super::builder::{Builder, Flow};
 use crate::context::Privilege;
 use crate::unit::Ready;
 
-/// About as many instructions take as long as one of these two.
+/// About as many instructions take as long as `pause` or `rdtsc`.
 const SLOW_INSTRUCTION_COST: i32 = 100;
 const PAUSE: [u8; 2] = [0xf3, 0x90];
+const LFENCE: [u8; 3] = [0x0f, 0xae, 0xe8];
 const RDTSC: [u8; 2] = [0x0f, 0x31];
 
 impl Builder<'_> {
@@ -57,6 +58,13 @@ impl Builder<'_> {
                 self.require(Ready::RDTSC);
                 self.charge_slow_instruction();
                 self.read_tsc();
+            }
+            Mnemonic::Rdtscp => {
+                self.require(Ready::RDTSC | Ready::RDTSCP);
+                self.charge_slow_instruction();
+                self.asm.raw(&LFENCE);
+                self.read_tsc();
+                self.asm.load(4, RCX, field!(tsc_aux));
             }
             _ => return None,
         }

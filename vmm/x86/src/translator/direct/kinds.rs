@@ -50,7 +50,7 @@ impl Needs {
             Div | Idiv | Cmpxchg16b => integer(true, true),
             Popcnt | Crc32 | Movbe | Adcx | Adox | Andn | Bextr | Blsi | Blsmsk | Blsr | Bzhi
             | Mulx | Pdep | Pext | Rorx | Sarx | Shlx | Shrx => {
-                crate::cpuid::host_has(instruction).then(|| integer(false, false))?
+                Unit::of(instruction).and(integer(false, false))
             }
             Fninit | Fnstenv | Fldenv | Fnsave | Frstor => None,
             _ => Self::of_fpu_instruction(instruction),
