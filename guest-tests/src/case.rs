@@ -13,6 +13,8 @@ pub struct Case {
     pub args: &'static [&'static str],
     /// The console output: `name: value` lines, then `done`.
     pub expected: &'static str,
+    /// The console output on the software CPU, where that is not [`Self::expected`].
+    pub expected_without_kvm: Option<&'static str>,
     /// The names of the lines that `kvm_pvm` gets wrong, mostly by showing the host's value.
     pub beyond_pvm: &'static [&'static str],
     /// Why hedrun differs from real Hedron on purpose here. [`Self::expected`] is then hedrun's.
@@ -35,6 +37,7 @@ impl Case {
         modules: &[],
         args: &[],
         expected: "",
+        expected_without_kvm: None,
         beyond_pvm: &[],
         deliberate_difference: None,
     };

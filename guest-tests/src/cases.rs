@@ -61,6 +61,13 @@ cases! {
     processor::single_stepping,
     processor::stub_pages {
         deliberate_difference: Some("kvm_pvm runs hedrun's syscall stub in ring 3, so it can be read"),
+        expected_without_kvm: Some(
+            "the syscall stub, reads without a page fault: 0\n\
+             the syscall stub, writes without a page fault: 0\n\
+             tables and stacks, reads without a page fault: 0\n\
+             tables and stacks, writes without a page fault: 0\n\
+             done\n",
+        ),
     },
     processor::sysenter,
     quirks::quirks,

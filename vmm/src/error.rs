@@ -18,7 +18,7 @@ pub enum Error {
     Kvm(#[from] KvmError),
     #[error(transparent)]
     Passthrough(#[from] hedrun_devices::vfio::Error),
-    #[error("cannot {action}: {source}")]
+    #[error("cannot {action}: {source}{}", advice(source))]
     Host { action: String, source: io::Error },
     /// A mistake on the command line that its parser cannot see.
     #[error("{0}")]
@@ -28,6 +28,10 @@ pub enum Error {
     Remote(String),
     #[error("a thread of hedrun panicked, which is a bug in hedrun: please report it")]
     Panicked,
+}
+
+fn advice(error: &io::Error) -> &'static str {
+    if error.raw_os_error() == Some(libc::EMFILE) { ". Allow more with `ulimit -n`" } else { "" }
 }
 
 pub trait Context<T> {

@@ -27,6 +27,7 @@ fn roottask(group: &str, case: &Case, file: String, image: &'static [u8], args: 
     let expected = case.expected.split_inclusive('\n').filter(|line| !line.starts_with("# "));
     let (name, guest) = (format!("{group}/{}", case.name), Guest::Roottask { file, words });
     Test {
+        expected_without_kvm: case.expected_without_kvm,
         beyond_pvm: case.beyond_pvm,
         deliberate_difference: case.deliberate_difference,
         ..Test::new(name, Files::Carried(files), guest, expected.collect())

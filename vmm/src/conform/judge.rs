@@ -16,6 +16,7 @@ const LINE_LENGTH: usize = 500;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Subject {
     Hedrun {
+        has_kvm: bool,
         on_pvm: bool,
     },
     /// Its exit status is not checked: QEMU's, for one, is never 0.
@@ -25,8 +26,10 @@ pub enum Subject {
 pub fn judge(test: &Test, ended: Ended, subject: Subject) -> Outcome {
     let console = text::normalize(&ended.stdout);
     let unchecked =
-        if subject == (Subject::Hedrun { on_pvm: true }) { test.beyond_pvm } else { &[] };
-    let expected = without_values(&test.expected, unchecked);
+        if matches!(subject, Subject::Hedrun { on_pvm: true, .. }) { test.beyond_pvm } else { &[] };
+    let is_soft = matches!(subject, Subject::Hedrun { has_kvm: false, .. });
+    let expected = test.expected_without_kvm.filter(|_| is_soft).unwrap_or(&test.expected);
+    let expected = without_values(expected, unchecked);
     let seen = match subject {
         Subject::Hedrun { .. } => without_values(&console, unchecked),
         Subject::Other => against::guests_part(&console, &expected),

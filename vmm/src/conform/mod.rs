@@ -29,6 +29,8 @@ pub struct Test {
     pub guest: Guest,
     /// The console output.
     pub expected: String,
+    /// The same on the software CPU, where that differs.
+    pub expected_without_kvm: Option<&'static str>,
     pub status: u8,
     /// The names of the lines that `kvm_pvm` gets wrong.
     pub beyond_pvm: &'static [&'static str],
@@ -105,6 +107,7 @@ impl Test {
             files,
             guest,
             expected,
+            expected_without_kvm: None,
             status: 0,
             beyond_pvm: &[],
             deliberate_difference: None,

@@ -128,7 +128,7 @@ impl Runner {
                 command.env(Accel::VARIABLE, if kvm.is_some() { "kvm" } else { "soft" });
                 let on_pvm = kvm.is_some_and(|host| !host.has_virtualization());
                 let timeout = own.unwrap_or(self.timeout) + TIME_TO_REPORT;
-                (command, timeout, Subject::Hedrun { on_pvm })
+                (command, timeout, Subject::Hedrun { has_kvm: kvm.is_some(), on_pvm })
             }
         };
         let ended = process::run(&mut command, timeout, || self.interrupting_signal().is_some());

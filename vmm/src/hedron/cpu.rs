@@ -13,6 +13,7 @@ use super::alarm::CpuAlarm;
 use super::cpu_threads::ThreadState;
 use super::debugger::{Entry, GuestEntry, SingleStep};
 use super::exitless::Line;
+use super::fpu::HeldFpu;
 use super::machine::Machine;
 use super::soft::{SoftThreads, ThreadRun};
 use super::state::State;
@@ -87,7 +88,7 @@ impl<'env> Cpu<'_, 'env> {
         let mut state = self.lock();
         while !self.machine.runtime.finish.is_reached() {
             if state.cpus.pause.stops(self.id) {
-                self.kvm.as_mut().map_or(Ok(()), |kvm| kvm.save_fpu(&mut state, None))?;
+                self.with_fpu(|fpu| fpu.save(None, &mut state.fpus))?;
                 sleep_until_kicked(self.machine, state, self.id);
                 state = self.lock();
                 continue;
@@ -123,7 +124,15 @@ impl<'env> Cpu<'_, 'env> {
     }
 
     fn apply_pending(&mut self, state: &mut State) -> Result<(), Error> {
-        state.apply_pending(&self.machine.runtime, self.kvm.as_mut().map(KvmThreads::own_cpu))
+        let runtime = &self.machine.runtime;
+        self.with_fpu(|fpu| state.apply_pending(runtime, Some(fpu)))
+    }
+
+    fn with_fpu<T>(&mut self, work: impl FnOnce(&mut dyn HeldFpu) -> T) -> T {
+        match &mut self.kvm {
+            Some(kvm) => work(&mut kvm.own_cpu()),
+            None => work(&mut self.soft_threads.fpu),
+        }
     }
 
     fn run_thread(&mut self, mut state: Locked<'env>, run: &Run) -> Result<Locked<'env>, Error> {
@@ -159,17 +168,16 @@ impl<'env> Cpu<'_, 'env> {
             None => self.soft_threads.load(&mut self.soft, &run.registers, guards),
             Some(step) => self.soft_threads.load(&mut self.soft, &step.registers(run), guards),
         }
-        let mut thread = ThreadRun {
+        self.soft_threads.fpu.switch_to(run.ec, fpus);
+        let thread = ThreadRun {
             space: mirrors.of(kernel, run.pd),
-            fpu: fpus.take(run.ec),
             until: run.until,
             is_unguarded: step.is_some(),
         };
         drop(state);
-        let mut trap = self.soft_threads.run(&mut self.soft, self.machine, &mut thread)?;
+        let mut trap = self.soft_threads.run(&mut self.soft, self.machine, &thread)?;
 
         let mut state = self.lock();
-        state.fpus.put(run.ec, thread.fpu);
         if let Some((debugger, target)) = state.debugging() {
             debugger.hide_from_guest(target, run, step.as_ref(), &mut trap);
         }
@@ -181,8 +189,8 @@ impl<'env> Cpu<'_, 'env> {
     fn run_vcpu(&mut self, mut state: Locked<'env>, run: VcpuRun) -> Result<Locked<'env>, Error> {
         if let Some(kvm) = &mut self.kvm {
             kvm.vcpu_runs();
-            kvm.save_fpu(&mut state, Some(run.ec))?;
         }
+        self.with_fpu(|fpu| fpu.save(Some(run.ec), &mut state.fpus))?;
         let entry = state.debugging().map_or(GuestEntry::Free, |(debugger, target)| {
             debugger.plan_guest_entry(target, run.ec)
         });

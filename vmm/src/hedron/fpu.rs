@@ -5,7 +5,22 @@ use hedrun_x86::FpuState;
 use hypercall_engine::hedron::{EcId, Kernel};
 use rustc_hash::FxHashMap;
 
-/// The state of every EC as it was last taken out of a vCPU. An EC that is missing is new.
+use crate::error::Error;
+
+/// The registers of one CPU, which only its own thread can reach.
+pub trait HeldFpu {
+    /// Takes them out if they are those of `ec`, or with None whoever's they are.
+    fn save(&mut self, ec: Option<EcId>, saved: &mut SavedFpus) -> Result<(), Error>;
+    /// Lets `to` go on with the registers of `from`, which keeps a copy only if `lend` is set.
+    fn hand_over(
+        &mut self,
+        pair: (EcId, EcId),
+        lend: bool,
+        saved: &mut SavedFpus,
+    ) -> Result<(), Error>;
+}
+
+/// The state of every EC as it was last taken out of a CPU. An EC that is missing is new.
 #[derive(Default)]
 pub struct SavedFpus(FxHashMap<EcId, FpuState>);
 
@@ -14,7 +29,7 @@ impl SavedFpus {
         self.0.remove(&ec);
     }
 
-    /// For a run on the software CPU, or of a vCPU. The state comes back with [`Self::put`].
+    /// For a vCPU, which runs elsewhere. The state comes back with [`Self::put`].
     pub fn take(&mut self, ec: EcId) -> FpuState {
         self.0.remove(&ec).unwrap_or_default()
     }
@@ -29,19 +44,6 @@ impl SavedFpus {
 
     pub fn of(&mut self, ec: EcId) -> &mut FpuState {
         self.0.entry(ec).or_default()
-    }
-
-    /// Lets `to` go on with the registers of `from`, which keeps them too only if `lend` is set.
-    pub fn hand_over(&mut self, (from, to): (EcId, EcId), lend: bool) {
-        if from == to {
-            return;
-        }
-        let mut state = self.take(from);
-        match lend {
-            true => self.of(to).clone_from(&state),
-            false => std::mem::swap(self.of(to), &mut state),
-        }
-        self.put(from, state);
     }
 
     /// Copies the EC's state to its XSAVE page at `address` if `store` is set, and else from there.

@@ -16,13 +16,13 @@ use super::chaos::Chaos;
 use super::cpu_threads::CpuThreads;
 use super::debugger::{Debugger, Target};
 use super::devices;
-use super::fpu::SavedFpus;
+use super::fpu::{HeldFpu, SavedFpus};
 use super::observer::Observer;
 use super::options::Options;
 use super::passthrough::{ALL_PAGES, HostDevices};
 use super::soft::Mirrors;
 use super::state_view::StateView;
-use super::user_mode::{KvmState, OwnCpu};
+use super::user_mode::KvmState;
 use super::vcpu::Vcpus;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
@@ -150,13 +150,13 @@ impl State {
     pub fn apply_pending(
         &mut self,
         runtime: &Runtime,
-        mut own: Option<OwnCpu<'_>>,
+        mut own: Option<&mut (dyn HeldFpu + '_)>,
     ) -> Result<(), Error> {
         loop {
             if let Some(record) = self.kernel.next_record() {
                 self.observe(record);
             } else if let Some(effect) = self.kernel.next_effect() {
-                self.apply(effect, own.as_mut())?;
+                self.apply(effect, own.as_deref_mut())?;
             } else if let Some(event) = self.devices.next_event() {
                 self.serve(runtime, event)?;
             } else {
@@ -178,7 +178,11 @@ impl State {
         self.observer.note(&self.kernel, &self.cpus.pause, record);
     }
 
-    pub fn apply(&mut self, effect: Effect, own: Option<&mut OwnCpu<'_>>) -> Result<(), Error> {
+    pub fn apply(
+        &mut self,
+        effect: Effect,
+        own: Option<&mut (dyn HeldFpu + '_)>,
+    ) -> Result<(), Error> {
         match effect {
             Effect::Kick(cpu) => self.cpus.kick(cpu),
             Effect::MappingsChanged { pd, table: Table::Host, pages } => match &mut self.kvm {
@@ -212,28 +216,23 @@ impl State {
             }
             Effect::LendFpu { from, to } | Effect::PassFpu { from, to } => {
                 let lend = matches!(effect, Effect::LendFpu { .. });
-                match (own, &mut self.kvm) {
-                    (Some(own), _) => {
-                        own.fpu.hand_over((from, to), lend, own.vcpu, &mut self.fpus)?
-                    }
-                    (None, Some(kvm)) => kvm.deferred.push(effect),
-                    (None, None) => self.fpus.hand_over((from, to), lend),
+                match own {
+                    Some(own) => own.hand_over((from, to), lend, &mut self.fpus)?,
+                    None => self.defer(effect),
                 }
                 // Either may have been freed while this was deferred.
                 for ec in [from, to].into_iter().filter(|ec| self.kernel.ec(*ec).is_none()) {
                     self.fpus.forget(ec);
                 }
             }
-            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => match (own, &mut self.kvm) {
-                (None, Some(kvm)) => kvm.deferred.push(effect),
-                (own, _) => {
+            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => match own {
+                Some(own) => {
                     let Some(address) = self.kernel.xsave_page(ec) else { return Ok(()) };
-                    if let Some(own) = own.filter(|own| own.fpu.holds(ec)) {
-                        own.fpu.save(own.vcpu, &mut self.fpus)?;
-                    }
+                    own.save(Some(ec), &mut self.fpus)?;
                     let store = matches!(effect, Effect::StoreFpu(_));
                     self.fpus.exchange_xsave_page(&self.kernel, &self.ram, ec, address, store);
                 }
+                None => self.defer(effect),
             },
             Effect::RoutePin { pin, mode, vector } => {
                 let route = devices::pin_route(&self.kernel, mode, vector);
@@ -256,6 +255,11 @@ impl State {
             }
         }
         Ok(())
+    }
+
+    /// Only a poller calls into the kernel for a CPU whose registers it cannot reach.
+    fn defer(&mut self, effect: Effect) {
+        self.kvm.iter_mut().for_each(|kvm| kvm.deferred.push(effect.clone()));
     }
 
     fn mirror_dma(&mut self, pd: PdId, pages: Range<u64>) -> Result<(), Error> {

@@ -3,7 +3,7 @@
 use hedrun_guests::{CASES, Case, DEMO, INTRUDER};
 use libtest_mimic::Trial;
 
-use crate::harness::{run, trial};
+use crate::harness::{on_soft, run, trial};
 use crate::suite::run_case;
 
 const ALWAYS: &[&str] = &["--exitless", "always"];
@@ -13,7 +13,9 @@ pub fn trials() -> Vec<Trial> {
         |case: &'static Case| trial(module_path!(), case.name, || drop(run_case(case, ALWAYS)));
     let own =
         crate::trials![a_pd_learns_and_gains_nothing_through_its_mailbox, the_trace_is_the_same];
-    own.into_iter().chain(CASES.iter().map(case)).collect()
+    // On the software CPU no hypercall leaves anything.
+    let all = own.into_iter().chain(CASES.iter().map(case));
+    all.map(|trial| trial.with_ignored_flag(on_soft())).collect()
 }
 
 fn a_pd_learns_and_gains_nothing_through_its_mailbox() {

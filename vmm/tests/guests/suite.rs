@@ -4,7 +4,7 @@ use hedrun_guests::{CASES, Case, SUITE};
 use libtest_mimic::Trial;
 
 use crate::coverage::assert_shows_its_rows;
-use crate::harness::{Folder, Launch, Outcome, Running, on_pvm, trial};
+use crate::harness::{Folder, Launch, Outcome, Running, on_pvm, on_soft, trial};
 use crate::traces::assert_refusals_have_reasons;
 
 pub fn trials() -> Vec<Trial> {
@@ -38,7 +38,8 @@ pub fn run_case_by(
     }
     let outcome = finish(folder.guest(&options, case.args).start());
     let lines = |text| case.comparable_lines(text, on_pvm());
-    let (seen, expected) = (lines(&outcome.stdout), lines(case.expected));
+    let expected = case.expected_without_kvm.filter(|_| on_soft()).unwrap_or(case.expected);
+    let (seen, expected) = (lines(&outcome.stdout), lines(expected));
     let differing: Vec<_> = seen.iter().zip(&expected).filter(|(a, b)| a != b).take(10).collect();
     assert!(seen == expected, "(seen, expected): {differing:#?}\n{}", outcome.stderr);
     (folder, outcome.exits(0))

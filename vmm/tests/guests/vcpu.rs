@@ -3,7 +3,7 @@
 use hedrun_guests::{CASES, EXAMPLE_VMM, SUITE, VCPUS};
 use libtest_mimic::Trial;
 
-use crate::harness::{Folder, Launch, Outcome, in_rig, on_pvm, run, trial};
+use crate::harness::{Folder, Launch, Outcome, in_rig, on_pvm, on_soft, run, trial};
 use crate::instruction_samples;
 
 const EXACT: [&str; 2] = ["--vcpu-exits", "exact"];
@@ -25,31 +25,43 @@ pub fn trials() -> Vec<Trial> {
     let mut trials = crate::trials![
         an_arbitrary_reply_is_refused_or_runs,
         instructions_do_what_they_do_on_the_processor,
-        exits_after_long_stretches_are_the_same_in_both_modes,
         stepped_instructions_take_any_stack_pointer,
         threads_and_guests_get_protection_faults_as_such,
         the_vmm_decides_what_cpuid_says,
-        native_mode_warns_once_of_exits_that_it_can_miss,
-        more_vcpus_than_vms_all_run,
-        scattered_memory_slows_a_guest_and_no_more,
         guests_on_two_cpus_share_memory_and_lose_it_at_once,
         exits_are_explained_in_traces_and_reports,
         the_example_vmm_boots_a_multiboot_kernel,
         the_example_vmm_says_what_is_wrong_with_a_kernel,
+    ];
+    let mut native = crate::trials![
+        exits_after_long_stretches_are_the_same_in_both_modes,
+        native_mode_warns_once_of_exits_that_it_can_miss,
+        more_vcpus_than_vms_all_run,
+        scattered_memory_slows_a_guest_and_no_more,
     ];
     // Without nested paging, KVM gives the guest a page fault for a page table that is missing.
     let has_shadow_paging =
         ["kvm_amd/parameters/npt", "kvm_intel/parameters/ept"].iter().any(|path| {
             std::fs::read(format!("/sys/module/{path}")).is_ok_and(|value| value.starts_with(b"N"))
         });
-    trials.extend(RIGHT_IN_NATIVE_MODE.map(|name| {
+    native.extend(RIGHT_IN_NATIVE_MODE.map(|name| {
         trial(module_path!(), &format!("{name}_in_native_mode"), move || {
             let case = CASES.iter().find(|case| case.name == name).unwrap();
             assert_eq!(run(SUITE, &NATIVE, &[name, "warm"]).exits(0).stdout, case.expected);
         })
         .with_ignored_flag(has_shadow_paging && name == "vcpu_ept_fine")
     }));
+    let needs_kvm = |trial: Trial| if on_soft() { trial.with_ignored_flag(true) } else { trial };
+    trials.extend(native.into_iter().map(needs_kvm));
+    if on_soft() {
+        trials.extend(crate::trials![native_mode_says_that_it_needs_kvm]);
+    }
     trials
+}
+
+fn native_mode_says_that_it_needs_kvm() {
+    let native = run(VCPUS, &NATIVE, &["stretches"]).exits(0).says(&["native` needs KVM"]);
+    assert_eq!(native.stdout, run(VCPUS, &EXACT, &["stretches"]).exits(0).says_nothing().stdout);
 }
 
 /// The rig is some twenty times slower.
@@ -129,7 +141,9 @@ fn the_vmm_decides_what_cpuid_says() {
     };
     answers(EXACT, [(1, 1); 2]);
     // No exit proves that KVM ran the guest. Ring 3 on kvm_pvm sees the host's processor.
-    answers(NATIVE, if on_pvm() { [(1, 1), (0, 0)] } else { [(0, 1); 2] });
+    if !on_soft() {
+        answers(NATIVE, if on_pvm() { [(1, 1), (0, 0)] } else { [(0, 1); 2] });
+    }
 }
 
 fn native_mode_warns_once_of_exits_that_it_can_miss() {

@@ -9,7 +9,7 @@ use crate::host::Mapping;
 use crate::paging::PAGE_SIZE;
 use crate::unit::Ready;
 
-pub const TLB_ENTRIES: usize = 4096;
+pub const TLB_ENTRIES: usize = 8192;
 pub const CODE_PAGE_ENTRIES: usize = 4096;
 pub const JUMP_CACHE_BITS: u32 = 14;
 pub const JUMP_HASH_FACTOR: u32 = 0x9e37_79b1;

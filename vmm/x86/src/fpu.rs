@@ -93,6 +93,17 @@ impl FpuState {
         Self(Box::new(Area(words)))
     }
 
+    /// Costs only as much as either has components in use.
+    pub fn copy_from(&mut self, other: &Self) {
+        let in_use = self.0[COMPONENTS_IN_USE] | other.0[COMPONENTS_IN_USE];
+        self.bytes_mut()[..HEADER_END].copy_from_slice(&other.bytes()[..HEADER_END]);
+        if in_use != X87_AND_SSE {
+            for (_, bytes) in EXTENSIONS.iter().filter(|(bit, _)| in_use & bit != 0) {
+                self.bytes_mut()[bytes.clone()].copy_from_slice(&other.bytes()[bytes.clone()]);
+            }
+        }
+    }
+
     pub fn words(&self) -> &[u32; 1024] {
         &self.0.0
     }

@@ -73,14 +73,6 @@ impl<'scope, 'env> KvmThreads<'scope, 'env> {
         self.poller.vcpu_runs();
     }
 
-    /// Takes the FPU state out of the vCPU if it is that of `ec`, or with None whoever's it is.
-    pub fn save_fpu(&mut self, state: &mut State, ec: Option<EcId>) -> Result<(), Error> {
-        if ec.is_none_or(|ec| self.fpu.holds(ec)) {
-            self.fpu.save(&self.processor, &mut state.fpus)?;
-        }
-        Ok(())
-    }
-
     pub fn prepare(
         &mut self,
         state: &mut State,

@@ -1,6 +1,7 @@
 //! What the software CPU needs of the machine, and running threads on it.
 
 mod bus;
+mod fpu;
 mod mirror;
 mod thread;
 

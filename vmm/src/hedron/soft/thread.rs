@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use hedrun_kvm::is_kicked;
-use hedrun_x86::{FpuState, SoftCpu, ThreadStop, UserMode};
+use hedrun_x86::{SoftCpu, ThreadStop, UserMode};
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, Rights};
 use hypercall_engine::hedron::{CpuId, Event, Stop};
 use parking_lot::RwLock;
 
 use super::BATCH;
 use super::bus::{MachineAccess, SoftBus};
+use super::fpu::SoftFpu;
 use super::mirror::Mirror;
 use crate::error::Error;
 use crate::hedron::guards::Guards;
@@ -19,7 +20,6 @@ use crate::tsc::Tsc;
 /// All that a thread needs to run without the machine's lock.
 pub struct ThreadRun {
     pub space: Arc<RwLock<Mirror>>,
-    pub fpu: FpuState,
     /// The TSC value at which its time slice ends.
     pub until: u64,
     /// A debugger steps it, so no guard applies.
@@ -28,13 +28,18 @@ pub struct ThreadRun {
 
 /// What one CPU keeps from one thread to the next.
 pub struct SoftThreads {
+    pub fpu: SoftFpu,
     user_mode: UserMode,
     guards: Option<Arc<Guards>>,
 }
 
 impl SoftThreads {
     pub fn new(cpu: CpuId) -> Self {
-        Self { user_mode: UserMode::new(&DESCRIPTORS, cpu.0), guards: None }
+        Self {
+            fpu: SoftFpu::default(),
+            user_mode: UserMode::new(&DESCRIPTORS, cpu.0),
+            guards: None,
+        }
     }
 
     /// Sets what the next run starts with. Each change of the guards must come in a new `Arc`.
@@ -51,15 +56,15 @@ impl SoftThreads {
         &mut self,
         cpu: &mut SoftCpu,
         machine: &impl MachineAccess,
-        run: &mut ThreadRun,
+        run: &ThreadRun,
     ) -> Result<Trap, Error> {
         let guards = self.guards.as_deref().filter(|_| !run.is_unguarded);
-        // Vcpus have the small numbers.
+        // vCPUs have the small numbers.
         let id = Arc::as_ptr(&run.space) as u64 | 1 << 63 | u64::from(guards.is_some());
         let stop = loop {
             let mut bus = SoftBus::new(machine, &run.space, id, guards);
             let budget = if run.is_unguarded { 1 } else { BATCH };
-            let stop = self.user_mode.run(cpu, &mut run.fpu, &mut bus, budget);
+            let stop = self.user_mode.run(cpu, &mut self.fpu.registers, &mut bus, budget);
             bus.finish()?;
             if stop.is_some() || is_kicked() || machine.has_ended() || Tsc::now() >= run.until {
                 break stop;

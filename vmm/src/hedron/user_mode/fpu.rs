@@ -3,7 +3,8 @@
 use hedrun_kvm::{KvmError, Vcpu};
 use hypercall_engine::hedron::EcId;
 
-use crate::hedron::fpu::SavedFpus;
+use crate::error::Error;
+use crate::hedron::fpu::{HeldFpu, SavedFpus};
 
 /// The parts of a CPU that only its own thread can touch.
 pub struct OwnCpu<'a> {
@@ -42,33 +43,29 @@ impl LiveFpu {
     pub fn set_owner(&mut self, owner: Option<EcId>) {
         self.owner = owner;
     }
+}
 
-    pub fn holds(&self, ec: EcId) -> bool {
-        self.owner == Some(ec)
-    }
-
-    /// Afterwards the saved state of every EC of this CPU is its real one.
-    pub fn save(&mut self, vcpu: &Vcpu, saved: &mut SavedFpus) -> Result<(), KvmError> {
-        if let Some(state) = self.owner.take().and_then(|owner| saved.existing(owner)) {
-            *state = vcpu.fpu()?;
+impl HeldFpu for OwnCpu<'_> {
+    fn save(&mut self, ec: Option<EcId>, saved: &mut SavedFpus) -> Result<(), Error> {
+        let owner = self.fpu.owner.take_if(|owner| ec.is_none_or(|ec| ec == *owner));
+        if let Some(state) = owner.and_then(|owner| saved.existing(owner)) {
+            *state = self.vcpu.fpu()?;
         }
         Ok(())
     }
 
-    /// Lets `to` go on with the registers of `from`, which keeps a copy only if `lend` is set.
-    pub fn hand_over(
+    fn hand_over(
         &mut self,
         (from, to): (EcId, EcId),
         lend: bool,
-        vcpu: &Vcpu,
         saved: &mut SavedFpus,
-    ) -> Result<(), KvmError> {
-        self.switch_to(from, vcpu, saved)?;
+    ) -> Result<(), Error> {
+        self.fpu.switch_to(from, self.vcpu, saved)?;
         if lend {
-            *saved.of(from) = vcpu.fpu()?;
+            *saved.of(from) = self.vcpu.fpu()?;
         }
         saved.of(to);
-        self.owner = Some(to);
+        self.fpu.owner = Some(to);
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ impl Interpreter<'_> {
         let is_plain = self.copies_whole_pages
             && !self.is_register(0)
             && !self.flag(rflags::DF)
-            && !(self.flag(rflags::AC) && self.cpu.cpl() == 3)
+            && (self.cpu.cpl() < 3 || !self.flag(rflags::AC))
             && self.cpu.debug.dr7 & dr7::ENABLES == 0
             && !self.something_follows_each_round();
         is_plain.then(|| self.try_copy(width)).flatten().unwrap_or(0)

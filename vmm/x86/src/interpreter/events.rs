@@ -85,9 +85,10 @@ impl Interpreter<'_> {
 
     /// Ends in a handler, or with an exit.
     pub(super) fn deliver(&mut self, mut event: Interruption) -> Result<(), Stop> {
-        // A data breakpoint on `mov ss` outlasts `int n` and its kin, and is taken before the handler's
+        // A data breakpoint on `mov ss` outlasts `int n`, `int3` and `into`, and is taken before the handler's
         // first instruction (Intel's manual, volume 3A, section 6.8.3).
-        let is_held_back = event.is_software() && self.cpu.blocking & blocking::MOV_SS != 0;
+        let is_int = is_asked_for(event);
+        let is_held_back = is_int && self.cpu.blocking & blocking::MOV_SS != 0;
         *self.pending_debug &= if is_held_back { dr6::BREAKPOINTS } else { 0 };
         *self.activity = activity::ACTIVE;
         self.cpu.blocking &= !blocking::SHADOW;

@@ -104,3 +104,14 @@ fn a_conversion_to_an_mmx_register_uses_the_mxcsr_of_the_guest() {
     machine.call(0);
     assert_eq!(machine.fpu.bytes()[crate::fpu::MXCSR_OFFSET], 0x80 | INVALID_OPERATION);
 }
+
+#[test]
+fn a_rotation_by_a_constant_sets_overflow_as_its_last_step_would() {
+    for (code, rax) in [([0xc0, 0xc0, 7], 1), ([0xc0, 0xd0, 7], 1), ([0xc1, 0xd8, 7], 0x20)] {
+        let mut machine = TestMachine::new(1, Writers::Tracked);
+        machine.ram.write(0, &[&code[..], &[0x0f, 0x90, 0xc0, 0xf4]].concat()); // seto al; hlt
+        machine.vmcs.cpu.segments[CS] = Segment::flat(8, 0xc9b);
+        machine.vmcs.cpu.gpr[RAX] = rax;
+        assert_eq!(machine.call(0) as u8, 1, "{code:x?}");
+    }
+}

@@ -1,6 +1,6 @@
 //! Which instructions may run as themselves, and what each needs for that.
 
-use iced_x86::{Code, Instruction, Mnemonic, OpKind, Register, RflagsBits};
+use iced_x86::{Code, CodeSize, Instruction, Mnemonic, OpKind, Register, RflagsBits};
 
 use crate::operand::memory_operand;
 use crate::unit::{Ready, Unit, uses_register};
@@ -87,10 +87,22 @@ pub fn sets_all_flags(instruction: &Instruction) -> bool {
     match instruction.mnemonic() {
         Add | Sub | Cmp | And | Or | Xor | Test | Neg | Xadd | Cmpxchg | Popcnt => true,
         Shl | Sal | Shr | Sar => {
-            instruction.op1_kind() == OpKind::Immediate8 && instruction.immediate8() % 32 != 0
+            instruction.op1_kind() == OpKind::Immediate8
+                && !instruction.immediate8().is_multiple_of(32)
         }
         _ => false,
     }
+}
+
+/// For a rotation by a constant, its count less one. Rotating by that and then by one gives OF the value
+/// that older processors did, which the manual leaves undefined and 16-bit and 32-bit programs test.
+pub fn count_before_last_rotation(instruction: &Instruction) -> Option<u8> {
+    use Mnemonic::{Rcl, Rcr, Rol, Ror};
+    let is_rotation = matches!(instruction.mnemonic(), Rol | Ror | Rcl | Rcr);
+    let is_legacy = instruction.code_size() != CodeSize::Code64;
+    let count =
+        (instruction.op1_kind() == OpKind::Immediate8).then(|| instruction.immediate8() % 32)?;
+    (is_rotation && is_legacy && count > 1).then(|| count - 1)
 }
 
 /// The same operation in a form that takes any register, and that 64-bit mode has.

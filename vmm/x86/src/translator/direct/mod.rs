@@ -39,7 +39,14 @@ impl Builder<'_> {
             Some(_) => Some(Access::Write),
         };
         let renaming = Renaming::of(&guest, info, &needs, is_bit_string(&guest))?;
-        let encoded = self.encoder.encode(&renaming.instruction, 0);
+        let mut last = renaming.instruction;
+        let mut encoded = Ok(0);
+        if let Some(count) = kinds::count_before_last_rotation(&guest) {
+            last.set_immediate8(count);
+            encoded = self.encoder.encode(&last, 0);
+            last.set_immediate8(1);
+        }
+        let encoded = encoded.and(self.encoder.encode(&last, 0));
         let mut code = self.encoder.take_buffer();
         if encoded.is_ok() {
             self.require(needs.ready);
