@@ -22,6 +22,7 @@ fn main() {
         "echo" => (0..number()).for_each(|_| echo()),
         "write" => write(number() as u16, words.next().unwrap()),
         "modules" => hip().modules().for_each(describe),
+        "identify" => (0..number()).for_each(|_| identify()),
         "spin" => spin(),
         "sleep" => sleep_ms(3_600_000),
         "chatter" => loop {
@@ -47,6 +48,17 @@ fn write(target: u16, text: &str) {
 fn describe(module: hip::Memory) {
     let last: u8 = typed_at(view_physical(module.address + module.size - 1)).get();
     println!("{} bytes, the last is {}", module.size, char::from(last));
+}
+
+fn identify() {
+    let leaves =
+        [0, 1, 2, 4, 6, 7, 0xb, 0xd, 0x20, 0x4000_0000, 0x8000_0000, 0x8000_0001, 0x8000_0008];
+    for (leaf, subleaf) in leaves.into_iter().flat_map(|leaf| [(leaf, 0), (leaf, 1)]) {
+        let answer = core::arch::x86_64::__cpuid_count(leaf, subleaf);
+        println!("{leaf:#x}.{subleaf}: {:x?}", [answer.eax, answer.ebx, answer.ecx, answer.edx]);
+    }
+    // SAFETY: Hedron enables the instruction, and register 0 always exists.
+    println!("xcr0: {:#x}", unsafe { core::arch::x86_64::_xgetbv(0) });
 }
 
 #[inline(never)]

@@ -27,8 +27,13 @@ pub const fn guest_loop(exits: bool) -> [u8; 30] {
     code
 }
 
-/// Steps an xorshift* generator, and returns its state.
+/// See [`integer_steps`].
 pub fn integer_1000(operations: u64) -> u64 {
+    integer_steps(operations * STEPS)
+}
+
+/// Steps an xorshift* generator, and returns its state. A step is twelve instructions.
+pub fn integer_steps(steps: u64) -> u64 {
     let mut state: u64 = 88_172_645_463_325_252;
     // SAFETY: Changes only the registers that it names.
     unsafe {
@@ -42,7 +47,7 @@ pub fn integer_1000(operations: u64) -> u64 {
             "dec rcx", "jnz 2b",
             "3:",
             inout("rax") state,
-            inout("rcx") operations * STEPS => _,
+            inout("rcx") steps => _,
             out("rdx") _,
             in("rsi") 0x2545_f491_4f6c_dd1d_u64,
             options(nomem, nostack),

@@ -52,7 +52,7 @@ pub static EXAMPLE_VMM: &[u8] = guest!("vmm");
 /// Tests or times vCPUs, as its arguments say.
 pub static VCPUS: &[u8] = guest!("vcpus");
 
-/// Attacks the exitless mailbox for as many rounds as its argument says, and prints what it gained.
+/// Looks for its caller's secrets for as many rounds as its argument says, and prints what it found.
 pub static INTRUDER: &[u8] = guest!("intruder");
 
 /// Runs the one of [`CASES`] that its first argument names, or else its file name.

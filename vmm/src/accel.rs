@@ -8,7 +8,7 @@ use crate::message::say;
 /// What executes guests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Accel {
-    /// KVM where it is usable, and else the software CPU
+    /// KVM where it is usable and faster, and else the software CPU
     #[default]
     Auto,
     /// The host's KVM

@@ -45,6 +45,10 @@ const FURTHER_ROWS: &[Row] = &[
     ("null_hypercall_on_eight_cpus", || {
         on_cpus(8, || (0..1000).for_each(|_| _ = raw(255, 0, Sel(0), []))) / 1000
     }),
+    ("work_between_hypercalls", work_between_hypercalls),
+    ("null_hypercall_on_two_cpus", || {
+        on_cpus(2, || (0..20_000).for_each(|_| _ = raw(255, 0, Sel(0), []))) / 10_000
+    }),
     ("among_capabilities", scale::among_capabilities),
     ("among_mappings", scale::among_mappings),
     ("among_ecs", scale::among_ecs),
@@ -88,6 +92,15 @@ fn measure<T>(batch_size: u64, mut operation: impl FnMut() -> T) -> u64 {
     let mut times = [(); BATCHES].map(|()| time(batch_size));
     times.sort_unstable();
     times[BATCHES / 2] / batch_size
+}
+
+/// `count=N` dependent steps, then a null hypercall. A batch is long enough for a thread to settle.
+fn work_between_hypercalls() -> u64 {
+    let steps = scale::COUNT.load(Relaxed);
+    measure((10_000_000 / (steps + 1000)).max(2), || {
+        compute::integer_steps(steps);
+        raw(255, 0, Sel(0), [])
+    })
 }
 
 fn sm_up_down() -> u64 {

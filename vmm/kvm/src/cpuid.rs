@@ -41,7 +41,7 @@ impl Vcpu {
                 padding: [0; 3],
             };
         self.set_table(&leaves.iter().map(entry).collect::<Vec<_>>())
-            .map_err(cannot("take the VMM's answers to CPUID"))
+            .map_err(cannot("take a table for CPUID"))
     }
 
     /// For a guest that owns the processor from real mode on, and whose local APIC is not KVM's. It

@@ -142,11 +142,6 @@ impl Host {
         self.xsave_components & (xcr0::X87 | xcr0::SSE | xcr0::AVX | xcr0::AVX512)
     }
 
-    /// Those that KVM accepts in a vCPU's state.
-    pub fn xsave_components(&self) -> u64 {
-        self.xsave_components
-    }
-
     /// The width of the physical addresses that a guest can have.
     pub fn physical_address_bits(&self) -> u32 {
         self.leaf(leaf::ADDRESS_SIZES).eax & 0xff

@@ -97,26 +97,12 @@ impl Vcpu {
         self.set_tsc_offset(0)?;
         self.fd.sync_regs_mut().sregs = sregs;
         self.receive_registers_at_exits();
-        self.loaded.syscall_entry = Some(layout.syscall_entry);
         Ok(())
     }
 
     /// Intel wants the TSS marked as busy. AMD does not, and QEMU's then denies all ports.
     fn tss_type(&self) -> u8 {
         if self.vm.host.is_intel() { 0xb } else { 9 }
-    }
-
-    /// Sets where `syscall` goes. Free if it goes there already.
-    pub fn set_syscall_entry(&mut self, address: u64) -> Result<(), KvmError> {
-        if self.loaded.syscall_entry.replace(address) == Some(address) {
-            return Ok(());
-        }
-        self.set_msrs(&[(msr::LSTAR, address)])
-    }
-
-    /// CR3 at the last exit.
-    pub fn page_table(&mut self) -> u64 {
-        self.fd.sync_regs_mut().sregs.cr3
     }
 
     /// Sets what the next run starts with.

@@ -34,7 +34,6 @@ pub(super) struct Loaded {
     pub xcr0: u64,
     pub debug: DebugRegisters,
     pub fpu: Option<FpuState>,
-    pub syscall_entry: Option<u64>,
 }
 
 impl Vcpu {
@@ -43,13 +42,8 @@ impl Vcpu {
     pub fn new(vm: &Arc<Vm>, id: u16) -> Result<Self, KvmError> {
         let fd = vm.fd.create_vcpu(id.into()).map_err(cannot("create a vCPU"))?;
         fd.set_cpuid2(&vm.host.cpuid_of(id)).map_err(cannot("set CPU features"))?;
-        let loaded = Loaded {
-            msrs: None,
-            xcr0: xcr0::X87,
-            debug: DebugRegisters::default(),
-            fpu: None,
-            syscall_entry: None,
-        };
+        let loaded =
+            Loaded { msrs: None, xcr0: xcr0::X87, debug: DebugRegisters::default(), fpu: None };
         Ok(Self {
             fd,
             vm: Arc::clone(vm),
@@ -120,7 +114,7 @@ impl Vcpu {
         Ok(FpuState::new(self.fd.get_xsave().map_err(cannot("read the FPU"))?.region))
     }
 
-    /// Fails if the state has a component beyond the host's `xsave_components`.
+    /// Fails if the state has a component that KVM does not offer.
     pub fn set_fpu(&self, state: &FpuState) -> Result<(), KvmError> {
         let xsave = kvm_xsave { region: *state.words(), ..Default::default() };
         // SAFETY: KVM reads past 4096 bytes only for state components that a process has to ask

@@ -71,9 +71,12 @@ struct MachineOptions {
     /// How the guests of vCPUs are run
     #[arg(long, value_name = "MODE", default_value = "exact")]
     vcpu_exits: hedron::VcpuExits,
-    /// When to serve hypercalls from a second thread, without leaving the guest
+    /// When to serve hypercalls without an exit from KVM
     #[arg(long, value_name = "WHEN", value_enum, default_value_t)]
     exitless: Exitless,
+    /// Move threads between KVM and the software CPU at points that the seed picks
+    #[arg(long, value_name = "SEED", hide = true)]
+    switch_at_random: Option<u64>,
     /// Add an IOMMU with interrupt remapping
     #[arg(long)]
     iommu: bool,
@@ -232,6 +235,7 @@ impl MachineOptions {
             cpus: self.cpus,
             memory: self.memory,
             exitless: self.exitless,
+            switch_seed: self.switch_at_random,
             vcpu_exits: self.vcpu_exits,
             iommu,
             devices: self.devices,

@@ -1,21 +1,20 @@
 //! The thread of one CPU: asks the kernel what to run, runs it, and tells the kernel why it stopped.
 
 mod on_kvm;
+mod threads;
 
 use std::thread;
 
-use hedrun_kvm::Vcpu;
 use hedrun_x86::SoftCpu;
-use hypercall_engine::hedron::{CpuId, EcId, Next, Run, VcpuRun};
+use hypercall_engine::hedron::{CpuId, EcId, Next, VcpuRun};
 use parking_lot::MutexGuard;
 
 use super::alarm::CpuAlarm;
 use super::cpu_threads::ThreadState;
-use super::debugger::{Entry, GuestEntry, SingleStep};
-use super::exitless::Line;
-use super::fpu::HeldFpu;
+use super::debugger::GuestEntry;
 use super::machine::Machine;
-use super::soft::{SoftThreads, ThreadRun};
+use super::placement::Chooser;
+use super::soft::SoftThreads;
 use super::state::State;
 use super::vcpu::GuestRun;
 use crate::error::Error;
@@ -23,45 +22,39 @@ use on_kvm::KvmThreads;
 
 type Locked<'a> = MutexGuard<'a, State>;
 
-/// What a CPU executes with. The boot CPU may have its vCPU already.
-pub struct Processors {
-    pub soft: SoftCpu,
-    pub vcpu: Option<Vcpu>,
-}
-
-struct Cpu<'scope, 'env> {
-    machine: &'env Machine,
+struct Cpu<'a> {
+    machine: &'a Machine,
     id: CpuId,
     alarm: CpuAlarm,
-    /// Runs the guests of vCPUs, and the threads unless KVM does.
+    chooser: Chooser,
+    /// Runs the guests of vCPUs too.
     soft: SoftCpu,
     soft_threads: SoftThreads,
-    kvm: Option<KvmThreads<'scope, 'env>>,
+    /// Made when a thread first needs it.
+    kvm: Option<KvmThreads<'a>>,
+    /// Which of the two has run a thread last, and so holds the FPU's registers.
+    is_on_kvm: bool,
     /// The EC whose last run ended at a debugger's guard.
     at_guard: Option<EcId>,
 }
 
-/// Returns once the run has ended. A CPU gets its vCPU only when it first has work.
-pub fn run(machine: &Machine, id: CpuId, processors: Processors) -> Result<(), Error> {
-    let Processors { soft, vcpu } = processors;
+/// Returns once the run has ended.
+pub fn run(machine: &Machine, id: CpuId, soft: SoftCpu) -> Result<(), Error> {
     if id != CpuId::BOOT && !wait_for_first_work(machine, id) {
         return Ok(());
     }
-    let line = Line::default();
-    thread::scope(|scope| {
-        let kvm =
-            machine.kvm.as_ref().map(|vm| KvmThreads::new((machine, vm), id, vcpu, &line, scope));
-        let mut cpu = Cpu {
-            machine,
-            id,
-            kvm: kvm.transpose()?,
-            alarm: CpuAlarm::for_this_thread(machine.tsc)?,
-            soft,
-            soft_threads: SoftThreads::new(id),
-            at_guard: None,
-        };
-        cpu.run()
-    })
+    let mut cpu = Cpu {
+        machine,
+        id,
+        alarm: CpuAlarm::for_this_thread(machine.tsc)?,
+        chooser: Chooser::new(machine.placement, machine.tsc),
+        soft,
+        soft_threads: SoftThreads::new(id),
+        kvm: None,
+        is_on_kvm: false,
+        at_guard: None,
+    };
+    cpu.run()
 }
 
 /// False if the run ends first.
@@ -83,7 +76,7 @@ fn sleep_until_kicked(machine: &Machine, mut state: Locked<'_>, id: CpuId) {
     thread::park();
 }
 
-impl<'env> Cpu<'_, 'env> {
+impl<'a> Cpu<'a> {
     fn run(&mut self) -> Result<(), Error> {
         let mut state = self.lock();
         while !self.machine.runtime.finish.is_reached() {
@@ -115,7 +108,7 @@ impl<'env> Cpu<'_, 'env> {
         Ok(())
     }
 
-    fn lock(&mut self) -> Locked<'env> {
+    fn lock(&mut self) -> Locked<'a> {
         // Before taking the lock, so that no kick for a later change is lost.
         self.alarm.take_kick();
         let mut state = self.machine.state.lock();
@@ -128,68 +121,7 @@ impl<'env> Cpu<'_, 'env> {
         self.with_fpu(|fpu| state.apply_pending(runtime, Some(fpu)))
     }
 
-    fn with_fpu<T>(&mut self, work: impl FnOnce(&mut dyn HeldFpu) -> T) -> T {
-        match &mut self.kvm {
-            Some(kvm) => work(&mut kvm.own_cpu()),
-            None => work(&mut self.soft_threads.fpu),
-        }
-    }
-
-    fn run_thread(&mut self, mut state: Locked<'env>, run: &Run) -> Result<Locked<'env>, Error> {
-        let hit_guard = self.at_guard.take() == Some(run.ec);
-        let entry = state.debugging().map_or(Ok(Entry::Free), |(debugger, target)| {
-            debugger.plan_entry(target, run, hit_guard)
-        });
-        let step = match entry? {
-            Entry::Free => None,
-            Entry::Single(step) => Some(step),
-            Entry::Stopped => return Ok(state),
-        };
-        let Some(kvm) = &mut self.kvm else { return self.run_in_software(state, run, step) };
-        kvm.prepare(&mut state, run, step.as_ref())?;
-        drop(state);
-        let trap = kvm.execute(&mut self.alarm, run)?;
-        let mut state = self.lock();
-        if let (Some(kvm), Some(trap)) = (&mut self.kvm, trap) {
-            self.at_guard = kvm.report_stop(&mut state, &mut self.alarm, (*run, step), trap)?;
-        }
-        Ok(state)
-    }
-
-    fn run_in_software(
-        &mut self,
-        mut state: Locked<'env>,
-        run: &Run,
-        step: Option<SingleStep>,
-    ) -> Result<Locked<'env>, Error> {
-        let State { kernel, mirrors, fpus, debugger, .. } = &mut *state;
-        let guards = debugger.as_ref().map(|debugger| &debugger.guards);
-        match &step {
-            None => self.soft_threads.load(&mut self.soft, &run.registers, guards),
-            Some(step) => self.soft_threads.load(&mut self.soft, &step.registers(run), guards),
-        }
-        self.soft_threads.fpu.switch_to(run.ec, fpus);
-        let thread = ThreadRun {
-            space: mirrors.of(kernel, run.pd),
-            until: run.until,
-            is_unguarded: step.is_some(),
-        };
-        drop(state);
-        let mut trap = self.soft_threads.run(&mut self.soft, self.machine, &thread)?;
-
-        let mut state = self.lock();
-        if let Some((debugger, target)) = state.debugging() {
-            debugger.hide_from_guest(target, run, step.as_ref(), &mut trap);
-        }
-        self.at_guard = trap.hit_guard.then_some(run.ec);
-        state.ec_stopped(self.id, &trap.registers, trap.stop);
-        Ok(state)
-    }
-
-    fn run_vcpu(&mut self, mut state: Locked<'env>, run: VcpuRun) -> Result<Locked<'env>, Error> {
-        if let Some(kvm) = &mut self.kvm {
-            kvm.vcpu_runs();
-        }
+    fn run_vcpu(&mut self, mut state: Locked<'a>, run: VcpuRun) -> Result<Locked<'a>, Error> {
         self.with_fpu(|fpu| fpu.save(Some(run.ec), &mut state.fpus))?;
         let entry = state.debugging().map_or(GuestEntry::Free, |(debugger, target)| {
             debugger.plan_guest_entry(target, run.ec)
@@ -215,7 +147,7 @@ impl<'env> Cpu<'_, 'env> {
         Ok(state)
     }
 
-    fn idle(&mut self, mut state: Locked<'env>, until: Option<u64>) -> Result<Locked<'env>, Error> {
+    fn idle(&mut self, mut state: Locked<'a>, until: Option<u64>) -> Result<Locked<'a>, Error> {
         state.end_if_stuck(&self.machine.runtime)?;
         drop(state);
         match until {

@@ -35,10 +35,6 @@ impl CpuThreads {
         (0..self.states.len() as u16).map(CpuId)
     }
 
-    pub fn get(&self, cpu: CpuId) -> &ThreadState {
-        &self.states[cpu.index()]
-    }
-
     pub fn set(&mut self, cpu: CpuId, state: ThreadState) {
         self.states[cpu.index()] = state;
     }
@@ -63,12 +59,5 @@ impl CpuThreads {
 
     pub fn all_stopped(&self) -> bool {
         self.states.iter().all(|state| matches!(state, ThreadState::Stopped(_)))
-    }
-
-    /// How many threads need a core now.
-    pub fn busy(&self) -> usize {
-        let is_busy =
-            |state: &&ThreadState| matches!(state, ThreadState::InKernel | ThreadState::InGuest(_));
-        self.states.iter().filter(is_busy).count()
     }
 }

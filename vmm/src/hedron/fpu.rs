@@ -11,6 +11,10 @@ use crate::error::Error;
 pub trait HeldFpu {
     /// Takes them out if they are those of `ec`, or with None whoever's they are.
     fn save(&mut self, ec: Option<EcId>, saved: &mut SavedFpus) -> Result<(), Error>;
+    /// Empties them. Those of `ec` are returned for [`Self::adopt`], and leave its saved state alone.
+    fn release(&mut self, ec: EcId, saved: &mut SavedFpus) -> Result<Option<FpuState>, Error>;
+    /// Only while they are empty.
+    fn adopt(&mut self, ec: EcId, registers: FpuState) -> Result<(), Error>;
     /// Lets `to` go on with the registers of `from`, which keeps a copy only if `lend` is set.
     fn hand_over(
         &mut self,

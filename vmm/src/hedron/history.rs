@@ -1,8 +1,9 @@
 //! The latest hypercalls, kept for reports.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
 use hypercall_engine::hedron::{Completion, EcId, Refusal};
+use rustc_hash::FxHashMap;
 
 use super::address_space::AddressSpace;
 use crate::debug::{Frame, Memory, StackTop, Symbols, call_site};
@@ -65,7 +66,7 @@ impl Memory for SavedStack<'_> {
 
 #[derive(Default)]
 pub struct History {
-    by_ec: BTreeMap<EcId, VecDeque<PastCall>>,
+    by_ec: FxHashMap<EcId, VecDeque<PastCall>>,
     failures: VecDeque<FailedCall>,
 }
 

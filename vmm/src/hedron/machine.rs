@@ -8,9 +8,10 @@ use hypercall_engine::hedron::abi::Block;
 use hypercall_engine::hedron::{PdId, Table};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::placement::Placement;
 use super::soft::MachineAccess;
 use super::state::State;
-use super::user_mode::KvmVm;
+use super::user_mode::Kvm;
 use crate::error::Error;
 use crate::runtime::Runtime;
 use crate::tsc::Tsc;
@@ -20,14 +21,17 @@ pub struct Machine {
     pub runtime: Runtime,
     pub ram: Ram,
     pub tsc: Tsc,
-    /// None if the software CPU runs the threads.
-    pub kvm: Option<KvmVm>,
+    pub placement: Placement,
+    /// None if the software CPU runs all threads.
+    pub kvm: Option<Kvm>,
+    /// Not with `--until`, which must end the run before the guest does.
+    pub may_delay_output: bool,
 }
 
 impl Machine {
-    /// For code that runs only with KVM.
-    pub fn kvm(&self) -> &KvmVm {
-        self.kvm.as_ref().expect("KVM runs this machine's threads")
+    /// [`MachineAccess::access_devices`], and the output written at once.
+    pub fn with_devices(&self, access: impl FnOnce(&mut Pc, Duration)) -> Result<(), Error> {
+        if self.access_devices(access)? { self.flush_output() } else { Ok(()) }
     }
 
     /// Returns once every EC's state is out of the CPUs, or the pause or the run has ended.
@@ -51,17 +55,25 @@ impl MachineAccess for Machine {
         self.state.lock().kernel.open_ports(pd, table, ports).next().is_some()
     }
 
-    fn with_devices(&self, access: impl FnOnce(&mut Pc, Duration)) -> Result<(), Error> {
+    fn flush_output(&self) -> Result<(), Error> {
+        self.runtime.flush_output()
+    }
+
+    fn access_devices(&self, access: impl FnOnce(&mut Pc, Duration)) -> Result<bool, Error> {
         let mut state = self.state.lock();
         let written = state.pc().output_counts();
         let (pc, now) = state.pc_mut();
-        if let Some(kvm) = &self.kvm {
-            kvm.drain_console_queue(pc, now);
+        if let Some(vm) = self.kvm.as_ref().and_then(Kvm::vm) {
+            vm.drain_console_queue(pc, now);
         }
         access(pc, now);
         state.apply_pending(&self.runtime, None)?;
         let has_output = state.pc().output_counts() != written;
         drop(state);
-        if has_output { self.runtime.flush_output() } else { Ok(()) }
+        if has_output && !self.may_delay_output {
+            self.flush_output().map(|()| false)
+        } else {
+            Ok(has_output)
+        }
     }
 }

@@ -6,7 +6,7 @@
 //! | Parts | Job |
 //! |---|---|
 //! | `run` | builds a machine and runs it |
-//! | `cpu`, `gdb`, `control`, `exitless` | what the threads do |
+//! | `cpu`, `gdb`, `control` | what the threads do |
 //! | `machine`, `state` | hold the parts below, and carry the kernel's effects to them |
 //! | `boot`, `debugger`, `observer`, `report`, `listing`, `trace` | load the machine and look into it |
 //! | `vcpu` | executes the guests of vCPUs |
@@ -22,7 +22,6 @@ mod cpu;
 mod cpu_threads;
 mod debugger;
 mod devices;
-mod exitless;
 mod fpu;
 mod gdb;
 mod guards;
@@ -32,6 +31,7 @@ mod machine;
 mod observer;
 mod options;
 mod passthrough;
+mod placement;
 mod report;
 mod run;
 mod soft;

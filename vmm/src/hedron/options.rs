@@ -37,11 +37,12 @@ pub enum VcpuExits {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Exitless {
-    /// While hypercalls come thick and a core is free
+    /// As --accel says
     #[default]
     Auto,
-    /// After every hypercall, even where that is slower
+    /// Threads stay on the software CPU
     Always,
+    /// Threads stay on KVM, if there is one
     Off,
 }
 
@@ -54,6 +55,8 @@ pub struct Options {
     pub memory: u64,
     pub vcpu_exits: VcpuExits,
     pub exitless: Exitless,
+    /// For tests: threads change between KVM and the software CPU where this seed says.
+    pub switch_seed: Option<u64>,
     pub iommu: bool,
     pub devices: Vec<Device>,
     /// These reach no memory unless `iommu` is set.
@@ -91,6 +94,7 @@ impl Options {
             memory: 1 << 30,
             vcpu_exits: VcpuExits::default(),
             exitless: Exitless::default(),
+            switch_seed: None,
             iommu: false,
             devices: Vec::new(),
             host_devices: Vec::new(),

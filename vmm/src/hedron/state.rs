@@ -20,6 +20,7 @@ use super::fpu::{HeldFpu, SavedFpus};
 use super::observer::Observer;
 use super::options::Options;
 use super::passthrough::{ALL_PAGES, HostDevices};
+use super::placement::Placement;
 use super::soft::Mirrors;
 use super::state_view::StateView;
 use super::user_mode::KvmState;
@@ -30,16 +31,19 @@ use crate::image::Image;
 use crate::runtime::{Devices, MachineState, PausedBy, Runtime};
 use crate::tsc::Tsc;
 
+const OWN_CPU: &str = "the kernel moves FPU state only in a call by the CPU that holds it";
+
 pub struct State {
     pub kernel: Kernel,
     pub cpus: CpuThreads,
     pub fpus: SavedFpus,
     pub vcpus: Vcpus,
     pub mirrors: Mirrors,
-    /// None if the software CPU runs the threads.
+    /// None until a thread has needed KVM.
     pub kvm: Option<KvmState>,
     /// Some while gdb is attached.
     pub debugger: Option<Debugger>,
+    debugs_on_kvm: bool,
     devices: Devices,
     host_devices: HostDevices,
     observer: Observer,
@@ -63,7 +67,7 @@ impl State {
         Hardware { ram, pc, host_devices, tsc }: Hardware,
         kernel: Kernel,
         vcpus: Vcpus,
-        kvm: Option<KvmState>,
+        placement: Placement,
     ) -> Result<Self, Error> {
         Ok(Self {
             kernel,
@@ -71,7 +75,8 @@ impl State {
             fpus: SavedFpus::default(),
             vcpus,
             mirrors: Mirrors::default(),
-            kvm,
+            kvm: None,
+            debugs_on_kvm: placement == Placement::Kvm,
             debugger: None,
             devices: Devices::new(pc)?,
             host_devices,
@@ -91,17 +96,9 @@ impl State {
         self.observer.view(&self.kernel, &self.cpus.pause)
     }
 
-    /// For code that runs only with KVM, as is the next.
+    /// For code that runs only with KVM.
     pub fn kernel_and_kvm(&mut self) -> (&Kernel, &mut KvmState) {
         (&self.kernel, self.kvm.as_mut().expect("KVM runs this machine's threads"))
-    }
-
-    pub fn kvm_mut(&mut self) -> &mut KvmState {
-        self.kernel_and_kvm().1
-    }
-
-    pub fn open_lanes(&self) -> usize {
-        self.kvm.as_ref().map_or(0, |kvm| kvm.open_lanes)
     }
 
     pub fn pc(&self) -> &Pc {
@@ -115,9 +112,11 @@ impl State {
 
     /// The debugger, if there is one, and the parts that it works on.
     pub fn debugging(&mut self) -> Option<(&mut Debugger, Target<'_>)> {
-        let Self { debugger, kernel, ram, observer, cpus, kvm, .. } = self;
-        let (symbols, page_tables) =
-            (&observer.symbols, kvm.as_mut().map(|kvm| &mut kvm.page_tables));
+        let Self { debugger, kernel, ram, observer, cpus, kvm, debugs_on_kvm, .. } = self;
+        let (symbols, page_tables) = (
+            &observer.symbols,
+            kvm.as_mut().filter(|_| *debugs_on_kvm).map(|kvm| &mut kvm.page_tables),
+        );
         Some((debugger.as_mut()?, Target { kernel, ram, symbols, cpus, page_tables }))
     }
 
@@ -178,17 +177,15 @@ impl State {
         self.observer.note(&self.kernel, &self.cpus.pause, record);
     }
 
-    pub fn apply(
-        &mut self,
-        effect: Effect,
-        own: Option<&mut (dyn HeldFpu + '_)>,
-    ) -> Result<(), Error> {
+    fn apply(&mut self, effect: Effect, own: Option<&mut (dyn HeldFpu + '_)>) -> Result<(), Error> {
         match effect {
             Effect::Kick(cpu) => self.cpus.kick(cpu),
-            Effect::MappingsChanged { pd, table: Table::Host, pages } => match &mut self.kvm {
-                Some(kvm) => kvm.page_tables.update(&self.kernel, pd, pages)?,
-                None => self.mirrors.update(&self.kernel, pd, pages),
-            },
+            Effect::MappingsChanged { pd, table: Table::Host, pages } => {
+                self.mirrors.update(&self.kernel, pd, pages.clone());
+                if let Some(kvm) = &mut self.kvm {
+                    kvm.page_tables.update(&self.kernel, pd, pages)?;
+                }
+            }
             // Emulated devices need neither: they look into the kernel's tables at each access.
             Effect::MappingsChanged { pd, table: Table::Device, pages } => {
                 self.mirror_dma(pd, pages)?
@@ -216,24 +213,18 @@ impl State {
             }
             Effect::LendFpu { from, to } | Effect::PassFpu { from, to } => {
                 let lend = matches!(effect, Effect::LendFpu { .. });
-                match own {
-                    Some(own) => own.hand_over((from, to), lend, &mut self.fpus)?,
-                    None => self.defer(effect),
-                }
-                // Either may have been freed while this was deferred.
+                own.expect(OWN_CPU).hand_over((from, to), lend, &mut self.fpus)?;
+                // Either may have been freed since.
                 for ec in [from, to].into_iter().filter(|ec| self.kernel.ec(*ec).is_none()) {
                     self.fpus.forget(ec);
                 }
             }
-            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => match own {
-                Some(own) => {
-                    let Some(address) = self.kernel.xsave_page(ec) else { return Ok(()) };
-                    own.save(Some(ec), &mut self.fpus)?;
-                    let store = matches!(effect, Effect::StoreFpu(_));
-                    self.fpus.exchange_xsave_page(&self.kernel, &self.ram, ec, address, store);
-                }
-                None => self.defer(effect),
-            },
+            Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => {
+                let Some(address) = self.kernel.xsave_page(ec) else { return Ok(()) };
+                own.expect(OWN_CPU).save(Some(ec), &mut self.fpus)?;
+                let store = matches!(effect, Effect::StoreFpu(_));
+                self.fpus.exchange_xsave_page(&self.kernel, &self.ram, ec, address, store);
+            }
             Effect::RoutePin { pin, mode, vector } => {
                 let route = devices::pin_route(&self.kernel, mode, vector);
                 let (pc, now) = self.pc_mut();
@@ -255,11 +246,6 @@ impl State {
             }
         }
         Ok(())
-    }
-
-    /// Only a poller calls into the kernel for a CPU whose registers it cannot reach.
-    fn defer(&mut self, effect: Effect) {
-        self.kvm.iter_mut().for_each(|kvm| kvm.deferred.push(effect.clone()));
     }
 
     fn mirror_dma(&mut self, pd: PdId, pages: Range<u64>) -> Result<(), Error> {

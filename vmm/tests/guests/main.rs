@@ -13,7 +13,6 @@ mod control;
 mod coverage;
 mod dialects;
 mod endings;
-mod exitless;
 mod gdb;
 mod harness;
 mod havoc;
@@ -26,6 +25,7 @@ mod linux;
 mod pci;
 mod reports;
 mod suite;
+mod switching;
 mod traces;
 mod vcpu;
 
@@ -60,7 +60,6 @@ fn main() {
         coverage::trials(),
         dialects::trials(),
         endings::trials(),
-        exitless::trials(),
         gdb::trials(),
         havoc::trials(),
         kicks::trials(),
@@ -71,6 +70,7 @@ fn main() {
         pci::trials(),
         reports::trials(),
         suite::trials(),
+        switching::trials(),
         traces::trials(),
         vcpu::trials(),
     ];

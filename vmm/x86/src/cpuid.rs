@@ -59,7 +59,7 @@ pub struct Identity {
 }
 
 /// Each leaf is asked for once, since that is slow inside a VM. Those beyond ours are all zeroes.
-fn host(leaf: u32, subleaf: u32) -> [u32; 4] {
+pub(crate) fn host(leaf: u32, subleaf: u32) -> [u32; 4] {
     const LEAVES: usize = (LAST_LEAF + 1 + LAST_EXTENDED_LEAF - EXTENDED + 1) as usize;
     static KNOWN: [[OnceLock<[u32; 4]>; SUBLEAVES]; LEAVES] =
         [const { [const { OnceLock::new() }; SUBLEAVES] }; LEAVES];
@@ -136,14 +136,38 @@ pub(crate) fn host_has(feature: CpuidFeature) -> bool {
     }
 }
 
+fn last_leaf() -> u32 {
+    host(0, 0)[0].min(LAST_LEAF)
+}
+
+fn has_subleaves(leaf: u32) -> bool {
+    matches!(leaf, 4 | 7 | 0xb | XSAVE_LEAF)
+}
+
+/// Each leaf, its subleaf if that matters, and its answer: for another processor to say the same.
+pub fn cpuid_table(identity: Identity) -> impl Iterator<Item = (u32, Option<u32>, [u32; 4])> {
+    (0..=last_leaf()).chain(EXTENDED..=LAST_EXTENDED_LEAF).flat_map(move |leaf| {
+        let count = if has_subleaves(leaf) { SUBLEAVES as u32 } else { 1 };
+        (0..count).map(move |subleaf| {
+            (leaf, has_subleaves(leaf).then_some(subleaf), cpuid(leaf, subleaf, identity))
+        })
+    })
+}
+
 /// EAX, EBX, ECX and EDX. The features of an interrupt controller are the machine's to add.
 pub fn cpuid(leaf: u32, subleaf: u32, identity: Identity) -> [u32; 4] {
-    let has_subleaves = matches!(leaf, 4 | 7 | XSAVE_LEAF);
-    let subleaf = if has_subleaves { subleaf } else { 0 };
+    // For a leaf beyond the last, Intel's processors answer with the last basic one.
+    let is_beyond = leaf > last_leaf() && !(EXTENDED..=LAST_EXTENDED_LEAF).contains(&leaf);
+    let is_amd = matches!(&host(0, 0)[1].to_le_bytes(), b"Auth" | b"Hygo");
+    if is_beyond && is_amd {
+        return [0; 4];
+    }
+    let leaf = if is_beyond { last_leaf() } else { leaf };
+    let subleaf = if has_subleaves(leaf) { subleaf } else { 0 };
     let [a, b, c, d] = host(leaf, subleaf);
     let components = host_features().xcr0;
     match (leaf, subleaf) {
-        (0, _) => [a.min(LAST_LEAF), b, c, d],
+        (0, _) => [last_leaf(), b, c, d],
         (1, _) => {
             let osxsave = if identity.cr4 & cr4::OSXSAVE != 0 { OSXSAVE } else { 0 };
             // One logical processor, with the host's size of a cache line.
@@ -154,7 +178,7 @@ pub fn cpuid(leaf: u32, subleaf: u32, identity: Identity) -> [u32; 4] {
         (2 | 4 | 0x15 | 0x16 | 0x8000_0002..=0x8000_0006, _) => [a, b, c, d],
         (7, 0) => [a.min(1), b & LEAF_7_EBX, c & LEAF_7_ECX, d & LEAF_7_EDX],
         (7, 1) => [a & LEAF_7_1_EAX, 0, 0, 0],
-        (0xb, _) => [0, 0, 0, identity.apic_id],
+        (0xb, _) => [0, 0, subleaf & 0xff, identity.apic_id],
         (XSAVE_LEAF, 0) => {
             let [enabled, most] = [identity.xcr0, components].map(|all| xsave_size(all) as u32);
             [components as u32, enabled, most, 0]

@@ -1,6 +1,5 @@
 //! The x87, SSE and AVX registers, in the standard format of `xsave`.
 
-use std::arch::x86_64::__cpuid_count;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::LazyLock;
 
@@ -8,7 +7,7 @@ use hypercall_engine::x86::xcr0;
 use iced_x86::Mnemonic;
 use zerocopy::IntoBytes;
 
-use crate::cpuid::xsave_component;
+use crate::cpuid::{host, xsave_component};
 
 /// A component that the header does not list is all zeroes, whatever its bytes are. x87 and SSE are
 /// always listed.
@@ -48,7 +47,6 @@ const HIGH_ZMM: u32 = 7;
 // Indices of 32-bit words.
 const CONTROL_WORD: usize = 0;
 const MXCSR: usize = MXCSR_OFFSET / 4;
-const MXCSR_MASK: usize = 28 / 4;
 const X87_AND_SSE_REGISTERS: Range<usize> = 32 / 4..416 / 4;
 const XMM: usize = XMM_OFFSET / 4;
 const COMPONENTS_IN_USE: usize = 512 / 4;
@@ -57,21 +55,20 @@ const AVX_REGISTERS: Range<usize> = YMM_OFFSET / 4..832 / 4;
 const INITIAL_CONTROL_WORD: u32 = 0x37f;
 const X87_AND_SSE: u32 = 3;
 const AVX: u32 = 4;
-const PKRU: u32 = 1 << 9;
 /// All that a guest can have: x87, SSE, AVX, AVX-512 and, on kvm_pvm, the protection keys.
 pub const XSAVE_COMPONENTS: u32 = 0x2e7;
 const HEADER_END: usize = 576;
 
 /// Bit 17 comes with AMD's misaligned SSE mode.
 static MXCSR_BITS: LazyLock<u32> =
-    LazyLock::new(|| 0xffff | (__cpuid_count(0x8000_0001, 0).ecx >> 7 & 1) << 17);
+    LazyLock::new(|| 0xffff | (host(0x8000_0001, 0)[2] >> 7 & 1) << 17);
 
 /// The bit and the bytes of each further component that this processor has.
 static EXTENSIONS: LazyLock<Vec<(u32, Range<usize>)>> = LazyLock::new(|| {
-    let present = __cpuid_count(0xd, 0).eax & XSAVE_COMPONENTS;
+    let present = host(0xd, 0)[0] & XSAVE_COMPONENTS;
     let extension = |number| {
-        let leaf = __cpuid_count(0xd, number);
-        (1 << number, leaf.ebx as usize..(leaf.ebx + leaf.eax) as usize)
+        let (offset, size) = xsave_component(number);
+        (1 << number, offset..offset + size)
     };
     (2..32).filter(|number| present >> number & 1 != 0).map(extension).collect()
 });
@@ -143,41 +140,6 @@ impl FpuState {
             }
         }
         self.take_up_to_avx(&page, xcr0);
-    }
-
-    /// Passes on the parts that `xrstor` reads, each with its offset.
-    pub fn give_to_guest(&self, mut write: impl FnMut(u64, &[u8])) {
-        let mut in_use = self.0[COMPONENTS_IN_USE];
-        for (bit, bytes) in
-            EXTENSIONS.iter().filter(|(bit, _)| self.0[COMPONENTS_IN_USE] & bit != 0)
-        {
-            match &self.bytes()[bytes.clone()] {
-                // KVM may list the keys although the guest has none, and `xrstor` would refuse.
-                [0, 0, 0, 0, ..] if *bit == PKRU => in_use &= !PKRU,
-                content => write(bytes.start as u64, content),
-            }
-        }
-        write(0, &self.bytes()[..4 * X87_AND_SSE_REGISTERS.end]);
-        let mut header = [0; HEADER_END / 4 - COMPONENTS_IN_USE];
-        header[0] = in_use;
-        write(4 * COMPONENTS_IN_USE as u64, header.as_bytes());
-    }
-
-    /// Reads what a guest claims `xsave` has written, and keeps of it what KVM will accept.
-    pub fn take_from_guest(&mut self, components: u64, mut read: impl FnMut(u64, &mut [u8])) {
-        let (was_in_use, mxcsr_mask) = (self.0[COMPONENTS_IN_USE], self.0[MXCSR_MASK]);
-        read(0, self.0[..X87_AND_SSE_REGISTERS.end].as_mut_bytes());
-        read(4 * COMPONENTS_IN_USE as u64, self.0[COMPONENTS_IN_USE].as_mut_bytes());
-        (self.0[MXCSR], self.0[MXCSR_MASK]) = (self.0[MXCSR] & *MXCSR_BITS, mxcsr_mask);
-        let in_use = self.0[COMPONENTS_IN_USE] & components as u32 | X87_AND_SSE;
-        self.0[COMPONENTS_IN_USE] = in_use;
-        for (bit, bytes) in EXTENSIONS.iter() {
-            if in_use & bit != 0 {
-                read(bytes.start as u64, &mut self.bytes_mut()[bytes.clone()]);
-            } else if was_in_use & bit != 0 {
-                self.bytes_mut()[bytes.clone()].fill(0);
-            }
-        }
     }
 
     /// Copies the registers, but for bits that a processor with this `xcr0` would refuse.

@@ -31,7 +31,7 @@ mod unit;
 pub use address::{Addressing, Touch};
 pub use bus::{Bus, Page, SpaceTag};
 pub use cpu::{SMALLEST_FAST_BUDGET, SoftCpu, Writers};
-pub use cpuid::{Identity, cpuid, host_features};
+pub use cpuid::{Identity, cpuid, cpuid_table, host_features};
 pub use decode::{MAX_LENGTH, Undecodable, decode, disassemble};
 pub use fpu::{FpuState, XSAVE_COMPONENTS};
 pub use interpreter::Stop;

@@ -1,8 +1,5 @@
 //! The least that KVM can do: ring-3 code that makes a `syscall`, and no kernel behind it.
 
-use std::hint::spin_loop;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
@@ -27,26 +24,6 @@ const LOOP: &[u8] = &[0x0f, 0x05, 0x48, 0xff, 0xce, 0x75, 0xf9, 0x88, 0x43, 0x01
 const RING: &[u8] = &[0x88, 0x03];
 /// `mov eax, cs; test al, 3; jz; jmp rcx; sysretq`, since kvm_pvm stays in ring 3.
 const RETURN: &[u8] = &[0x8c, 0xc8, 0xa8, 0x03, 0x74, 0x02, 0xff, 0xe1, 0x48, 0x0f, 0x07];
-
-/// Microseconds for a `syscall` whose stub returns at once.
-pub fn syscall() -> Result<f64> {
-    time(RETURN, 50_000)
-}
-
-/// The same while another thread spins, as a poller does. That shows whether the two share a core.
-pub fn syscall_beside_spinner() -> Result<f64> {
-    let is_done = AtomicBool::new(false);
-    thread::scope(|scope| {
-        scope.spawn(|| {
-            while !is_done.load(Relaxed) {
-                spin_loop();
-            }
-        });
-        let time = syscall();
-        is_done.store(true, Relaxed);
-        time
-    })
-}
 
 /// Microseconds for a `syscall` that leaves KVM, with its registers going out and in.
 pub fn trap() -> Result<f64> {

@@ -12,7 +12,17 @@ use crate::table::{Row, Samples};
 use crate::{Bench, bare, software_cpu};
 
 pub const US: &str = "µs";
-const EXITS_ONLY: &[&str] = &["--exitless", "off"];
+const ON_KVM: &[&str] = &["--accel", "kvm"];
+const HYPERCALLS: [(&str, &str); 8] = [
+    ("null_hypercall", "Null hypercall"),
+    ("sm_up_down", "Semaphore up and down"),
+    ("call_same_pd", "Call and reply in one PD"),
+    ("call_cross_pd", "Call and reply across PDs"),
+    ("sm_ping_pong", "Semaphore ping-pong"),
+    ("exception", "Exception"),
+    ("page_fault", "Page fault with delegation"),
+    ("delegate_revoke", "Delegate and revoke a page"),
+];
 
 /// Samples by name. Each round adds one to every name, so that all see the same load on the host.
 #[derive(Default)]
@@ -75,6 +85,13 @@ impl Bench {
         process::measure(&mut hedrun(&self.hedrun, &self.file("bench", BENCH)?, options, rows), 0)
     }
 
+    fn rows_on_one_core(&self, options: &[&str], rows: &str) -> Result<Cost> {
+        let inner = hedrun(&self.hedrun, &self.file("bench", BENCH)?, options, rows);
+        let mut pinned = Command::new("taskset");
+        pinned.args(["-c", "0"]).arg(inner.get_program()).args(inner.get_args());
+        process::measure(&mut pinned, 0)
+    }
+
     /// None without `--kernel`.
     fn on_real_kernel(&self, guest: &[u8], rows: &str) -> Result<Option<Cost>> {
         const MACHINE: &str = "120 qemu-system-x86_64 -accel tcg -machine q35 -m 1024 \
@@ -99,7 +116,9 @@ pub fn start(bench: &Bench) -> Result<Vec<Row>> {
         for _ in 0..5 {
             let cost = process::measure(&mut hedrun(&bench.hedrun, &hello, &[], ""), 0)?;
             results.add_process("hedrun", &cost);
-            results.add_process("bare", &process::one_trap()?);
+            if bench.has_kvm {
+                results.add_process("bare", &process::one_trap()?);
+            }
         }
         bench.on_real_kernel(HELLO, "")?.inspect(|cost| results.add_process("real", cost));
         for seconds in ["0.1", "2"] {
@@ -110,7 +129,12 @@ pub fn start(bench: &Bench) -> Result<Vec<Row>> {
     })?;
     let row = |name, unit, what| {
         let row = Row::new(name, unit, &results[&format!("hedrun {what}")]);
-        row.floor("bare KVM program", &results[&format!("bare {what}")]).real(results.real(what))
+        let row = row.real(results.real(what));
+        if bench.has_kvm {
+            row.floor("bare KVM program", &results[&format!("bare {what}")])
+        } else {
+            row
+        }
     };
     Ok(vec![
         row("`hello`, start to exit", "ms", "time"),
@@ -120,40 +144,42 @@ pub fn start(bench: &Bench) -> Result<Vec<Row>> {
     ])
 }
 
+/// Real Hedron is the floor here, if there is one.
+fn beside_real(results: &Results, name: &str, row: &str) -> Row {
+    Row::new(name, US, &results[&format!("default {row}")]).real(results.real(row))
+}
+
 pub fn hypercalls(bench: &Bench) -> Result<Vec<Row>> {
-    const ROWS: [(&str, &str, &str); 8] = [
-        ("null_hypercall", "Null hypercall", "in-guest syscall"),
-        ("sm_up_down", "Semaphore up and down", "in-guest syscall"),
-        ("call_same_pd", "Call and reply in one PD", "in-guest syscall"),
-        ("call_cross_pd", "Call and reply across PDs", "bare trap"),
-        ("sm_ping_pong", "Semaphore ping-pong", "in-guest syscall"),
-        ("exception", "Exception", "bare trap"),
-        ("page_fault", "Page fault with delegation", "bare trap"),
-        ("delegate_revoke", "Delegate and revoke a page", "in-guest syscall"),
-    ];
-    let all = ROWS.map(|(row, ..)| row).join(" ");
+    let all = HYPERCALLS.map(|(row, _)| row).join(" ");
     let results = Results::collect(bench, |results| {
-        results.add("in-guest syscall", bare::syscall()?);
-        results.add_guest("default", &bench.rows(&[], &all)?)?;
-        results.add("beside spinner", bare::syscall_beside_spinner()?);
-        results.add("bare trap", bare::trap()?);
-        results.add_guest("exits", &bench.rows(EXITS_ONLY, &all)?)?;
+        results.add_guest("default", &bench.rows_on_one_core(&[], &all)?)?;
+        results.add_guest("two", &bench.rows(&["--cpus", "2"], "null_hypercall_on_two_cpus")?)?;
         bench.add_real(results, &all)
     })?;
-    let default = ROWS.map(|(row, name, floor)| {
-        Row::new(name, US, &results[&format!("default {row}")])
-            .floor(floor, &results[floor])
-            .real(results.real(row))
-    });
-    let exits = ROWS.map(|(row, name, _)| {
-        let name = format!("{name}, `--exitless off`");
-        Row::new(name, US, &results[&format!("exits {row}")])
+    let both = Row::new(
+        "Null hypercall, while a second CPU makes them too",
+        US,
+        &results["two null_hypercall_on_two_cpus"],
+    );
+    let both = both.floor("alone", &results["default null_hypercall"]);
+    Ok(HYPERCALLS
+        .iter()
+        .map(|(row, name)| beside_real(&results, name, row))
+        .chain([both])
+        .collect())
+}
+
+pub fn exits(bench: &Bench) -> Result<Vec<Row>> {
+    let all = HYPERCALLS.map(|(row, _)| row).join(" ");
+    let results = Results::collect(bench, |results| {
+        results.add("bare trap", bare::trap()?);
+        results.add_guest("kvm", &bench.rows(ON_KVM, &all)?)
+    })?;
+    let row = |(row, name)| {
+        Row::new(format!("{name}, `--accel kvm`"), US, &results[&format!("kvm {row}")])
             .floor("bare trap", &results["bare trap"])
-    });
-    let beside =
-        Row::new("In-guest syscall beside a spinning thread", US, &results["beside spinner"])
-            .floor("in-guest syscall", &results["in-guest syscall"]);
-    Ok([beside].into_iter().chain(default).chain(exits).collect())
+    };
+    Ok(HYPERCALLS.map(row).into())
 }
 
 pub fn compute(bench: &Bench) -> Result<Vec<Row>> {
@@ -182,43 +208,41 @@ pub fn compute(bench: &Bench) -> Result<Vec<Row>> {
 
 pub fn devices(bench: &Bench) -> Result<Vec<Row>> {
     let results = Results::collect(bench, |results| {
-        results.add("trap", bare::trap()?);
-        results.add_guest("default", &bench.rows(&["--device", "edu"], "console interrupt")?)?;
+        results.add_guest(
+            "default",
+            &bench.rows_on_one_core(&["--device", "edu"], "console interrupt")?,
+        )?;
         bench.add_real(results, "console interrupt")
     })?;
-    let row = |name, row| {
-        Row::new(name, US, &results[&format!("default {row}")])
-            .floor("bare trap", &results["trap"])
-            .real(results.real(row))
-    };
     Ok(vec![
-        row("Console output, a polled character", "console"),
-        row("Raise an MSI and wait for it", "interrupt"),
+        beside_real(&results, "Console output, a polled character", "console"),
+        beside_real(&results, "Raise an MSI and wait for it", "interrupt"),
     ])
 }
 
-/// Polling must not hurt where there is no core to spare.
-pub fn crowded(bench: &Bench) -> Result<Vec<Row>> {
-    let guest = bench.file("bench", BENCH)?;
+/// `auto` beside the better of the other two.
+pub fn switching(bench: &Bench) -> Result<Vec<Row>> {
+    const STEPS: [u64; 8] = [1, 100, 1000, 3000, 10_000, 30_000, 300_000, 3_000_000];
     let results = Results::collect(bench, |results| {
-        for (setup, options) in [("default", &[][..]), ("exits", EXITS_ONLY)] {
-            let inner = hedrun(&bench.hedrun, &guest, options, "null_hypercall");
-            let mut pinned = Command::new("taskset");
-            pinned.args(["-c", "0"]).arg(inner.get_program()).args(inner.get_args());
-            results.add_guest(setup, &process::measure(&mut pinned, 0)?)?;
-            let options = [options, &["--cpus", "8"]].concat();
-            results.add_guest(setup, &bench.rows(&options, "null_hypercall_on_eight_cpus")?)?;
+        for (steps, accel) in
+            STEPS.into_iter().flat_map(|steps| ["auto", "kvm", "soft"].map(|it| (steps, it)))
+        {
+            let cost = bench.rows_on_one_core(
+                &["--accel", accel],
+                &format!("count={steps} work_between_hypercalls"),
+            )?;
+            results.add_guest(&format!("{accel} {steps}"), &cost)?;
         }
         Ok(())
     })?;
-    let row = |name, row| {
-        Row::new(name, US, &results[&format!("default {row}")])
-            .floor("`--exitless off`", &results[&format!("exits {row}")])
+    let row = |steps| {
+        let of = |accel| &results[&format!("{accel} {steps} work_between_hypercalls")];
+        let total = |accel| of(accel).0.iter().sum::<f64>();
+        let better = if total("kvm") < total("soft") { "kvm" } else { "soft" };
+        Row::new(format!("{steps} integer steps and a hypercall"), US, of("auto"))
+            .floor(&format!("`--accel {better}`"), of(better))
     };
-    Ok(vec![
-        row("Null hypercall on one core", "null_hypercall"),
-        row("Null hypercall on eight busy CPUs", "null_hypercall_on_eight_cpus"),
-    ])
+    Ok(STEPS.map(row).into())
 }
 
 pub fn scale(bench: &Bench) -> Result<Vec<Row>> {
@@ -257,33 +281,24 @@ pub fn traces(bench: &Bench) -> Result<Vec<Row>> {
     let (guest, file) = (bench.file("bench", BENCH)?, bench.file("trace", &[])?);
     let json = ["--trace-json", file.to_str().context("the temporary folder's name is no text")?];
     let mut results = Results::collect(bench, |results| {
-        for (path, options) in [("default", &[][..]), ("exits", EXITS_ONLY)] {
-            let cost =
-                process::measure(&mut hedrun(&without, &guest, options, "null_hypercall"), 0)?;
-            results.add_guest(&format!("{path} built without"), &cost)?;
-            results.add_guest(&format!("{path} off"), &bench.rows(options, "null_hypercall")?)?;
-            let cost = bench.rows(&[options, &json].concat(), "null_hypercall")?;
-            results.add_guest(&format!("{path} json"), &cost)?;
-        }
-        Ok(())
+        let cost = process::measure(&mut hedrun(&without, &guest, &[], "null_hypercall"), 0)?;
+        results.add_guest("built without", &cost)?;
+        results.add_guest("off", &bench.rows(&[], "null_hypercall")?)?;
+        results.add_guest("json", &bench.rows(&json, "null_hypercall")?)
     })?;
     for count in ["100000", "10000000"] {
         let cost =
             bench.rows(&["--trace-json", "/dev/null"], &format!("count={count} hypercalls"))?;
         results.add(count, cost.peak_mib);
     }
-    let rows = [("default", ""), ("exits", ", `--exitless off`")].into_iter().flat_map(
-        |(path, option)| {
-            let null = |setup| &results[&format!("{path} {setup} null_hypercall")];
-            [
-                Row::new(format!("Null hypercall, not traced{option}"), US, null("off"))
-                    .floor("built without tracing", null("built without")),
-                Row::new(format!("Null hypercall, `--trace-json`{option}"), US, null("json"))
-                    .floor("not traced", null("off")),
-            ]
-        },
-    );
+    let null = |setup| &results[&format!("{setup} null_hypercall")];
+    let rows = [
+        Row::new("Null hypercall, not traced", US, null("off"))
+            .floor("built without tracing", null("built without")),
+        Row::new("Null hypercall, `--trace-json`", US, null("json"))
+            .floor("not traced", null("off")),
+    ];
     let memory =
         Row::new("Resident memory after 10 million traced events", "MiB", &results["10000000"]);
-    Ok(rows.chain([memory.floor("100,000", &results["100000"])]).collect())
+    Ok(rows.into_iter().chain([memory.floor("100,000", &results["100000"])]).collect())
 }

@@ -49,11 +49,12 @@ enum Kvm {
 type Group = (&'static str, Kvm, fn(&Bench) -> Result<Vec<Row>>);
 
 const GROUPS: &[Group] = &[
-    ("start", Kvm::Needed, hedron::start),
-    ("hypercalls", Kvm::Needed, hedron::hypercalls),
-    ("compute", Kvm::Needed, hedron::compute),
-    ("devices", Kvm::Needed, hedron::devices),
-    ("crowded", Kvm::Needed, hedron::crowded),
+    ("start", Kvm::Optional, hedron::start),
+    ("hypercalls", Kvm::Optional, hedron::hypercalls),
+    ("exits", Kvm::Needed, hedron::exits),
+    ("compute", Kvm::Optional, hedron::compute),
+    ("devices", Kvm::Optional, hedron::devices),
+    ("switching", Kvm::Needed, hedron::switching),
     ("scale", Kvm::Optional, hedron::scale),
     ("traces", Kvm::Optional, hedron::traces),
     ("cells", Kvm::Needed, cells::rows),
@@ -69,6 +70,7 @@ pub struct Bench {
     /// A release build.
     hedrun: PathBuf,
     kernel: Option<PathBuf>,
+    has_kvm: bool,
     /// With 0, a group only names its rows.
     rounds: u32,
     folder: TempDir,
@@ -107,8 +109,9 @@ fn run(options: Options) -> Result<()> {
     }
     let folder = TempDir::new()?;
     let hedrun = Bench::build_hedrun(&folder, "hedrun", &[])?;
-    let mut bench = Bench { hedrun, kernel: options.kernel, rounds: options.rounds, folder };
     let host_kvm = kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).map(drop);
+    let Options { kernel, rounds, .. } = options;
+    let mut bench = Bench { hedrun, kernel, has_kvm: host_kvm.is_ok(), rounds, folder };
     if let Err(error) = host_kvm {
         println!(
             "/dev/kvm is unusable: {error}. The rows that need it are not measured, and the others \

@@ -1,46 +1,43 @@
 //! One run of a thread in ring 3 of KVM: the way in, its device accesses, and the way out.
 
-use std::thread::Scope;
-use std::time::Duration;
-
-use hedrun_kvm::{Exit, KvmError, Vcpu};
+use hedrun_kvm::{CpuidLeaf, Exit, KvmError, Vcpu};
 use hedrun_memory::GuestPhysical;
+use hedrun_x86::{Identity, cpuid_table};
 use hypercall_engine::hedron::abi::Registers;
-use hypercall_engine::hedron::{CpuId, EcId, Run, Stop};
+use hypercall_engine::hedron::{CpuId, Run, Stop};
+use hypercall_engine::x86::cr4;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::error::{Context, Error};
 use crate::hedron::address_space::AddressSpace;
 use crate::hedron::alarm::CpuAlarm;
-use crate::hedron::debugger::SingleStep;
-use crate::hedron::exitless::{Lane, Line, Poller};
 use crate::hedron::machine::Machine;
-use crate::hedron::soft::MachineAccess;
+use crate::hedron::placement::{Credit, Placement};
+use crate::hedron::soft::LONGEST_OUTPUT_DELAY;
 use crate::hedron::state::State;
 use crate::hedron::trap::Trap;
-use crate::hedron::user_mode::{
-    DOORBELL, KvmVm, LiveFpu, OwnCpu, SYSCALL_ENTRY, View, exitless_stub as stub,
-};
+use crate::hedron::user_mode::{DOORBELL, Kvm, KvmVm, LiveFpu, OwnCpu, SYSCALL_ENTRY, View};
 use crate::tsc::Tsc;
 
-/// Console output is queued until the next exit, so one comes at least this often.
-const LONGEST_OUTPUT_DELAY: Duration = Duration::from_millis(10);
+/// The first few exits are slow, and the host disturbs some others.
+const EXITS_TO_TIME: usize = 12;
 
 /// What one CPU keeps from one thread to the next.
-pub struct KvmThreads<'scope, 'env> {
-    machine: &'env Machine,
-    vm: &'env KvmVm,
+pub struct KvmThreads<'a> {
+    machine: &'a Machine,
+    kvm: &'a Kvm,
+    vm: &'a KvmVm,
     id: CpuId,
     processor: Vcpu,
     fpu: LiveFpu,
-    poller: Poller<'scope, 'env>,
+    /// The device accesses of the present run.
+    accesses: u64,
 }
 
 /// Guests with several CPUs tell them apart by `rdtscp`. Where that shows the host's core, CPU n
 /// has to run on core n. A lone CPU stays free to move, so that parallel runs spread out.
-fn move_to_own_core(machine: &Machine, vm: &KvmVm, id: CpuId) -> rustix::io::Result<()> {
-    let cpus = machine.state.lock().cpus.ids().len();
-    if cpus == 1 || !(0..cpus).all(|core| vm.affinity.is_set(core)) {
+fn move_to_own_core(kvm: &Kvm, cpus: usize, id: CpuId) -> rustix::io::Result<()> {
+    if cpus == 1 || !(0..cpus).all(|core| kvm.affinity.is_set(core)) {
         return Ok(());
     }
     let mut own = CpuSet::new();
@@ -48,119 +45,105 @@ fn move_to_own_core(machine: &Machine, vm: &KvmVm, id: CpuId) -> rustix::io::Res
     sched_setaffinity(None, &own)
 }
 
-impl<'scope, 'env> KvmThreads<'scope, 'env> {
-    pub fn new(
-        (machine, vm): (&'env Machine, &'env KvmVm),
-        id: CpuId,
-        vcpu: Option<Vcpu>,
-        line: &'env Line,
-        scope: &'scope Scope<'scope, 'env>,
-    ) -> Result<Self, Error> {
-        let mut processor = vcpu.map_or_else(|| Vcpu::new(&vm.vm, id.0), Ok)?;
-        if !vm.vm.host.virtualizes_tsc_aux() {
-            move_to_own_core(machine, vm, id).cannot("choose a CPU's core")?;
+impl<'a> KvmThreads<'a> {
+    /// Makes the VM too, if this is the first CPU to need it.
+    pub fn new(machine: &'a Machine, state: &mut State, id: CpuId) -> Result<Self, Error> {
+        let kvm = machine.kvm.as_ref().expect("threads are placed on KVM only if there is one");
+        let (vm, host) = (kvm.make_vm(&machine.ram)?, &kvm.host);
+        if state.kvm.is_none() {
+            state.kvm = Some(kvm.make_state(&machine.ram, state.pc())?);
+        }
+        let mut processor = vm.take_vcpu(id)?;
+        if !host.virtualizes_tsc_aux() {
+            move_to_own_core(kvm, state.cpus.ids().len(), id).cannot("choose a CPU's core")?;
+        }
+        // Without virtualization, ring 3 sees the host's own.
+        if machine.placement != Placement::Kvm && host.has_virtualization() {
+            let identity = Identity { apic_id: id.0.into(), cr4: cr4::OSXSAVE, xcr0: host.xcr0() };
+            let leaf = |(leaf, subleaf, registers)| CpuidLeaf { leaf, subleaf, registers };
+            processor.set_cpuid(&cpuid_table(identity).map(leaf).collect::<Vec<_>>())?;
         }
         processor.set_up_user_mode(&vm.stubs.layout(id))?;
-        let poller = Poller::new(machine, id, line, scope);
-        Ok(Self { machine, vm, id, processor, fpu: LiveFpu::default(), poller })
+        Ok(Self { machine, kvm, vm, id, processor, fpu: LiveFpu::default(), accesses: 0 })
     }
 
     pub fn own_cpu(&mut self) -> OwnCpu<'_> {
         OwnCpu { vcpu: &self.processor, fpu: &mut self.fpu }
     }
 
-    pub fn vcpu_runs(&mut self) {
-        self.poller.vcpu_runs();
-    }
-
+    /// Returns the value for CR3.
     pub fn prepare(
         &mut self,
         state: &mut State,
         run: &Run,
-        step: Option<&SingleStep>,
-    ) -> Result<(), Error> {
-        let (view, registers) = match step {
-            None => (View::Normal, run.registers),
-            Some(step) => (View::Unguarded, step.registers(run)),
-        };
-        let (kernel, kvm) = state.kernel_and_kvm();
-        let page_table = kvm.page_tables.enter(kernel, self.id, run.pd, view)?;
+        is_unguarded: bool,
+    ) -> Result<u64, Error> {
         self.fpu.switch_to(run.ec, &self.processor, &mut state.fpus)?;
-        self.processor.load_user_registers(&registers, page_table);
-
-        let is_polled = self.poller.is_polling() && state.debugger.is_none();
-        let mailbox = if is_polled { state.kvm_mut().page_tables.mailbox(self.id)? } else { None };
-        let lane = mailbox.map(|mailbox| Lane::new(&self.machine.ram, *run, page_table, mailbox));
-        self.poller.line.watch(lane.as_ref());
-        let entry = if lane.is_some() { stub::addresses(self.id).start } else { SYSCALL_ENTRY };
-        state.kvm_mut().open_lanes += usize::from(lane.is_some());
-        *self.poller.line.lane.lock() = lane.map(Box::new);
-        Ok(self.processor.set_syscall_entry(entry)?)
+        let (kernel, kvm) = state.kernel_and_kvm();
+        kvm.page_tables.enter(
+            kernel,
+            self.id,
+            run.pd,
+            if is_unguarded { View::Unguarded } else { View::Normal },
+        )
     }
 
-    /// Tells the kernel. Returns the EC if it has run into a debugger's guard.
-    pub fn report_stop(
-        &mut self,
-        state: &mut State,
-        alarm: &mut CpuAlarm,
-        (run, step): (Run, Option<SingleStep>),
-        trap: Trap,
-    ) -> Result<Option<EcId>, Error> {
-        let Some((run, mut trap)) = self.close_lane(state, run, trap)? else { return Ok(None) };
-        if let Some((debugger, target)) = state.debugging() {
-            debugger.hide_from_guest(target, &run, step.as_ref(), &mut trap);
-        }
-        alarm.adapt_shortest_run(trap.stop == Stop::Interrupted && trap.registers == run.registers);
+    pub fn normalize(&self, state: &mut State, run: &Run, trap: &mut Trap) -> Result<(), Error> {
         let (kernel, kvm) = state.kernel_and_kvm();
         let space = AddressSpace { kernel, ram: &self.machine.ram, pd: run.pd };
-        trap.normalize(self.id, space, &mut kvm.page_tables, &self.vm.vm.host)?;
-        if trap.stop == Stop::Hypercall && state.debugger.is_none() {
-            self.poller.hypercall(state)?;
-        }
-        state.ec_stopped(self.id, &trap.registers, trap.stop);
-        Ok(trap.hit_guard.then_some(run.ec))
+        trap.normalize(self.id, space, &mut kvm.page_tables, &self.kvm.host)
     }
 
-    /// Which EC has really stopped, and why. None if the poller has told the kernel already.
-    fn close_lane(
+    /// The TSC ticks of a way in and out through the syscall stub. None if a kick has come between.
+    pub fn time_exit(&mut self, page_table: u64) -> Result<Option<u64>, Error> {
+        let registers =
+            Registers { rip: SYSCALL_ENTRY, rflags: Registers::BASE_FLAGS, ..Registers::default() };
+        let mut least = u64::MAX;
+        for _ in 0..EXITS_TO_TIME {
+            let start = Tsc::now();
+            self.processor.load_user_registers(&registers, page_table);
+            if !matches!(self.processor.run()?, Exit::MmioWrite { .. }) {
+                return Ok(None);
+            }
+            least = least.min(Tsc::now().saturating_sub(start));
+        }
+        Ok(Some(least))
+    }
+
+    /// Runs the thread, and serves its device accesses, until the kernel has to look at it. Returns also
+    /// how many accesses there were. There is no trap if the run has ended.
+    pub fn execute(
         &mut self,
-        state: &mut State,
-        run: Run,
-        trap: Trap,
-    ) -> Result<Option<(Run, Trap)>, Error> {
-        let Some(lane) = self.poller.line.lane.lock().take() else { return Ok(Some((run, trap))) };
-        state.kvm_mut().open_lanes -= 1;
-        self.poller.line.watch(None);
-        let exit = (trap, self.processor.page_table());
-        let back = lane.close(state, self.machine, (self.id, &mut self.fpu), exit);
-        if back.was_missed {
-            self.poller.missed();
-        }
-        let mut own = self.own_cpu();
-        back.deferred.into_iter().try_for_each(|effect| state.apply(effect, Some(&mut own)))?;
-        Ok(back.stopped)
-    }
-
-    /// Runs the EC, and serves its device accesses, until the kernel has to look at it. None if the
-    /// run has ended.
-    pub fn execute(&mut self, alarm: &mut CpuAlarm, run: &Run) -> Result<Option<Trap>, Error> {
-        alarm.set(run.until.min(Tsc::now() + self.machine.tsc.ticks(LONGEST_OUTPUT_DELAY)))?;
-        let trap = self.run_until_trap(alarm)?;
+        alarm: &mut CpuAlarm,
+        (registers, page_table): (&Registers, u64),
+        until: u64,
+        credit: Option<Credit>,
+    ) -> Result<(Option<Trap>, u64), Error> {
+        self.processor.load_user_registers(registers, page_table);
+        // Console output is queued until the next exit.
+        alarm.set(until.min(Tsc::now() + self.machine.tsc.ticks(LONGEST_OUTPUT_DELAY)))?;
+        let trap = self.run_until_trap(alarm, credit)?;
         if !self.vm.console_queue.is_empty() {
             self.machine.with_devices(|_, _| ())?;
         }
-        Ok(trap)
+        Ok((trap, std::mem::take(&mut self.accesses)))
     }
 
-    fn run_until_trap(&mut self, alarm: &mut CpuAlarm) -> Result<Option<Trap>, Error> {
+    fn run_until_trap(
+        &mut self,
+        alarm: &mut CpuAlarm,
+        credit: Option<Credit>,
+    ) -> Result<Option<Trap>, Error> {
+        let start = Tsc::now();
         let machine = self.machine;
         let mut owes_trap = false;
         while !machine.runtime.finish.is_reached() {
             let exit = self.processor.run()?;
+            let is_access = exit.is_access();
             let is_write = matches!(exit, Exit::PortWrite { .. } | Exit::MmioWrite { .. });
             match exit {
                 Exit::MmioWrite { address: GuestPhysical(DOORBELL) } => {
-                    if let Some(trap) = Trap::at_doorbell(&mut self.processor, self.id) {
+                    if let Some(trap) = Trap::at_doorbell(&mut self.processor) {
                         return Ok(Some(trap));
                     }
                 }
@@ -212,7 +195,10 @@ impl<'scope, 'env> KvmThreads<'scope, 'env> {
             // instruction, and shows whether it has an exception to deliver.
             owes_trap =
                 is_write && self.processor.user_registers().rflags & Registers::TRAP_FLAG != 0;
-            if owes_trap {
+            self.accesses += u64::from(is_access);
+            let is_used_up =
+                |credit: Credit| credit.is_used_up(Tsc::now().saturating_sub(start), self.accesses);
+            if owes_trap || is_access && credit.is_some_and(is_used_up) {
                 alarm.kicker.kick();
             }
         }

@@ -94,7 +94,7 @@ impl Debuggee for Machine {
     fn set_registers(&self, thread: Thread, registers: &Registers) -> Option<()> {
         let (state, id) = (&mut *self.state.lock(), EcId(thread));
         state.kernel.set_user_registers(id, &registers.general)?;
-        let xcr0 = self.kvm.as_ref().map_or(state.kernel.features().xcr0, |kvm| kvm.vm.host.xcr0());
+        let xcr0 = self.kvm.as_ref().map_or(state.kernel.features().xcr0, |kvm| kvm.host.xcr0());
         state.fpus.of(id).take_up_to_avx(&registers.fpu, xcr0);
         Some(())
     }

@@ -1,6 +1,6 @@
 //! The machine, as a thread or a guest on the software CPU reaches it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hedrun_devices::Pc;
 use hedrun_memory::Ram;
@@ -13,6 +13,7 @@ use super::mirror::{Mirror, page_of};
 use crate::error::Error;
 use crate::hedron::guards::Guards;
 
+pub const LONGEST_OUTPUT_DELAY: Duration = Duration::from_millis(10);
 /// The widest access that a device takes.
 const MMIO_WIDTH: usize = 8;
 
@@ -23,8 +24,20 @@ pub trait MachineAccess {
     /// Takes the machine's lock.
     fn port_is_open(&self, pd: PdId, table: Table, port: u16) -> bool;
     /// Takes the machine's lock, lets `access` use the devices with the time since boot, and
-    /// carries out what follows from it.
-    fn with_devices(&self, access: impl FnOnce(&mut Pc, Duration)) -> Result<(), Error>;
+    /// carries out what follows from it. Returns whether that has left output to flush.
+    fn access_devices(&self, access: impl FnOnce(&mut Pc, Duration)) -> Result<bool, Error>;
+    fn flush_output(&self) -> Result<(), Error>;
+}
+
+/// Output waits for the end of a run, which spares a system call for each character.
+#[derive(Default)]
+pub struct DelayedOutput(Option<Instant>);
+
+impl DelayedOutput {
+    #[inline]
+    pub fn flush(&mut self, machine: &impl MachineAccess) -> Result<(), Error> {
+        self.0.take().map_or(Ok(()), |_| machine.flush_output())
+    }
 }
 
 /// Lasts for one batch, because the mappings cannot change meanwhile.
@@ -37,18 +50,36 @@ pub struct SoftBus<'a, M, S> {
     /// Most guests have all their memory in one.
     last_mapping: Option<Mapping>,
     wants_pause: bool,
+    has_output: bool,
     failure: Option<Error>,
 }
 
 impl<'a, M: MachineAccess, S: AsRef<Mirror>> SoftBus<'a, M, S> {
     pub fn new(machine: &'a M, space: &'a RwLock<S>, id: u64, guards: Option<&'a Guards>) -> Self {
         let space = space.read();
-        Self { machine, space, id, guards, last_mapping: None, wants_pause: false, failure: None }
+        Self {
+            machine,
+            space,
+            id,
+            guards,
+            last_mapping: None,
+            wants_pause: false,
+            has_output: false,
+            failure: None,
+        }
     }
 
-    /// Fails if the host has failed during an access.
-    pub fn finish(self) -> Result<(), Error> {
-        self.failure.map_or(Ok(()), Err)
+    /// Returns whether there was an access to a device. Fails if the host has failed in one.
+    #[inline]
+    pub fn finish(self, output: &mut DelayedOutput) -> Result<bool, Error> {
+        drop(self.space);
+        if self.has_output {
+            output.0.get_or_insert_with(Instant::now);
+        }
+        if output.0.is_some_and(|since| since.elapsed() > LONGEST_OUTPUT_DELAY) {
+            output.flush(self.machine)?;
+        }
+        self.failure.map_or(Ok(self.wants_pause), Err)
     }
 
     /// Whoever changes mappings holds the machine's lock and waits for the space, so the space must
@@ -59,8 +90,9 @@ impl<'a, M: MachineAccess, S: AsRef<Mirror>> SoftBus<'a, M, S> {
     }
 
     fn with_devices(&mut self, access: impl FnOnce(&mut Pc, Duration)) {
-        if let Err(error) = self.with_machine(|machine| machine.with_devices(access)) {
-            self.failure = Some(error);
+        match self.with_machine(|machine| machine.access_devices(access)) {
+            Ok(has_output) => self.has_output |= has_output,
+            Err(error) => self.failure = Some(error),
         }
     }
 }

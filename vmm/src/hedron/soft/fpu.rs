@@ -38,6 +38,17 @@ impl HeldFpu for SoftFpu {
         Ok(())
     }
 
+    fn release(&mut self, ec: EcId, saved: &mut SavedFpus) -> Result<Option<FpuState>, Error> {
+        let registers = self.owner.take_if(|owner| *owner == ec).map(|_| self.registers.clone());
+        self.put_away(saved);
+        Ok(registers)
+    }
+
+    fn adopt(&mut self, ec: EcId, registers: FpuState) -> Result<(), Error> {
+        (self.owner, self.registers) = (Some(ec), registers);
+        Ok(())
+    }
+
     fn hand_over(
         &mut self,
         (from, to): (EcId, EcId),

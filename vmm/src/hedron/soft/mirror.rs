@@ -64,9 +64,9 @@ impl AsRef<Mirror> for Mirror {
 pub struct Mirrors(FxHashMap<PdId, Arc<RwLock<Mirror>>>);
 
 impl Mirrors {
-    pub fn of(&mut self, kernel: &Kernel, pd: PdId) -> Arc<RwLock<Mirror>> {
+    pub fn of(&mut self, kernel: &Kernel, pd: PdId) -> &Arc<RwLock<Mirror>> {
         let new = || Arc::new(RwLock::new(Mirror::new(kernel, pd, Table::Host)));
-        Arc::clone(self.0.entry(pd).or_insert_with(new))
+        self.0.entry(pd).or_insert_with(new)
     }
 
     /// Returns once no thread uses the old mappings.

@@ -5,7 +5,7 @@ mod fpu;
 mod mirror;
 mod thread;
 
-pub use bus::{MachineAccess, SoftBus};
+pub use bus::{DelayedOutput, LONGEST_OUTPUT_DELAY, MachineAccess, SoftBus};
 pub use mirror::{Mirror, Mirrors, page_of};
 pub use thread::{SoftThreads, ThreadRun};
 

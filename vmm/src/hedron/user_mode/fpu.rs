@@ -1,6 +1,7 @@
 //! An EC's FPU and vector registers stay in the vCPU until another EC needs it.
 
 use hedrun_kvm::{KvmError, Vcpu};
+use hedrun_x86::FpuState;
 use hypercall_engine::hedron::EcId;
 
 use crate::error::Error;
@@ -38,11 +39,6 @@ impl LiveFpu {
         }
         Ok(())
     }
-
-    /// For when the guest has exchanged the state itself.
-    pub fn set_owner(&mut self, owner: Option<EcId>) {
-        self.owner = owner;
-    }
 }
 
 impl HeldFpu for OwnCpu<'_> {
@@ -52,6 +48,18 @@ impl HeldFpu for OwnCpu<'_> {
             *state = self.vcpu.fpu()?;
         }
         Ok(())
+    }
+
+    fn release(&mut self, ec: EcId, saved: &mut SavedFpus) -> Result<Option<FpuState>, Error> {
+        match self.fpu.owner.take_if(|owner| *owner == ec) {
+            Some(_) => Ok(Some(self.vcpu.fpu()?)),
+            None => self.save(None, saved).map(|()| None),
+        }
+    }
+
+    fn adopt(&mut self, ec: EcId, registers: FpuState) -> Result<(), Error> {
+        self.fpu.owner = Some(ec);
+        Ok(self.vcpu.set_fpu(&registers)?)
     }
 
     fn hand_over(

@@ -1,12 +1,10 @@
 //! Running ECs in ring 3 of a KVM guest that has no kernel of its own.
 //!
-//! All that only this way of executing needs is here: [`KvmVm`] outside the machine's lock,
+//! All that only this way of executing needs is here: [`Kvm`] outside the machine's lock,
 //! [`KvmState`] under it, and a [`LiveFpu`] in each CPU's thread.
 
 mod bar_slots;
-pub mod exitless_stub;
 mod fpu;
-pub mod mailbox;
 mod page_tables;
 mod stubs;
 mod traps;
@@ -15,4 +13,4 @@ mod vm;
 pub use fpu::{LiveFpu, OwnCpu};
 pub use page_tables::{PageTables, View};
 pub use stubs::{DOORBELL, SHARED_FRAMES, SYSCALL_ENTRY};
-pub use vm::{KvmState, KvmVm};
+pub use vm::{Kvm, KvmState, KvmVm};

@@ -22,7 +22,6 @@
 //! them to deliver its next fault.
 
 mod guards;
-mod mailboxes;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -31,7 +30,6 @@ use std::sync::Arc;
 use hypercall_engine::hedron::abi::{Block, PAGE_SIZE, Rights, USER_PAGES};
 use hypercall_engine::hedron::{CpuId, Kernel, PdId, Table};
 
-use super::mailbox::Mailbox;
 use super::stubs::{self, Stubs};
 use crate::error::{Context, Error};
 use crate::hedron::guards::Guards;
@@ -77,7 +75,6 @@ struct Space {
     fixed: Vec<u64>,
     /// The frame of each last-level table, by its first page.
     leaves: BTreeMap<u64, u64>,
-    mailboxes: BTreeMap<CpuId, Mailbox>,
 }
 
 pub struct PageTables {
@@ -90,11 +87,8 @@ pub struct PageTables {
     spaces: BTreeMap<SpaceId, Space>,
     /// What each CPU last entered, and may be running in.
     entered: BTreeMap<CpuId, SpaceId>,
-    /// What each CPU has left without leaving the guest. A PD may not have gone along with that.
-    lingering: BTreeSet<(CpuId, SpaceId)>,
     /// The spaces of freed PDs that a CPU may still be in.
     dead: Vec<SpaceId>,
-    mailbox_count: u64,
     guards: Guards,
     /// For a guarded page, the frame to run in its place.
     substitutes: BTreeMap<(PdId, u64), u64>,
@@ -110,9 +104,7 @@ impl PageTables {
             frames,
             spaces: BTreeMap::new(),
             entered: BTreeMap::new(),
-            lingering: BTreeSet::new(),
             dead: Vec::new(),
-            mailbox_count: 0,
             guards: Guards::default(),
             substitutes: BTreeMap::new(),
         }
@@ -127,7 +119,6 @@ impl PageTables {
         view: View,
     ) -> Result<u64, Error> {
         self.entered.insert(cpu, (pd, view));
-        self.lingering.retain(|(other, _)| *other != cpu);
         self.drop_dead();
         if !self.spaces.contains_key(&(pd, view)) {
             self.reserve(FRAMES_PER_PD)?;
@@ -135,10 +126,6 @@ impl PageTables {
             self.update_ports(kernel, pd, Block::around(0, 16));
         }
         Ok(self.spaces[&(pd, view)].root * PAGE_SIZE)
-    }
-
-    fn occupied(&self) -> impl Iterator<Item = &SpaceId> {
-        self.entered.values().chain(self.lingering.iter().map(|(_, id)| id))
     }
 
     pub fn forget(&mut self, kernel: &Kernel, pd: PdId) -> Result<(), Error> {
@@ -150,10 +137,10 @@ impl PageTables {
 
     fn drop_dead(&mut self) {
         for id in std::mem::take(&mut self.dead) {
-            if self.occupied().any(|occupied| *occupied == id) {
+            if self.entered.values().any(|occupied| *occupied == id) {
                 self.dead.push(id);
-            } else if let Some(space) = self.spaces.remove(&id) {
-                self.mailbox_count -= space.mailboxes.len() as u64;
+            } else {
+                self.spaces.remove(&id);
             }
         }
     }
@@ -267,10 +254,7 @@ impl PageTables {
         for (page, entry) in (first_page..).zip(self.stubs.entries(port_bitmap)) {
             self.swap_entry(slot(leaf, page, 0), entry);
         }
-        self.spaces.insert(
-            id,
-            Space { root, port_bitmap, fixed, leaves: BTreeMap::new(), mailboxes: BTreeMap::new() },
-        );
+        self.spaces.insert(id, Space { root, port_bitmap, fixed, leaves: BTreeMap::new() });
     }
 
     /// Walks down to the last level. Tables that are missing are made, and noted in `made`.
@@ -311,9 +295,8 @@ impl PageTables {
         if self.free.len() as u64 >= frames {
             return Ok(());
         }
-        let entered: BTreeSet<_> = self.occupied().copied().collect();
+        let entered: BTreeSet<_> = self.entered.values().copied().collect();
         self.spaces.retain(|id, _| entered.contains(id));
-        self.mailbox_count = self.spaces.values().map(|space| space.mailboxes.len() as u64).sum();
         self.substitutes.clear();
         for space in self.spaces.values_mut() {
             space.leaves.clear();

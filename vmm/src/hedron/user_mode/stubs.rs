@@ -7,7 +7,6 @@
 //! | 2 to 5 | a TSS for each CPU | ring 0 |
 //! | 6, 7 | the PD's port bitmap | ring 0 |
 //! | 8 | the byte that must follow a port bitmap | ring 0 |
-//! | from 64 on | for each CPU, the [exitless](crate::hedron::exitless) stub and the PD's mailbox | everyone |
 //! | from 512 on | the GDT, a `hlt` for each exception, and each CPU's stack and IDT | ring 0 |
 //!
 //! The last is one large page, since kvm_pvm walks the page tables for each access that it emulates.
@@ -25,9 +24,8 @@
 //! volume 1.
 
 use hypercall_engine::hedron::CpuId;
-use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};
+use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
 
-use super::exitless_stub as stub;
 use super::page_tables::{LARGE, NO_EXECUTE, USER, WRITABLE, leaf_entry};
 use crate::hedron::trap::DESCRIPTORS;
 use hedrun_kvm::UserModeLayout;
@@ -38,15 +36,12 @@ pub const BASE: u64 = 0xffff_ffff_c000_0000;
 /// The physical address of the doorbell. No device answers there.
 pub const DOORBELL: u64 = 0xfffb_a000;
 /// The frames that [`Stubs`] needs. They must lie within one large page.
-pub const SHARED_FRAMES: u64 = (IDTS + MAX_CPUS as u64 * IDT_ROOM) / PAGE_SIZE;
-pub const DOORBELL_ADDRESS: u64 = BASE + DOORBELL_PAGE;
-pub const LANES: u64 = BASE + 64 * PAGE_SIZE;
+pub const SHARED_FRAMES: u64 = (IDTS + MAX_CPUS as u64 * IDT_SIZE) / PAGE_SIZE;
 
 pub(super) const LARGE_PAGE: u64 = BASE + LARGE_PAGE_SIZE;
 const LARGE_PAGE_SIZE: u64 = 512 * PAGE_SIZE;
 
-// Offsets into the frames, and up to `GDT` also from `BASE`. The doorbell needs no frame, so its
-// frame holds the exitless stub.
+// Offsets into the frames, and up to `GDT` also from `BASE`. The doorbell's frame is unused.
 const SYSCALL: u64 = 0;
 const DOORBELL_PAGE: u64 = PAGE_SIZE;
 const TSS: u64 = 2 * PAGE_SIZE;
@@ -58,19 +53,14 @@ const STACKS: u64 = 10 * PAGE_SIZE;
 const IDTS: u64 = 14 * PAGE_SIZE;
 
 const EXCEPTIONS: u64 = 32;
-/// For one CPU's IDT, and its code that switches the PD.
-const IDT_ROOM: u64 = 2 * EXCEPTIONS * 16;
+const IDT_SIZE: u64 = EXCEPTIONS * 16;
 /// The room for one CPU's stack, and for its TSS.
 const PER_CPU: u64 = 128;
 const _: () = assert!(MAX_CPUS as u64 * PER_CPU == 4 * PAGE_SIZE);
 
-/// How far below the top of the stack an exception leaves its rip.
-const PUSHED_RIP: u64 = 40;
-
 const HLT: u8 = 0xf4;
 /// `mov [rip + 0xffa], al`: a store to the doorbell that changes no register.
 const RING_DOORBELL: [u8; 6] = [0x88, 0x05, 0xfa, 0x0f, 0, 0];
-const OVERFLOW: u64 = 4;
 pub const SYSCALL_ENTRY: u64 = BASE + SYSCALL;
 pub const AFTER_DOORBELL: u64 = SYSCALL_ENTRY + RING_DOORBELL.len() as u64;
 
@@ -101,7 +91,6 @@ impl Stubs {
         stubs.write(SYSCALL, &RING_DOORBELL);
         stubs.write(GDT, DESCRIPTORS.map(u64::to_le_bytes).as_flattened());
         stubs.write(HALTS, &[HLT; EXCEPTIONS as usize]);
-        stubs.write(DOORBELL_PAGE, &stub::CODE);
         for cpu in (0..cpus.into()).map(CpuId) {
             const FIRST_INTERRUPT_STACK: u64 = 0x24;
             const BITMAP_OFFSET: u64 = 0x66;
@@ -114,7 +103,6 @@ impl Stubs {
                 let gate = gate(vector, stubs.linear(HALTS + vector));
                 stubs.write(idt(cpu) + vector * 16, &gate.to_le_bytes());
             }
-            stubs.write(switch(cpu), &switch_code(cpu));
         }
         stubs.write(BITMAP_END, &[0xff]);
         stubs
@@ -127,35 +115,6 @@ impl Stubs {
     /// Within the large page.
     fn linear(&self, offset: u64) -> u64 {
         LARGE_PAGE + self.physical % LARGE_PAGE_SIZE + offset
-    }
-
-    /// Makes `int 4` switch to these page tables. Any user code on the CPU can then make that
-    /// switch, so they must be those of the PD that the kernel has chosen.
-    pub fn open_switch(&self, cpu: CpuId, page_table: u64) {
-        let page_table = u32::try_from(page_table).expect("page tables lie below 4 GiB");
-        self.ram.store_u64(self.physical + stack_top(cpu) - PUSHED_RIP, 0);
-        self.ram.store_u64(self.physical + switch(cpu), u64::from_le_bytes(load_cr3(page_table)));
-        self.set_overflow_handler(cpu, switch(cpu));
-    }
-
-    /// Makes `int 4` an exception again.
-    pub fn close_switch(&self, cpu: CpuId) {
-        self.set_overflow_handler(cpu, HALTS + OVERFLOW);
-    }
-
-    /// The upper half of the gate is the same for both, so one store changes it.
-    fn set_overflow_handler(&self, cpu: CpuId, offset: u64) {
-        let lower_half = gate(OVERFLOW, self.linear(offset)) as u64;
-        self.ram.store_u64(self.physical + idt(cpu) + OVERFLOW * 16, lower_half);
-    }
-
-    /// Whether the stub has begun that switch. The processor tells, in memory that no PD can write.
-    pub fn has_switched(&self, cpu: CpuId) -> bool {
-        self.ram.read_u64(self.physical + stack_top(cpu) - PUSHED_RIP) == after_switch(cpu)
-    }
-
-    pub(super) fn exitless_entry(&self) -> u64 {
-        leaf_entry((self.physical + DOORBELL_PAGE) / PAGE_SIZE, USER)
     }
 
     pub(super) fn large_entry(&self) -> u64 {
@@ -220,35 +179,7 @@ fn stack_top(cpu: CpuId) -> u64 {
 }
 
 fn idt(cpu: CpuId) -> u64 {
-    IDTS + u64::from(cpu.0) * IDT_ROOM
-}
-
-fn switch(cpu: CpuId) -> u64 {
-    idt(cpu) + EXCEPTIONS * 16
-}
-
-/// `mov esp, page_table; mov cr3, rsp`
-fn load_cr3(page_table: u32) -> [u8; 8] {
-    let [a, b, c, d] = page_table.to_le_bytes();
-    [0xbc, a, b, c, d, 0x0f, 0x22, 0xdc]
-}
-
-/// It trusts no register. It reads no memory either, which would double an instruction's cost on
-/// kvm_pvm.
-fn switch_code(cpu: CpuId) -> Vec<u8> {
-    let code: [&[u8]; 6] = [
-        &load_cr3(0),
-        &[0x48, 0xc7, 0xc1], // mov rcx, ...
-        &(after_switch(cpu) as u32).to_le_bytes(),
-        &[0x41, 0xbb], // mov r11d, ...
-        &(Registers::BASE_FLAGS as u32).to_le_bytes(),
-        &[0x48, 0x0f, 0x07], // sysretq
-    ];
-    code.concat()
-}
-
-fn after_switch(cpu: CpuId) -> u64 {
-    stub::addresses(cpu).start + stub::MARKS.switched
+    IDTS + u64::from(cpu.0) * IDT_SIZE
 }
 
 /// An interrupt gate that always switches stacks, because the syscall stub runs on the user's.

@@ -4,8 +4,8 @@ use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, Rights, USER_END};
 use hypercall_engine::hedron::{CpuId, Event, Stop, Table};
 use iced_x86::{Instruction, Mnemonic};
 
+use super::PageTables;
 use super::stubs::{AFTER_DOORBELL, SYSCALL_ENTRY, Stubs};
-use super::{PageTables, exitless_stub as stub};
 use crate::debug::Memory;
 use crate::error::Error;
 use crate::hedron::address_space::AddressSpace;
@@ -33,18 +33,15 @@ impl Trap {
         }
     }
 
-    pub fn hypercall(registers: Registers) -> Self {
+    fn hypercall(registers: Registers) -> Self {
         let registers = Registers { rip: registers.rcx, ..registers };
         Self { registers, stop: Stop::Hypercall, hit_guard: false }
     }
 
     /// None if user code stored to the doorbell itself.
-    pub fn at_doorbell(cpu: &mut Vcpu, id: CpuId) -> Option<Self> {
-        match cpu.user_registers() {
-            registers @ Registers { rip: AFTER_DOORBELL, .. } => Some(Self::hypercall(registers)),
-            registers => (registers.rip == stub::addresses(id).start + stub::MARKS.rung)
-                .then(|| Self::new(registers, Stop::Interrupted)),
-        }
+    pub fn at_doorbell(cpu: &mut Vcpu) -> Option<Self> {
+        let registers = cpu.user_registers();
+        (registers.rip == AFTER_DOORBELL).then(|| Self::hypercall(registers))
     }
 
     pub fn kicked(cpu: &mut Vcpu) -> Self {

@@ -12,7 +12,7 @@ use super::space::GuestSpace;
 use crate::error::Error;
 use crate::hedron::alarm::CpuAlarm;
 use crate::hedron::fpu::SavedFpus;
-use crate::hedron::soft::{BATCH, MachineAccess, SoftBus};
+use crate::hedron::soft::{BATCH, DelayedOutput, MachineAccess, SoftBus};
 use crate::tsc::Tsc;
 use hedrun_kvm::{is_kicked, wait_for_kick};
 use hedrun_x86::{FpuState, SoftCpu, Stop};
@@ -69,13 +69,17 @@ impl GuestRun {
         if self.native.is_some() {
             alarm.set(needs_kick_at)?;
         }
+        let mut output = DelayedOutput::default();
         self.stop = loop {
             let budget =
                 self.native.as_ref().map_or(BATCH, |native| native.budget(&self.vmcs, BATCH));
             let budget = if self.is_single_step { 1 } else { budget };
             let mut bus = SoftBus::new(machine, &self.space, self.run.ec.0, None);
             let ran = cpu.run(&mut self.vmcs, &mut self.fpu, &mut bus, budget);
-            bus.finish()?;
+            bus.finish(&mut output)?;
+            if ran.is_err() || self.native.is_some() {
+                output.flush(machine)?;
+            }
             // KVM may have translations too, whenever it next runs the guest.
             match (cpu.take_tlb_flush(), &mut self.native) {
                 (true, Some(native)) => native.must_flush_tlb = true,
@@ -107,7 +111,7 @@ impl GuestRun {
                 None => {}
             }
         };
-        Ok(())
+        output.flush(machine)
     }
 
     /// Whether it was over before the guest got into KVM.

@@ -59,6 +59,14 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
                     Next::Code(offset) => next = self.execute(offset),
                     Next::Again => break Ok(()),
                     Next::Breakpoint => break Err(Stop::Exit(VmExit::new(Reason::MonitorTrap, 0))),
+                    // As the interpreter would end it, but sooner.
+                    Next::Interpret(Some(instruction))
+                        if instruction.code() == iced_x86::Code::Syscall
+                            && self.interpreter.is_thread() =>
+                    {
+                        let length = instruction.len() as u8;
+                        break Err(Stop::Exit(VmExit { length, ..VmExit::new(Reason::Vmcall, 0) }));
+                    }
                     Next::Interpret(instruction) => {
                         (self.budget, self.units) =
                             (self.budget - INTERPRETER_COST, Ready::empty());

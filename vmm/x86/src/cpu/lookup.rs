@@ -91,6 +91,11 @@ impl Code {
 
     fn lose(&mut self, frame: Option<u64>, tlb: &mut Tlb) {
         tlb.remove_writes(frame);
+        self.suspend_pages(frame, tlb);
+    }
+
+    /// None stands for all frames.
+    pub fn suspend_pages(&mut self, frame: Option<u64>, tlb: &mut Tlb) {
         for id in self.cache.pages_of(frame) {
             let page = self.cache.page(id);
             if page.protection == Protection::Claimed {

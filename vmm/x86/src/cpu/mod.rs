@@ -35,6 +35,7 @@ pub struct SoftCpu {
     code: Code,
     stepper: Stepper,
     has_flushed_tlb: bool,
+    has_memory_changed: bool,
     /// Declared last, since the caches point into it.
     ram: CpuRam,
 }
@@ -51,6 +52,7 @@ impl SoftCpu {
             code: Code::new(CodeCache::new(code_size)?, writers),
             stepper: Stepper::new()?,
             has_flushed_tlb: false,
+            has_memory_changed: false,
             ram: CpuRam::new(ram)?,
         })
     }
@@ -79,6 +81,11 @@ impl SoftCpu {
         self.tlb.clear();
         self.code.clear();
         self.code.breakpoints = addresses.into_iter().collect();
+    }
+
+    /// After writes that nobody has told of. Code is compared with its source before it runs again.
+    pub fn memory_has_changed(&mut self) {
+        self.has_memory_changed = self.code.writers == Writers::Tracked;
     }
 
     /// For the guest that ran last, after something else has run it.
@@ -111,6 +118,9 @@ impl SoftCpu {
         bus: &mut dyn Bus,
         budget: u32,
     ) -> Result<(), Stop> {
+        if std::mem::take(&mut self.has_memory_changed) {
+            self.code.suspend_pages(None, &mut self.tlb);
+        }
         self.tlb.enter(bus.space(), vmcs);
         self.has_flushed_tlb |= std::mem::take(&mut vmcs.flush_tlb);
         let (injection, timed_out) = (vmcs.injection, vmcs.timer == 0);

@@ -54,6 +54,14 @@ fn a_write_that_nobody_tells_of_reaches_a_linked_block() {
 }
 
 #[test]
+fn a_write_that_is_told_of_afterwards_reaches_a_linked_block() {
+    let mut machine = linked_across_pages(Writers::Tracked);
+    Ram::of(machine.ram.regions()).unwrap().write(PAGE + 1, &[2]);
+    machine.cpu.memory_has_changed();
+    assert_eq!(machine.call(0), 2);
+}
+
+#[test]
 fn a_linked_block_follows_its_page_and_goes_with_it() {
     let mut machine = linked_across_pages(Writers::Tracked);
     machine.ram.write(2 * PAGE, &returning(2));
