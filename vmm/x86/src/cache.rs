@@ -118,6 +118,12 @@ impl CodeCache {
         self.memory.addresses()
     }
 
+    /// The bytes of the host instruction at one of these addresses, and some that follow it.
+    pub fn code_at(&mut self, address: u64) -> Vec<u8> {
+        let offset = (address - self.addresses().start) as usize;
+        self.memory.bytes_mut().iter().skip(offset).take(15).copied().collect()
+    }
+
     /// Whether one more block and its pages might not fit.
     pub fn is_full(&self) -> bool {
         let size = self.addresses().end - self.addresses().start;

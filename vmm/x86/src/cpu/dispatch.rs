@@ -227,12 +227,15 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
         let exit = match left {
             Ok(NO_BLOCK) => Err(context.temporaries[0]),
             Ok(number) => Ok(exits.all[number as usize]),
-            Err(fault) => {
-                let exit = exits.of_fault((fault.rip - code.start) as u32);
-                Ok(exit.expect(
-                    "the host has no memory left for the guest, or translated code is wrong",
-                ))
-            }
+            Err(fault) => match exits.of_fault((fault.rip - code.start) as u32) {
+                Some(exit) => Ok(exit),
+                None => panic!(
+                    "exception {} in translated code, at {:02x?}: \
+                     the host has no memory left for the guest, or the translation is wrong",
+                    fault.vector,
+                    self.code.cache.code_at(fault.rip),
+                ),
+            },
         };
         if let Ok(Exit { cause: Cause::HostFault { is_rax_swapped: true }, .. }) = exit {
             std::mem::swap(&mut cpu.gpr[gpr::RAX], &mut context.arithmetic_flags);

@@ -156,6 +156,11 @@ pub fn general_form(code: Code) -> Code {
         Mov_RAX_moffs64 => Mov_r64_rm64,
         Mov_moffs64_RAX => Mov_rm64_r64,
         Xchg_r64_RAX => Xchg_rm64_r64,
+        // QEMU's software CPU, as a host, lacks these aliases.
+        Test_rm8_imm8_F6r1 => Test_rm8_imm8,
+        Test_rm16_imm16_F7r1 => Test_rm16_imm16,
+        Test_rm32_imm32_F7r1 => Test_rm32_imm32,
+        Test_rm64_imm32_F7r1 => Test_rm64_imm32,
         Inc_r16 => Inc_rm16,
         Inc_r32 => Inc_rm32,
         Dec_r16 => Dec_rm16,
