@@ -17,6 +17,7 @@ jobs:
         run: |
           rustup update stable
           cargo install --locked --git "$HEDRUN_GIT" hedrun
+      # Optional. Without KVM, threads that compute for long are slower.
       - name: Allow KVM
         run: |
           sudo chown "$USER" /dev/kvm

@@ -40,7 +40,7 @@ pub struct Outcome {
     pub console: String,
 }
 
-/// Why hedrun could not run a roottask: a bad file or option, no KVM, or an error of the host.
+/// Why hedrun could not run a roottask: a bad file or option, or an error of the host.
 #[derive(thiserror::Error)]
 #[error(transparent)]
 pub struct Error(error::Error);

@@ -31,7 +31,7 @@ Exit status:
   2    bad usage
   123  the guest can never run again
   124  --timeout ran out
-  125  hedrun could not do it: a bad file, no KVM, a host error
+  125  hedrun could not do it: a bad file, --accel kvm without KVM, a host error
   130  Ctrl-C (128 plus the number of the signal)";
 
 /// Runs Hedron roottasks, Jailhouse cells and POWER secure VMs as Linux processes, and explains their failures.
@@ -57,7 +57,7 @@ enum Command {
     Jailhouse(jailhouse::Jailhouse),
     /// Look into a running machine, or steer it, through its control socket
     Ctl(ctl::Ctl),
-    /// Run a POWER guest that becomes a secure VM under an ultravisor. Needs no KVM
+    /// Run a POWER guest that becomes a secure VM under an ultravisor
     Pef(Box<pef::Pef>),
     /// Check what this host can run, and say how to fix what it cannot
     Doctor,
