@@ -30,6 +30,11 @@ fn config_target(offset: u64, width: usize) -> Option<(Requester, usize)> {
 }
 
 impl Pc {
+    /// Whether this is the data port of the console or of the debug console.
+    pub fn is_output_port(port: u16) -> bool {
+        matches!(port, COM1_BASE | DEBUGCON_PORT)
+    }
+
     /// A port that no device claims reads as all ones.
     pub fn read_port(&mut self, port: u16, data: &mut [u8], now: Duration) {
         self.catch_up(now);

@@ -240,7 +240,7 @@ pub fn switching(bench: &Bench) -> Result<Vec<Row>> {
         let total = |accel| of(accel).0.iter().sum::<f64>();
         let better = if total("kvm") < total("soft") { "kvm" } else { "soft" };
         Row::new(format!("{steps} integer steps and a hypercall"), US, of("auto"))
-            .floor(&format!("`--accel {better}`"), of(better))
+            .floor(format!("`--accel {better}`"), of(better))
     };
     Ok(STEPS.map(row).into())
 }

@@ -133,6 +133,12 @@ impl<M: MachineAccess, S: AsRef<Mirror>> Bus for SoftBus<'_, M, S> {
     }
 
     fn write_port(&mut self, port: u16, bytes: &[u8]) {
+        // This write may end the run. What came before must be out by then, or be known to have failed.
+        if !Pc::is_output_port(port)
+            && let Err(error) = self.with_machine(M::flush_output)
+        {
+            return self.failure = Some(error);
+        }
         self.with_devices(|pc, now| pc.write_port(port, bytes, now));
     }
 
