@@ -54,7 +54,10 @@ pub fn run() -> Result<()> {
     // The test binary is in `deps`, and hedrun above that.
     let hedrun_directory = guests.ancestors().nth(2).context("the test binary is not in `deps`")?;
     step("the example crate", || example::check(hedrun_directory))?;
-    step("guest tests in the rig", || run_in_rig(&guests, &directory))?;
+    step("guest tests in the rig", || run_in_rig(&guests, &directory, "kvm", ""))?;
+    step("real devices on the software CPU, in the rig", || {
+        run_in_rig(&guests, &directory, "soft", "pci::")
+    })?;
 
     match host_kvm {
         Ok(()) => {
@@ -101,18 +104,19 @@ fn build_guest_tests() -> Result<std::path::PathBuf> {
 }
 
 /// A rig uses one core of the host, so several share the tests out.
-fn run_in_rig(guests: &Path, directory: &Path) -> Result<()> {
+fn run_in_rig(guests: &Path, directory: &Path, accel: &str, filter: &str) -> Result<()> {
     let rigs = thread::available_parallelism().map_or(1, usize::from).min(MOST_RIGS);
     xtask::kernel::cached()?;
     let run_share = |index| {
         let shard = format!("HEDRUN_TEST_SHARD={index}/{rigs}");
         let command = [
             "env".into(),
-            format!("{ACCEL}=kvm").into(),
+            format!("{ACCEL}={accel}").into(),
             shard.into(),
             guests.into(),
             ONE_AT_A_TIME.into(),
             "--quiet".into(),
+            filter.into(),
         ];
         let status = rig::run(&rig::Options::default(), directory, &command)?;
         ensure!(status == 0, "exit status {status}");
