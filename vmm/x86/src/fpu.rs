@@ -197,6 +197,11 @@ impl FpuState {
         self.0[COMPONENTS_IN_USE] |= X87_AND_SSE;
     }
 
+    pub(crate) fn has_unmasked_x87_exceptions(&self) -> bool {
+        const MASKS: u32 = 0x3f;
+        self.0[CONTROL_WORD] & MASKS != MASKS
+    }
+
     /// Of the last x87 instruction, and of the last one's operand that had one.
     pub(crate) fn x87_pointers(&self) -> [u64; 2] {
         let words = self.bytes()[X87_POINTERS].as_chunks().0;

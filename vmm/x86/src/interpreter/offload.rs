@@ -55,7 +55,9 @@ impl Interpreter<'_> {
         };
         let is_partial = matches!(unit, Unit::Fxsave | Unit::Xsave)
             || matches!(self.instruction.mnemonic(), Maskmovq | Maskmovdqu | Vmaskmovdqu)
-            || is_masked(&self.instruction);
+            || is_masked(&self.instruction)
+            // An unmasked exception suppresses the store, and is raised only by a later instruction.
+            || unit == Unit::X87 && self.fpu.has_unmasked_x87_exceptions();
         let fills_all = usage == OpAccess::Write && !is_partial;
         let (segment, offset) = self.address(index);
         // The #GP for a misaligned operand comes before any #SS.

@@ -115,3 +115,17 @@ fn a_rotation_by_a_constant_sets_overflow_as_its_last_step_would() {
         assert_eq!(machine.call(0) as u8, 1, "{code:x?}");
     }
 }
+
+#[test]
+fn an_unmasked_x87_exception_leaves_the_destination_alone() {
+    // Within a page, and across two, which is the interpreter's.
+    for address in [PAGE + 16, 2 * PAGE - 4] {
+        let mut machine = TestMachine::new(3, Writers::Tracked);
+        // fldcw [rax]; fstp qword [rbx]; hlt. The control word is 0, and the stack empty.
+        machine.ram.write(0, &[0xd9, 0x28, 0xdd, 0x1b, 0xf4]);
+        machine.ram.write(address, &[0xe5; 8]);
+        (machine.vmcs.cpu.gpr[RAX], machine.vmcs.cpu.gpr[RBX]) = (PAGE, address);
+        machine.call(0);
+        assert_eq!(machine.memory(0..3)[address as usize..][..8], [0xe5; 8]);
+    }
+}
