@@ -64,8 +64,14 @@ impl Credit {
 
 #[derive(Clone, Copy)]
 enum Habit {
-    LongStretches(u8),
-    OnKvm { credit: i64 },
+    /// `goes_on` if the last was cut short, so that the next run is its rest.
+    LongStretches {
+        count: u8,
+        goes_on: bool,
+    },
+    OnKvm {
+        credit: i64,
+    },
 }
 
 /// One CPU's choices.
@@ -144,13 +150,16 @@ impl Chooser {
     pub fn ran_in_software(&mut self, ec: EcId, ticks: u64, has_ended: bool) {
         if ticks < LONG_STRETCH * self.exit() {
             if has_ended && !self.habits.is_empty() {
-                self.habits.remove(&ec);
+                match self.habits.get_mut(&ec) {
+                    Some(Habit::LongStretches { goes_on: goes_on @ true, .. }) => *goes_on = false,
+                    _ => _ = self.habits.remove(&ec),
+                }
             }
             return;
         }
         self.computed += ticks;
         let count = match self.habits.get(&ec) {
-            Some(Habit::LongStretches(count)) => count.saturating_add(1),
+            Some(Habit::LongStretches { count, .. }) => count.saturating_add(1),
             _ => 1,
         };
         let is_worth_it = count >= LONG_STRETCHES_BEFORE_KVM
@@ -160,7 +169,8 @@ impl Chooser {
         if self.habits.len() == MOST_THREADS {
             self.habits.clear();
         }
-        self.habits.insert(ec, if is_worth_it { on_kvm } else { Habit::LongStretches(count) });
+        let not_yet = Habit::LongStretches { count, goes_on: !has_ended };
+        self.habits.insert(ec, if is_worth_it { on_kvm } else { not_yet });
     }
 
     pub fn ran_on_kvm(&mut self, ec: EcId, ticks: u64, stretches: u64) {
