@@ -42,6 +42,10 @@ impl Kernel {
         self.pds.iter().skip(1).map(|(id, pd)| (id, pd.passthrough))
     }
 
+    pub fn has_pd(&self, id: PdId) -> bool {
+        self.pds.get(id).is_some()
+    }
+
     pub fn ecs(&self) -> impl Iterator<Item = (EcId, &Ec)> {
         self.ecs.iter()
     }

@@ -3,7 +3,7 @@
 mod on_kvm;
 mod threads;
 
-use std::thread;
+use std::{mem, thread};
 
 use hedrun_x86::SoftCpu;
 use hypercall_engine::hedron::{CpuId, EcId, Next, VcpuRun};
@@ -14,7 +14,7 @@ use super::cpu_threads::ThreadState;
 use super::debugger::GuestEntry;
 use super::machine::Machine;
 use super::placement::Chooser;
-use super::soft::SoftThreads;
+use super::soft::{SoftThreads, SpaceOwner};
 use super::state::State;
 use super::vcpu::GuestRun;
 use crate::error::Error;
@@ -36,6 +36,8 @@ struct Cpu<'a> {
     is_on_kvm: bool,
     /// The EC whose last run ended at a debugger's guard.
     at_guard: Option<EcId>,
+    /// [`State::freed`], when it last looked.
+    seen_freed: u64,
 }
 
 /// Returns once the run has ended.
@@ -53,6 +55,7 @@ pub fn run(machine: &Machine, id: CpuId, soft: SoftCpu) -> Result<(), Error> {
         kvm: None,
         is_on_kvm: false,
         at_guard: None,
+        seen_freed: 0,
     };
     cpu.run()
 }
@@ -94,6 +97,9 @@ impl<'a> Cpu<'a> {
             };
             state.cpus.set(self.id, thread_state);
             self.apply_pending(&mut state)?;
+            if mem::replace(&mut self.seen_freed, state.freed) != state.freed {
+                self.soft.release_spaces(|id| SpaceOwner::is_gone(id, &state.kernel));
+            }
             state.show_running(self.id, next.ec());
             if let Some((debugger, target)) = state.debugging() {
                 debugger.release_cpus_unless_running(target.cpus, next.ec());

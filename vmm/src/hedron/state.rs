@@ -39,6 +39,8 @@ pub struct State {
     pub fpus: SavedFpus,
     pub vcpus: Vcpus,
     pub mirrors: Mirrors,
+    /// Counts the PDs and ECs that have been freed.
+    pub freed: u64,
     /// None until a thread has needed KVM.
     pub kvm: Option<KvmState>,
     /// Some while gdb is attached.
@@ -75,6 +77,7 @@ impl State {
             fpus: SavedFpus::default(),
             vcpus,
             mirrors: Mirrors::default(),
+            freed: 0,
             kvm: None,
             debugs_on_kvm: placement == Placement::Kvm,
             debugger: None,
@@ -203,10 +206,12 @@ impl State {
                 if let Some(kvm) = &mut self.kvm {
                     kvm.page_tables.forget(&self.kernel, pd)?;
                 }
+                self.freed += 1;
                 self.mirrors.forget(pd);
                 self.vcpus.forget_pd(pd);
             }
             Effect::EcFreed(ec) => {
+                self.freed += 1;
                 self.fpus.forget(ec);
                 self.vcpus.forget_ec(ec);
                 self.observer.forget(ec);

@@ -58,6 +58,7 @@ struct Space {
     pcid: u16,
     paging: Paging,
     apic_access_page: Option<u64>,
+    /// 0 if it is vacant.
     last_use: u64,
     context: OwnedContext,
     used: [Used; 3],
@@ -180,10 +181,17 @@ impl Tlb {
         (space.tag, space.pcid, space.last_use) = (tag, pcid, self.clock);
     }
 
+    pub fn release_spaces(&mut self, is_gone: impl Fn(u64) -> bool) {
+        self.spaces.iter_mut().filter(|it| is_gone(it.tag.id)).for_each(|it| it.last_use = 0);
+    }
+
     /// If the host has no memory for another space, an old one serves as well.
     fn vacate(&mut self, tag: SpaceTag) -> usize {
-        let is_full = self.spaces.len() == MAX_SPACES || self.spaces[0].last_use == 0;
-        if !is_full && let Ok(space) = Space::new(tag) {
+        let has_vacant = self.spaces.iter().any(|space| space.last_use == 0);
+        if !has_vacant
+            && self.spaces.len() < MAX_SPACES
+            && let Ok(space) = Space::new(tag)
+        {
             self.spaces.push(space);
         }
         (0..self.spaces.len()).min_by_key(|index| self.spaces[*index].last_use).unwrap_or(0)

@@ -94,7 +94,13 @@ impl<'a> Cpu<'a> {
         self.soft_threads.fpu.switch_to(run.ec, fpus);
         drop(state);
         let batch = if step.is_some() { 1 } else { batch.unwrap_or(BATCH) };
-        let limits = ThreadRun { until: run.until, patience, batch, is_unguarded: step.is_some() };
+        let limits = ThreadRun {
+            pd: run.pd,
+            until: run.until,
+            patience,
+            batch,
+            is_unguarded: step.is_some(),
+        };
         let (mut trap, stretch) = self.soft_threads.run(&mut self.soft, self.machine, &limits)?;
         if let Some(ticks) = stretch {
             self.chooser.ran_in_software(run.ec, ticks, trap.stop != Stop::Interrupted);

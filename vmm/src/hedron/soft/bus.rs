@@ -10,6 +10,7 @@ use hypercall_engine::hedron::{Mapping, OPEN_MSRS, PdId, Table};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::mirror::{Mirror, page_of};
+use super::owner::SpaceOwner;
 use crate::error::Error;
 use crate::hedron::guards::Guards;
 
@@ -44,8 +45,7 @@ impl DelayedOutput {
 pub struct SoftBus<'a, M, S> {
     machine: &'a M,
     space: RwLockReadGuard<'a, S>,
-    /// See [`SpaceTag::id`].
-    id: u64,
+    owner: SpaceOwner,
     guards: Option<&'a Guards>,
     /// Most guests have all their memory in one.
     last_mapping: Option<Mapping>,
@@ -55,12 +55,17 @@ pub struct SoftBus<'a, M, S> {
 }
 
 impl<'a, M: MachineAccess, S: AsRef<Mirror>> SoftBus<'a, M, S> {
-    pub fn new(machine: &'a M, space: &'a RwLock<S>, id: u64, guards: Option<&'a Guards>) -> Self {
+    pub fn new(
+        machine: &'a M,
+        space: &'a RwLock<S>,
+        owner: SpaceOwner,
+        guards: Option<&'a Guards>,
+    ) -> Self {
         let space = space.read();
         Self {
             machine,
             space,
-            id,
+            owner,
             guards,
             last_mapping: None,
             wants_pause: false,
@@ -99,7 +104,7 @@ impl<'a, M: MachineAccess, S: AsRef<Mirror>> SoftBus<'a, M, S> {
 
 impl<M: MachineAccess, S: AsRef<Mirror>> Bus for SoftBus<'_, M, S> {
     fn space(&self) -> SpaceTag {
-        SpaceTag { id: self.id, version: self.space.as_ref().version }
+        SpaceTag { id: self.owner.id(), version: self.space.as_ref().version }
     }
 
     fn page(&mut self, number: u64) -> Option<Page> {

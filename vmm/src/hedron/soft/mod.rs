@@ -3,10 +3,12 @@
 mod bus;
 mod fpu;
 mod mirror;
+mod owner;
 mod thread;
 
 pub use bus::{DelayedOutput, LONGEST_OUTPUT_DELAY, MachineAccess, SoftBus};
 pub use mirror::{Mirror, Mirrors, page_of};
+pub use owner::SpaceOwner;
 pub use thread::{SoftThreads, ThreadRun};
 
 /// A kick, a deadline or a change of mappings waits for about this many instructions.

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use hedrun_kvm::is_kicked;
 use hedrun_x86::{SoftCpu, ThreadStop, UserMode};
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, Rights};
-use hypercall_engine::hedron::{CpuId, Event, Stop};
+use hypercall_engine::hedron::{CpuId, Event, PdId, Stop};
 use parking_lot::RwLock;
 
 use super::bus::{DelayedOutput, MachineAccess, SoftBus};
 use super::fpu::SoftFpu;
 use super::mirror::Mirror;
+use super::owner::SpaceOwner;
 use crate::error::Error;
 use crate::hedron::guards::Guards;
 use crate::hedron::trap::{DESCRIPTORS, Trap};
@@ -18,6 +19,7 @@ use crate::tsc::Tsc;
 
 /// The terms of one run. Times are in TSC ticks.
 pub struct ThreadRun {
+    pub pd: PdId,
     /// When its time slice ends.
     pub until: u64,
     /// How long it may compute without a device access.
@@ -73,12 +75,11 @@ impl SoftThreads {
     ) -> Result<(Trap, Option<u64>), Error> {
         let guards = self.guards.as_deref().filter(|_| !run.is_unguarded);
         let space = self.space.as_ref().expect("a thread has been loaded");
-        // vCPUs have the small numbers.
-        let id = Arc::as_ptr(space) as u64 | 1 << 63 | u64::from(guards.is_some());
+        let owner = SpaceOwner::Threads { pd: run.pd, is_guarded: guards.is_some() };
         let (mut output, mut computes_since) =
             (DelayedOutput::default(), run.patience.map(|_| Tsc::now()));
         let stop = loop {
-            let mut bus = SoftBus::new(machine, space, id, guards);
+            let mut bus = SoftBus::new(machine, space, owner, guards);
             let stop = self.user_mode.run(cpu, &mut self.fpu.registers, &mut bus, run.batch);
             let has_used_device = bus.finish(&mut output)?;
             if stop.is_some() {

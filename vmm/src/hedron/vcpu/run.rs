@@ -12,7 +12,7 @@ use super::space::GuestSpace;
 use crate::error::Error;
 use crate::hedron::alarm::CpuAlarm;
 use crate::hedron::fpu::SavedFpus;
-use crate::hedron::soft::{BATCH, DelayedOutput, MachineAccess, SoftBus};
+use crate::hedron::soft::{BATCH, DelayedOutput, MachineAccess, SoftBus, SpaceOwner};
 use crate::tsc::Tsc;
 use hedrun_kvm::{is_kicked, wait_for_kick};
 use hedrun_x86::{FpuState, SoftCpu, Stop};
@@ -74,7 +74,7 @@ impl GuestRun {
             let budget =
                 self.native.as_ref().map_or(BATCH, |native| native.budget(&self.vmcs, BATCH));
             let budget = if self.is_single_step { 1 } else { budget };
-            let mut bus = SoftBus::new(machine, &self.space, self.run.ec.0, None);
+            let mut bus = SoftBus::new(machine, &self.space, SpaceOwner::Guest(self.run.ec), None);
             let ran = cpu.run(&mut self.vmcs, &mut self.fpu, &mut bus, budget);
             bus.finish(&mut output)?;
             if ran.is_err() || self.native.is_some() {

@@ -88,6 +88,11 @@ impl SoftCpu {
         self.has_memory_changed = self.code.writers == Writers::Tracked;
     }
 
+    /// Lets new spaces have the memory of those whose [`SpaceTag::id`](crate::SpaceTag::id) is gone.
+    pub fn release_spaces(&mut self, is_gone: impl Fn(u64) -> bool) {
+        self.tlb.release_spaces(is_gone);
+    }
+
     /// For the guest that ran last, after something else has run it.
     pub fn flush_tlb(&mut self) {
         self.tlb.flush_all();
