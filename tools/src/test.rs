@@ -20,6 +20,8 @@ const PACKAGE_WITHOUT_BUILDING: &[&str] =
     &["package", "--workspace", "--quiet", "--no-verify", "--allow-dirty", "--exclude-lockfile"];
 const ACCEL: &str = "HEDRUN_ACCEL";
 const MOST_RIGS: usize = 4;
+/// In seconds. A lone rig on a slow host has all tests to itself.
+const RIG_TIMEOUT: u32 = 3600;
 
 pub fn run() -> Result<()> {
     packages::install(&[packages::FOR_THE_RIG, packages::FOR_THE_TESTS].concat())?;
@@ -118,7 +120,7 @@ fn run_in_rig(guests: &Path, directory: &Path, accel: &str, filter: &str) -> Res
             "--quiet".into(),
             filter.into(),
         ];
-        let status = rig::run(&rig::Options::default(), directory, &command)?;
+        let status = rig::run(&rig::Options::with_timeout(RIG_TIMEOUT), directory, &command)?;
         ensure!(status == 0, "exit status {status}");
         Ok(())
     };

@@ -30,6 +30,12 @@ pub struct Options {
     timeout: u32,
 }
 
+impl Options {
+    pub fn with_timeout(timeout: u32) -> Self {
+        Self { timeout, ..Self::default() }
+    }
+}
+
 impl Default for Options {
     fn default() -> Self {
         Self::parse_from(["rig"])

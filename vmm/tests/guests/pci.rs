@@ -7,7 +7,7 @@ use hedrun_guests::{CASES, DRIVERS, HELLO, SUITE};
 use libtest_mimic::Trial;
 use rustix::process::Signal;
 
-use crate::harness::{Folder, HEDRUN, Launch, assert_in_order, in_rig, run};
+use crate::harness::{Folder, HEDRUN, Launch, assert_in_order, in_rig, on_soft, run};
 
 const EDU_OUTPUT: &str = include_str!("expected/edu.txt");
 const NVME_OUTPUT: &str = include_str!("expected/nvme.txt");
@@ -19,15 +19,16 @@ pub fn trials() -> Vec<Trial> {
         the_suite_passes_with_a_real_edu,
         a_real_nvme_controller_interrupts_through_msix,
         a_real_device_is_exclusive_and_is_released_after_ctrl_c,
-        a_real_bar_is_reached_without_hedrun,
         a_device_that_is_not_bound_is_refused_with_commands_that_work,
         a_missing_permission_names_its_fix,
         a_low_memlock_limit_names_its_fix,
         doctor_lists_usable_devices,
     ];
+    let on_kvm = crate::trials![a_real_bar_is_reached_without_hedrun];
     anywhere
         .into_iter()
         .chain(in_the_rig.into_iter().map(|t| t.with_ignored_flag(!in_rig())))
+        .chain(on_kvm.into_iter().map(|t| t.with_ignored_flag(!in_rig() || on_soft())))
         .collect()
 }
 
