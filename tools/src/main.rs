@@ -21,7 +21,7 @@ enum Task {
     Bench(bench::Options),
     /// Fuzz the engines and the parsers. The exit status is 1 after a find
     Fuzz(fuzz::Options),
-    /// Run a command under a Debian kernel that has kvm_amd and vfio-pci, inside QEMU
+    /// Run a command under a Debian kernel that has KVM, inside an emulator
     Rig {
         #[command(flatten)]
         options: rig::Options,

@@ -1,5 +1,6 @@
 //! The Debian packages that the tasks need.
 
+use std::collections::BTreeSet;
 use std::process::Command;
 
 use anyhow::{Result, bail, ensure};
@@ -7,8 +8,20 @@ use anyhow::{Result, bail, ensure};
 use crate::command::CommandExt;
 
 pub const FOR_THE_RIG: &[&str] = &["qemu-system-x86", "busybox-static", "xz-utils", "zstd"];
+pub const FOR_THE_INTEL_RIG: &[&str] = &[
+    "bochs",
+    "bochs-term",
+    "bochsbios",
+    "vgabios",
+    "grub-pc-bin",
+    "grub-common",
+    "xorriso",
+    "busybox-static",
+    "xz-utils",
+    "zstd",
+];
 pub const FOR_THE_TESTS: &[&str] =
-    &["acpica-tools", "gcc-powerpc64le-linux-gnu", "make", "qemu-user", "gdb"];
+    &["acpica-tools", "gcc-powerpc64le-linux-gnu", "make", "qemu-user", "gdb", "musl-tools"];
 
 /// Fails, with the command that installs them, unless all of `packages` are installed.
 pub fn require(packages: &[&str]) -> Result<()> {
@@ -57,7 +70,8 @@ fn missing<'a>(packages: &[&'a str]) -> Result<Vec<&'a str>> {
             .read_text()
             .is_ok_and(|states| states.lines().any(|state| state == "installed"))
     };
-    Ok(packages.iter().copied().filter(|package| !is_installed(package)).collect())
+    let wanted: BTreeSet<_> = packages.iter().copied().collect();
+    Ok(wanted.into_iter().filter(|package| !is_installed(package)).collect())
 }
 
 #[cfg(test)]

@@ -120,7 +120,11 @@ fn run_in_rig(guests: &Path, directory: &Path, accel: &str, filter: &str) -> Res
             "--quiet".into(),
             filter.into(),
         ];
-        let status = rig::run(&rig::Options::with_timeout(RIG_TIMEOUT), directory, &command)?;
+        let status = rig::run(
+            &rig::Options { timeout: RIG_TIMEOUT, ..Default::default() },
+            directory,
+            &command,
+        )?;
         ensure!(status == 0, "exit status {status}");
         Ok(())
     };

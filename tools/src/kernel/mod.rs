@@ -13,19 +13,30 @@ use anyhow::{Context, Result, ensure};
 use crate::command::CommandExt;
 use crate::{cargo, initramfs};
 
-const METAPACKAGE: &str = "linux-image-amd64";
 /// Newer releases split the image and the modules into packages of their own.
 const KERNEL_PACKAGE_PREFIXES: [&str; 3] = ["linux-image-", "linux-binary-", "linux-modules-"];
-const MODULES: &[&str] = &[
-    "virtio_pci",
-    "virtio_console",
-    "9pnet_virtio",
-    "9p",
-    "overlay",
-    "kvm_amd",
-    "vfio_iommu_type1",
-    "vfio_pci",
-];
+const GENERIC: Flavour = Flavour {
+    metapackage: "linux-image-amd64",
+    modules: &[
+        "virtio_pci",
+        "virtio_console",
+        "9pnet_virtio",
+        "9p",
+        "overlay",
+        "kvm_amd",
+        "vfio_iommu_type1",
+        "vfio_pci",
+    ],
+};
+/// It has fewer drivers, and so boots sooner.
+const CLOUD: Flavour =
+    Flavour { metapackage: "linux-image-cloud-amd64", modules: &["kvm_intel", "msr"] };
+
+#[derive(Hash)]
+struct Flavour {
+    metapackage: &'static str,
+    modules: &'static [&'static str],
+}
 
 pub struct Kernel {
     pub image: PathBuf,
@@ -41,38 +52,44 @@ impl Kernel {
 
 /// Returns the kernel kept in `target/rig`, fetching it first if need be.
 pub fn cached() -> Result<Kernel> {
-    cached_in(&cargo::target_directory()?.join("rig")).context("cannot get Debian's kernel")
+    cached_flavour(&GENERIC).context("cannot get Debian's kernel")
 }
 
-fn cached_in(cache: &Path) -> Result<Kernel> {
+/// Like [`cached`], for the Intel rig.
+pub fn cached_for_intel() -> Result<Kernel> {
+    cached_flavour(&CLOUD).context("cannot get Debian's cloud kernel")
+}
+
+fn cached_flavour(flavour: &Flavour) -> Result<Kernel> {
+    let cache = &cargo::target_directory()?.join("rig");
     fs::create_dir_all(cache).with_context(|| format!("cannot create {}", cache.display()))?;
     // Rigs that start together download once.
     let lock = File::create(cache.join("lock"))?;
     lock.lock()?;
 
     let mut hasher = DefaultHasher::new();
-    MODULES.hash(&mut hasher);
+    flavour.hash(&mut hasher);
     let directory = cache.join(format!("kernel-{:016x}", hasher.finish()));
     if !directory.exists() {
         eprintln!("xtask: fetching Debian's kernel into {}", cache.display());
         let work = tempfile::tempdir_in(cache)?;
-        fs::rename(fetch(work.path())?, &directory)?;
+        fs::rename(fetch(flavour, work.path())?, &directory)?;
     }
     Ok(Kernel::in_directory(&directory))
 }
 
 /// Returns a directory inside `work` that holds a [`Kernel`].
-fn fetch(work: &Path) -> Result<PathBuf> {
+fn fetch(flavour: &Flavour, work: &Path) -> Result<PathBuf> {
     let [downloads, tree, staging, result] =
         ["downloads", "tree", "staging", "result"].map(|name| work.join(name));
     for directory in [&downloads, &staging.join("modules"), &result] {
         fs::create_dir_all(directory)?;
     }
-    if download(&[], &downloads).is_err() {
+    if download(flavour.metapackage, &[], &downloads).is_err() {
         // The system's package lists are absent or stale. Lists of our own need no privilege.
         let options = private_lists(work)?;
         Command::new("apt-get").args(&options).arg("update").read()?;
-        download(&options, &downloads)?;
+        download(flavour.metapackage, &options, &downloads)?;
     }
     for package in fs::read_dir(&downloads)? {
         Command::new("dpkg-deb").arg("--extract").arg(package?.path()).arg(&tree).read()?;
@@ -85,7 +102,7 @@ fn fetch(work: &Path) -> Result<PathBuf> {
         .find(|path| modules::file_name(path).starts_with("vmlinuz"))
         .context("the packages hold no vmlinuz")?;
     fs::copy(image, &kernel.image)?;
-    for (index, module) in modules::in_load_order(&files, MODULES)?.iter().enumerate() {
+    for (index, module) in modules::in_load_order(&files, flavour.modules)?.iter().enumerate() {
         fs::write(staging.join(format!("modules/{index:03}-{}.ko", module.name)), &module.bytes)?;
     }
     fs::write(&kernel.modules, initramfs::archive(&staging)?)?;
@@ -101,8 +118,8 @@ fn private_lists(work: &Path) -> Result<Vec<OsString>> {
     Ok(options)
 }
 
-fn download(apt_options: &[OsString], into: &Path) -> Result<()> {
-    let mut packages = vec![METAPACKAGE.to_owned()];
+fn download(metapackage: &str, apt_options: &[OsString], into: &Path) -> Result<()> {
+    let mut packages = vec![metapackage.to_owned()];
     let mut visited = 0;
     while let Some(package) = packages.get(visited) {
         let listing = Command::new("apt-cache")
@@ -119,7 +136,7 @@ fn download(apt_options: &[OsString], into: &Path) -> Result<()> {
     }
     ensure!(
         packages.len() > 1,
-        "apt knows no kernel behind {METAPACKAGE}; the rig needs Debian on amd64"
+        "apt knows no kernel behind {metapackage}; the rig needs Debian on amd64"
     );
     Command::new("apt-get")
         .args(apt_options)

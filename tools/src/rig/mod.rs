@@ -1,39 +1,50 @@
-//! The rig: a Debian kernel inside QEMU's software CPU, where `kvm_amd` and `vfio-pci` work on any
-//! host. See `docs/testing.md`.
+//! The rigs: a Debian kernel inside an emulator, where KVM works on any host. See `docs/testing.md`.
 
-mod initramfs;
-mod qemu;
+mod amd;
+mod intel;
+mod job;
+mod relay;
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::{Parser, value_parser};
-use xtask::{kernel, packages};
+use clap::{Parser, ValueEnum, value_parser};
+use job::Job;
+use xtask::packages;
 
-const EDU_SLOT: u8 = 4;
-const NVME_SLOT: u8 = 5;
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Host {
+    /// kvm_amd and vfio-pci inside QEMU, with all of this host's files
+    Amd,
+    /// kvm_intel inside Bochs, with busybox and the files that the command names
+    Intel,
+}
 
 #[derive(Parser)]
 pub struct Options {
-    /// Number of CPUs
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u8).range(1..))]
-    cpus: u8,
-    /// RAM, with the suffix M or G
-    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = parse_mebibytes)]
-    memory: u32,
-    /// Load kvm_amd with npt=0, so that it uses shadow page tables
-    #[arg(long)]
-    no_npt: bool,
+    /// The kind of host that the rig is
+    #[arg(long, value_enum, default_value = "amd")]
+    pub host: Host,
+    /// Number of CPUs [default: 2 for amd, 1 for intel]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
+    pub cpus: Option<u8>,
+    /// RAM, with the suffix M or G [default: 2G for amd, 1G for intel]
+    #[arg(long, value_name = "SIZE", value_parser = parse_mebibytes)]
+    pub memory: Option<u32>,
+    /// Load KVM with npt=0 or ept=0, so that it uses shadow page tables
+    #[arg(long, visible_alias = "no-ept")]
+    pub no_npt: bool,
+    /// Another file or directory to take into the Intel rig
+    #[arg(long, value_name = "PATH")]
+    pub file: Vec<PathBuf>,
+    /// More words for the command line of the rig's kernel
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    pub append: String,
     /// Stop with status 124 after this long, booting included
     #[arg(long, value_name = "SECONDS", default_value_t = 900)]
-    timeout: u32,
-}
-
-impl Options {
-    pub fn with_timeout(timeout: u32) -> Self {
-        Self { timeout, ..Self::default() }
-    }
+    pub timeout: u32,
 }
 
 impl Default for Options {
@@ -44,17 +55,23 @@ impl Default for Options {
 
 /// Runs `command` in `directory`, relays its output and returns its exit status.
 pub fn run(options: &Options, directory: &Path, command: &[OsString]) -> Result<u8> {
-    packages::require(packages::FOR_THE_RIG)?;
+    packages::require(match options.host {
+        Host::Amd => packages::FOR_THE_RIG,
+        Host::Intel => packages::FOR_THE_INTEL_RIG,
+    })?;
     ensure!(
         !["/dev", "/proc", "/sys"].iter().any(|own| directory.starts_with(own)),
         "the rig has its own /dev, /proc and /sys, so it cannot work in {}",
         directory.display()
     );
-    let kernel = kernel::cached()?;
     let scratch = tempfile::tempdir().context("cannot create a temporary directory")?;
-    let initramfs = initramfs::build(scratch.path(), &kernel, options, directory, command)
-        .context("cannot build the rig's initramfs")?;
-    qemu::run(options, &kernel.image, &initramfs, scratch)
+    let start = match options.host {
+        Host::Amd => amd::start,
+        Host::Intel => intel::start,
+    };
+    start(options, &Job { directory, command }, scratch.path())
+        .context("cannot start the rig")?
+        .finish(Duration::from_secs(options.timeout.into()), scratch)
 }
 
 fn parse_mebibytes(text: &str) -> Result<u32> {
