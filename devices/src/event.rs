@@ -16,7 +16,7 @@ pub enum Event {
         output: Output,
         error: io::Error,
     },
-    /// [`Pc::console_input`](crate::Pc::console_input) left bytes over earlier and has room now.
+    /// [`Pc::console_input`](crate::Pc::console_input) or the keyboard left input over earlier and has room now.
     ConsoleHasRoom,
     /// An interrupt has reached a CPU that exists.
     Interrupt(Interrupt),

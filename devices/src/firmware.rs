@@ -1,5 +1,6 @@
 //! What firmware leaves in memory for the operating system.
 
+use crate::display::bios;
 use crate::memory_map::EBDA_BASE;
 use crate::uart::COM1_BASE;
 
@@ -10,17 +11,21 @@ pub struct FirmwareBlob {
     pub bytes: Vec<u8>,
 }
 
-/// The BIOS data area, which names COM1 and the end of conventional memory.
+/// The BIOS data area, which names COM1, the text mode and the end of conventional memory.
 pub(crate) fn bios_data_area() -> FirmwareBlob {
     const ONE_SERIAL_PORT: u16 = 1 << 9;
     const HAS_FPU: u16 = 1 << 1;
+    const COLOUR_TEXT: u16 = 2 << 4;
     let mut bytes = vec![0; 0x100];
     for (offset, word) in [
         (0x00, COM1_BASE),
         (0x0e, (EBDA_BASE >> 4) as u16),
-        (0x10, ONE_SERIAL_PORT | HAS_FPU),
+        (0x10, ONE_SERIAL_PORT | HAS_FPU | COLOUR_TEXT),
         (0x13, (EBDA_BASE >> 10) as u16),
-    ] {
+    ]
+    .into_iter()
+    .chain(bios::DATA_AREA)
+    {
         bytes[offset..offset + 2].copy_from_slice(&word.to_le_bytes());
     }
     FirmwareBlob { address: 0x400, bytes }

@@ -5,9 +5,13 @@
 //! and drains [`Pc::next_event`] after both.
 
 mod acpi;
+mod display;
 mod event;
 mod firmware;
 mod frequency;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod hpet;
 mod interrupt;
 mod keyboard;
@@ -21,11 +25,15 @@ mod rtc;
 mod uart;
 pub mod vfio;
 
+pub use display::{Cell, Picture, Screen, TEXT_MEMORY, TextScreen};
 pub use event::{Event, Output, Shutdown};
 pub use firmware::FirmwareBlob;
 pub use interrupt::{
     BlockReason, BlockedInterrupt, Interrupt, LocalApic, Message, PinRoute, Source,
 };
+pub use keyboard::KeyEvent;
 pub use memory_map::{E820Entry, E820Kind, MemoryMap, memory_map};
 pub use pc::{Config, OutputCounts, Pc, Platform};
-pub use pci::{BlockedDma, DmaFault, DmaSpace, PlugError, Requester, ivshmem};
+pub use pci::{
+    BlockedDma, DmaFault, DmaSpace, MOST_DISKS, PlugError, Requester, SECTOR_SIZE, Storage, ivshmem,
+};

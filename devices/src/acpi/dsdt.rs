@@ -10,7 +10,10 @@ use acpi_tables::aml::{
 
 use crate::hpet::Hpet;
 use crate::memory_map::{HPET_BASE, MMCONFIG, PCI_WINDOW};
-use crate::pc::wiring::{COM1_PIN, PCI_ADDRESS_PORT, RTC_INDEX_PORT, RTC_PIN};
+use crate::pc::wiring::{
+    COM1_PIN, KEYBOARD_COMMAND_PORT, KEYBOARD_DATA_PORT, KEYBOARD_PIN, PCI_ADDRESS_PORT,
+    RTC_INDEX_PORT, RTC_PIN,
+};
 use crate::pci::ioapic_pin;
 use crate::power::{SLEEP_TYPE_S3, SLEEP_TYPE_S5};
 use crate::uart::COM1_BASE;
@@ -32,6 +35,8 @@ pub fn body(high_pci_window: Range<u64>) -> Vec<u8> {
         Device::new(path.into(), vec![&id, &resources]).to_aml_bytes(&mut aml);
     };
     device("\\_SB_.COM1", "PNP0501", vec![&ports(COM1_BASE, 8), &edge(COM1_PIN)]);
+    let (data, command) = (ports(KEYBOARD_DATA_PORT, 1), ports(KEYBOARD_COMMAND_PORT, 1));
+    device("\\_SB_.KBD_", "PNP0303", vec![&data, &command, &edge(KEYBOARD_PIN)]);
     device("\\_SB_.RTC_", "PNP0B00", vec![&ports(RTC_INDEX_PORT, 2), &edge(RTC_PIN)]);
     device("\\_SB_.HPET", "PNP0103", vec![&memory(HPET_BASE, Hpet::SIZE)]);
     device("\\_SB_.MCFG", "PNP0C02", vec![&memory(MMCONFIG.start, MMCONFIG.end - MMCONFIG.start)]);

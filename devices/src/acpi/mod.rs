@@ -94,7 +94,6 @@ fn rsdp(rsdt: u64, xsdt: u64) -> Vec<u8> {
 
 fn fadt(facs: u64, dsdt: u64) -> impl Aml {
     const HAS_LEGACY_DEVICES_AND_8042: u16 = 0b11;
-    const NO_VGA: u16 = 1 << 2;
     let ports =
         |port: u16, bits, access| GAS::new(AddressSpace::SystemIo, bits, 0, access, port.into());
     let mut fadt = FADTBuilder::new(OEM, OEM_TABLE, OEM_REVISION)
@@ -118,7 +117,7 @@ fn fadt(facs: u64, dsdt: u64) -> impl Aml {
     // Latencies this long mean that there is no C2 and no C3.
     (fadt.p_lvl2_lat, fadt.p_lvl3_lat) = (0xfff.into(), 0xfff.into());
     fadt.century = CENTURY as u8;
-    fadt.iapc_boot_arch = (HAS_LEGACY_DEVICES_AND_8042 | NO_VGA).into();
+    fadt.iapc_boot_arch = HAS_LEGACY_DEVICES_AND_8042.into();
     fadt.finalize()
 }
 

@@ -85,7 +85,7 @@ impl LocalApic {
             PROCESSOR_PRIORITY => self.priority().into(),
             IN_SERVICE..0x18 => self.in_service.0[usize::from(register - IN_SERVICE)],
             REQUESTED..0x28 => self.requested.0[usize::from(register - REQUESTED)],
-            CURRENT_COUNT if self.get(LVT_TIMER) & TSC_DEADLINE == 0 => {
+            CURRENT_COUNT if !self.is_in_deadline_mode() => {
                 let left = self.expiry.unwrap_or(now).saturating_sub(now);
                 (self.clock.ticks(left) / self.divisor()).min(self.get(INITIAL_COUNT).into()) as u32
             }
@@ -114,7 +114,7 @@ impl LocalApic {
                 }
                 value = value & !DELIVERY_PENDING | if self.is_enabled() { 0 } else { MASKED };
             }
-            INITIAL_COUNT if self.get(LVT_TIMER) & TSC_DEADLINE == 0 => {
+            INITIAL_COUNT if !self.is_in_deadline_mode() => {
                 self.expiry = (value != 0).then(|| now + self.time(value));
             }
             COMMAND => value &= !DELIVERY_PENDING,
@@ -125,6 +125,11 @@ impl LocalApic {
         None
     }
 
+    /// Only then does a write of the TSC deadline have any effect.
+    pub fn is_in_deadline_mode(&self) -> bool {
+        self.get(LVT_TIMER) & TSC_DEADLINE != 0
+    }
+
     pub fn tsc_deadline(&mut self, now: Duration) -> u64 {
         self.advance(now);
         self.tsc_deadline
@@ -132,7 +137,7 @@ impl LocalApic {
 
     /// `time` is when the TSC reaches `value`.
     pub fn set_tsc_deadline(&mut self, value: u64, time: Duration) {
-        if self.get(LVT_TIMER) & TSC_DEADLINE != 0 {
+        if self.is_in_deadline_mode() {
             (self.tsc_deadline, self.expiry) = (value, (value != 0).then_some(time));
         }
     }

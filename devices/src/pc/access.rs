@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Pc;
 use super::wiring::*;
+use crate::display::Display;
 use crate::event::{Event, Output, Shutdown};
 use crate::hpet::Hpet;
 use crate::interrupt::Ioapic;
@@ -43,6 +44,8 @@ impl Pc {
             register::read(self.pci_address.into(), 0, data);
         } else if let Some(offset) = self.config_offset(port) {
             self.read_config(offset, data);
+        } else if Display::has_port(port) {
+            self.display.lock().read_port(port, data);
         } else if !self.read_bar(port.into(), true, data) {
             for (byte, port) in data.iter_mut().zip(port..=u16::MAX) {
                 *byte = self.read_legacy(port);
@@ -58,6 +61,8 @@ impl Pc {
             self.pci_address = register::value_of(data) as u32;
         } else if let Some(offset) = self.config_offset(port) {
             self.write_config(offset, data);
+        } else if Display::has_port(port) {
+            self.display.lock().write_port(port, data);
         } else if !self.write_bar(port.into(), true, data) {
             for (&byte, port) in data.iter().zip(port..=u16::MAX) {
                 self.write_legacy(port, byte, data.len());
@@ -104,7 +109,7 @@ impl Pc {
         match port {
             DEBUGCON_PORT => 0xe9,
             EXIT_PORT | RESET_PORT => 0,
-            KEYBOARD_DATA_PORT => self.keyboard.read_data(),
+            KEYBOARD_DATA_PORT => self.read_keyboard(),
             KEYBOARD_COMMAND_PORT => self.keyboard.read_status(),
             PIT_GATE_PORT => self.pit.read_gate_port(),
             RTC_DATA_PORT => self.rtc.read(),
@@ -113,6 +118,16 @@ impl Pc {
             _ if is_power_port(port) => self.power.read(port - PM1_EVENT_PORT),
             _ => 0xff,
         }
+    }
+
+    fn read_keyboard(&mut self) -> u8 {
+        let byte = self.keyboard.read_data();
+        self.update_pins();
+        self.keyboard.fill_output();
+        if self.keyboard.keyboard.take_room() {
+            self.events.push(Event::ConsoleHasRoom);
+        }
+        byte
     }
 
     fn write_legacy(&mut self, port: u16, byte: u8, access_width: usize) {

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::Pc;
-use super::wiring::{COM1_PIN, PIT_PIN, RTC_PIN, SCI_PIN};
+use super::wiring::{COM1_PIN, KEYBOARD_PIN, MOUSE_PIN, PIT_PIN, RTC_PIN, SCI_PIN};
 use crate::event::Event;
 use crate::interrupt::{Interrupt, Ioapic, PinRoute, Source};
+use crate::keyboard::Port;
 
 /// How long a CPU takes to end an interrupt whose pin it does not mask. A level that nobody clears
 /// fires this often.
@@ -76,6 +77,8 @@ impl Pc {
         self.ioapic.set_lines(
             if self.hpet.replaces_legacy_timers() { 0 } else { legacy_timers }
                 | u32::from(self.uart.line()) << COM1_PIN
+                | u32::from(self.keyboard.line(Port::Keyboard)) << KEYBOARD_PIN
+                | u32::from(self.keyboard.line(Port::Mouse)) << MOUSE_PIN
                 | u32::from(self.power.line()) << SCI_PIN
                 | self.hpet.lines()
                 | self.pci.lines(),

@@ -2,6 +2,7 @@
 
 mod access;
 mod interrupts;
+mod peripherals;
 #[cfg(test)]
 mod tests;
 mod timing;
@@ -12,6 +13,7 @@ use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
 use crate::acpi::Tables;
+use crate::display::{SharedDisplay, bios};
 use crate::event::{Event, EventQueue};
 use crate::firmware::{self, FirmwareBlob};
 use crate::hpet::Hpet;
@@ -82,6 +84,7 @@ pub struct Pc {
     uart: Uart,
     debugcon: Box<dyn Write + Send>,
     keyboard: KeyboardController,
+    display: SharedDisplay,
     pit: Pit,
     rtc: Rtc,
     hpet: Hpet,
@@ -114,7 +117,8 @@ impl Pc {
         let mut pc = Self {
             uart: Uart::new(console),
             debugcon,
-            keyboard: KeyboardController::default(),
+            keyboard: KeyboardController::new(),
+            display: SharedDisplay::new(),
             pit: Pit::new(),
             rtc: Rtc::new(config.boot_time),
             hpet: Hpet::new(),
@@ -155,7 +159,9 @@ impl Pc {
 
     /// What firmware would have left in RAM.
     pub fn firmware(&self) -> Vec<FirmwareBlob> {
-        vec![firmware::bios_data_area(), self.tables.blob.clone()]
+        let framebuffer = self.display.lock().framebuffer.as_ref().map(|(address, _)| *address);
+        let tables = [firmware::bios_data_area(), self.tables.blob.clone()];
+        tables.into_iter().chain(bios::blobs(framebuffer)).collect()
     }
 
     pub fn platform(&self) -> Platform {

@@ -1,9 +1,11 @@
 //! The ports and IOAPIC pins of the legacy devices.
 
+pub const KEYBOARD_PIN: u8 = 1;
 pub const PIT_PIN: u8 = 2;
 pub const COM1_PIN: u8 = 4;
 pub const RTC_PIN: u8 = 8;
 pub const SCI_PIN: u8 = 9;
+pub const MOUSE_PIN: u8 = 12;
 
 pub const PIT_BASE: u16 = 0x40;
 pub const KEYBOARD_DATA_PORT: u16 = 0x60;

@@ -134,6 +134,10 @@ impl ConfigSpace {
         (self.commands(enable) && start != 0).then_some(start..start.checked_add(bar.size)?)
     }
 
+    pub fn make_bus_master(&mut self) {
+        self.bytes[COMMAND] |= BUS_MASTER as u8;
+    }
+
     pub fn is_bus_master(&self) -> bool {
         self.commands(BUS_MASTER)
     }

@@ -1,5 +1,6 @@
 //! PCI bus 0 and the functions on it.
 
+mod ahci;
 mod bus;
 mod chipset;
 pub(crate) mod config_space;
@@ -12,6 +13,8 @@ mod msix;
 use std::fmt;
 use std::time::Duration;
 
+pub(crate) use ahci::Ahci;
+pub use ahci::{MOST_DISKS, SECTOR_SIZE, Storage};
 pub(crate) use bus::Bus;
 pub use bus::PlugError;
 pub(crate) use chipset::{ISA_PINS, ioapic_pin};

@@ -7,15 +7,15 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
 use vfio_bindings::bindings::vfio::{
-    VFIO_BASE, VFIO_DMA_MAP_FLAG_READ, VFIO_DMA_MAP_FLAG_WRITE, VFIO_PCI_INTX_IRQ_INDEX,
-    VFIO_PCI_MSI_IRQ_INDEX, VFIO_PCI_MSIX_IRQ_INDEX, VFIO_REGION_INFO_FLAG_MMAP, VFIO_TYPE,
-    vfio_iommu_type1_dma_map,
+    VFIO_BASE, VFIO_DMA_MAP_FLAG_READ, VFIO_DMA_MAP_FLAG_WRITE, VFIO_IRQ_SET_ACTION_TRIGGER,
+    VFIO_IRQ_SET_DATA_EVENTFD, VFIO_PCI_INTX_IRQ_INDEX, VFIO_PCI_MSI_IRQ_INDEX,
+    VFIO_PCI_MSIX_IRQ_INDEX, VFIO_REGION_INFO_FLAG_MMAP, VFIO_TYPE, vfio_iommu_type1_dma_map,
 };
 use vfio_ioctls::{VfioContainer, VfioDevice, VfioError, VfioRegionInfoCap};
 use vm_memory::{FileOffset, MmapRegion};
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
-use vmm_sys_util::ioctl::{_IOC_NONE, ioctl_expr, ioctl_with_ref};
+use vmm_sys_util::ioctl::{_IOC_NONE, ioctl_expr, ioctl_with_ptr, ioctl_with_ref};
 
 use super::error::{Problem, cannot};
 use super::function::{Hardware, Signalling};
@@ -24,6 +24,7 @@ use super::survey::Survey;
 use super::{DmaRun, HostAddress};
 
 const MAP_DMA: libc::c_ulong = ioctl_expr(_IOC_NONE, VFIO_TYPE as u32, VFIO_BASE + 13, 0);
+const SET_IRQS: libc::c_ulong = ioctl_expr(_IOC_NONE, VFIO_TYPE as u32, VFIO_BASE + 10, 0);
 
 pub struct Device {
     device: VfioDevice,
@@ -65,12 +66,34 @@ impl Device {
         Ok(())
     }
 
+    #[expect(unsafe_code, reason = "vfio-ioctls takes a positive result for success")]
+    fn enable_interrupts(&self, kind: u32, count: usize) -> io::Result<()> {
+        // A `vfio_irq_set`: its size, flags, index, first vector and count, and then the descriptors.
+        let flags = VFIO_IRQ_SET_DATA_EVENTFD | VFIO_IRQ_SET_ACTION_TRIGGER;
+        let mut request = vec![0, flags, kind, 0, count as u32];
+        request.extend(self.vectors[..count].iter().map(|vector| vector.as_raw_fd() as u32));
+        request[0] = size_of_val(&request[..]) as u32;
+        // SAFETY: the kernel reads no more of the request than its first word says.
+        all_vectors_granted(unsafe { ioctl_with_ptr(&self.device, SET_IRQS, request.as_ptr()) })
+    }
+
     #[expect(unsafe_code, reason = "VfioDevice offers only a raw descriptor")]
     fn file(&self) -> io::Result<File> {
         // SAFETY: `self.device` keeps the descriptor open for longer than this borrow.
         unsafe { BorrowedFd::borrow_raw(self.device.as_raw_fd()) }
             .try_clone_to_owned()
             .map(File::from)
+    }
+}
+
+/// A host that is short of vectors returns how many it has, and enables none.
+fn all_vectors_granted(result: libc::c_int) -> io::Result<()> {
+    match result {
+        0 => Ok(()),
+        ..0 => Err(io::Error::last_os_error()),
+        free => {
+            Err(io::Error::other(format!("the host has only {free} interrupt vector(s) for it")))
+        }
     }
 }
 
@@ -124,8 +147,7 @@ impl Hardware for Device {
         while self.vectors.len() < count {
             self.add_vector().map_err(cannot("wait for its interrupts"))?;
         }
-        self.device
-            .enable_irq(kind, self.vectors[..count].iter().collect())
+        self.enable_interrupts(kind, count)
             .map_err(cannot(format_args!("turn {name} on, with {count} vector(s)")))?;
         self.enabled = Some(kind);
         Ok(())
@@ -172,5 +194,17 @@ impl Iommu for Container {
     fn unmap(&mut self, addresses: Range<u64>) -> io::Result<()> {
         let size = (addresses.end - addresses.start) as usize;
         self.0.vfio_dma_unmap(addresses.start, size).map_err(io::Error::other)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_count_of_vectors_is_no_success() {
+        assert!(all_vectors_granted(0).is_ok());
+        let error = all_vectors_granted(3).unwrap_err();
+        assert_eq!(error.to_string(), "the host has only 3 interrupt vector(s) for it");
     }
 }

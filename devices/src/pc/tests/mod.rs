@@ -1,5 +1,7 @@
 //! The machine as a guest and its kernel see it.
 
+mod ahci;
+mod display;
 mod edu;
 mod interrupts;
 mod random_accesses;
@@ -7,33 +9,13 @@ mod random_accesses;
 use std::io::sink;
 
 use super::*;
+use crate::fuzzing::{EDU_BAR, Memory, SmallDisk};
 use crate::register::value_of;
-use crate::{DmaFault, DmaSpace, Interrupt, PinRoute};
+use crate::{DmaFault, Interrupt, PinRoute};
 
 const TARGET: Interrupt = Interrupt { apic_id: 1, vector: 0x40 };
 const EDU: Requester = Requester(4 << 3);
 const EDU_CONFIG: u64 = 0xb002_0000;
-const EDU_BAR: u64 = 0xfeb0_0000;
-
-/// Two pages of RAM at bus address 0.
-struct Memory([u8; 0x2000]);
-
-impl Memory {
-    fn at(&mut self, address: u64, length: usize) -> Result<&mut [u8], DmaFault> {
-        assert!(address as usize % 4096 + length <= 4096);
-        self.0.get_mut(address as usize..address as usize + length).ok_or(DmaFault::Unmapped)
-    }
-}
-
-impl DmaSpace for Memory {
-    fn read(&mut self, _: Requester, address: u64, data: &mut [u8]) -> Result<(), DmaFault> {
-        self.at(address, data.len()).map(|bytes| data.copy_from_slice(bytes))
-    }
-
-    fn write(&mut self, _: Requester, address: u64, data: &[u8]) -> Result<(), DmaFault> {
-        self.at(address, data.len()).map(|bytes| bytes.copy_from_slice(data))
-    }
-}
 
 struct Bench {
     pc: Pc,
@@ -46,6 +28,8 @@ impl Bench {
         let config = Config { cpus: 2, iommu, ..Config::default() };
         let mut pc = Pc::new(config, Box::new(sink()), Box::new(sink()));
         assert_eq!(pc.plug_edu(Some(4)), Ok(EDU));
+        pc.plug_vga(None).unwrap();
+        pc.plug_ahci(vec![SmallDisk::new()]).unwrap();
         Self { pc, memory: Memory([0; _]), now: Duration::ZERO }
     }
 
@@ -96,7 +80,7 @@ fn ports_and_mmconfig_show_the_same_bus() {
         assert_eq!(value_of(&data), ids);
         assert_eq!(bench.load(0xb000_0000 | u64::from(slot) << 15), ids);
     }
-    assert_eq!(bench.pc.platform().pci_functions, [Requester(0), EDU, Requester(0xf8)]);
+    assert_eq!(bench.pc.platform().pci_functions, [0, 8, 0x10, EDU.0, 0xf8].map(Requester));
     assert!(bench.events().is_empty());
 }
 

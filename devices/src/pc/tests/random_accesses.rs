@@ -5,6 +5,8 @@ use proptest::sample::select;
 use proptest::test_runner::{Config as ProptestConfig, RngSeed, TestRunner};
 
 use super::*;
+use crate::KeyEvent;
+use crate::fuzzing::{AHCI_BAR, FRAMEBUFFER, VGA_BAR};
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -88,7 +90,10 @@ fn take(bench: &mut Bench, step: Step, registers: &[u64]) {
         Step::Deadline => {}
         Step::Mask { pin, masked } => bench.pc.mask_pin(pin, masked, bench.now),
         Step::Route { pin, level_triggered } => bench.route(pin, level_triggered),
-        Step::Input => drop(bench.pc.console_input(&[b'x'; 40])),
+        Step::Input => {
+            bench.pc.console_input(&[b'x'; 40]);
+            bench.pc.keyboard_input(&[KeyEvent { scancode: 0xe048, is_pressed: false }; 3]);
+        }
     }
 }
 
@@ -104,11 +109,12 @@ fn survives(registers: impl IntoIterator<Item = u64>) {
     let runs = (any::<bool>(), prop::collection::vec(step(registers.clone()), 200));
     let result = TestRunner::new(config).run(&runs, |(iommu, steps)| {
         let mut bench = Bench::new(iommu);
-        [2, 4, 8, 9, 20].into_iter().for_each(|pin| bench.route(pin, iommu));
+        [1, 2, 4, 8, 9, 12, 20, 22].into_iter().for_each(|pin| bench.route(pin, iommu));
         for step in steps {
             take(&mut bench, step, &registers);
             prop_assert!(bench.events().len() < 64);
         }
+        bench.pc.text_screen(|_, _| {});
         Ok(())
     });
     result.unwrap();
@@ -165,4 +171,41 @@ fn edu() {
             .into_iter()
             .chain([EDU_CONFIG + 4, EDU_CONFIG + 0x42]),
     );
+}
+
+#[test]
+fn vga() {
+    survives([0x3d4, 0x3d5, 0x3c0, 0x3c4, 0x3c7, 0x3c8, 0x3c9, 0x3ce, 0x3d0, 0x3da, 0x3df]);
+}
+
+#[test]
+fn vbe_extensions() {
+    let registers = (0x500..0x518).step_by(2).chain([0x41f, 0xff8]).map(|offset| VGA_BAR + offset);
+    survives([0x1ce, 0x1cf, FRAMEBUFFER + 0xff_fffc].into_iter().chain(registers));
+}
+
+#[test]
+fn ahci() {
+    let port =
+        [0, 8, 0x10, 0x14, 0x18, 0x18, 0x2c, 0x34, 0x38, 0x38, 0xb8].map(|offset| 0x100 + offset);
+    survives(port.into_iter().chain([4, 8, 0xff8]).map(|offset| AHCI_BAR + offset));
+}
+
+/// Most of a command is in memory, which no register reaches.
+#[test]
+fn ahci_commands() {
+    let config = ProptestConfig {
+        rng_seed: RngSeed::Fixed(35),
+        failure_persistence: None,
+        ..Default::default()
+    };
+    let seed = crate::fuzzing::seeds().pop().unwrap();
+    let changes = prop::collection::vec((0..seed.len(), any::<u8>()), 1..4);
+    let result = TestRunner::new(config).run(&changes, |changes| {
+        let mut input = seed.clone();
+        changes.into_iter().for_each(|(index, byte)| input[index] = byte);
+        crate::fuzzing::check(&input);
+        Ok(())
+    });
+    result.unwrap();
 }
