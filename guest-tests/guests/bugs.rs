@@ -21,6 +21,11 @@ fn main() {
         "no_op_delegation" => no_op_delegation(),
         "race" => race(),
         "unaligned_range" => unaligned_range(),
+        "two_layers" => two_layers(),
+        "fault_loop" => fault_loop(),
+        "misaligned_stack" => misaligned_stack(),
+        "wild_pointer" => wild_pointer(),
+        "crowd" => crowd(),
         _ => panic!("no such bug"),
     }
 }
@@ -96,4 +101,37 @@ fn unaligned_range() {
     for _ in 0..3 {
         take(Crd::ports(0x81, 1), Crd::ports(0x80, 1)).unwrap(); // The base must be aligned.
     }
+}
+
+fn two_layers() {
+    let waited = wait_for(SELF); // This goes through two files.
+    waited.expect("cannot wait");
+}
+
+fn fault_loop() {
+    events(0);
+    on_event(|_, _| true);
+    println!("looping");
+    missing_portal();
+}
+
+fn misaligned_stack() {
+    // SAFETY: It faults before it stores anything.
+    unsafe { core::arch::asm!("movaps [rsp - 24], xmm0") };
+}
+
+fn wild_pointer() {
+    at(black_box(0xdead << 48)).set(1);
+}
+
+/// One thread of many spins, and another PD has made a mistake that has nothing to do with that.
+fn crowd() {
+    Child::plain().run(|| _ = up(Sel(0x77)));
+    for _ in 0..40 {
+        spawn(2, || down(PARK).unwrap());
+    }
+    spawn(2, || {
+        println!("spinning");
+        while black_box(true) {} // The culprit.
+    });
 }

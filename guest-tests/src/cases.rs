@@ -52,6 +52,7 @@ cases! {
     messages::reply_with_semaphore,
     objects::objects,
     ports::ports,
+    processor::hypercall_instructions { beyond_pvm: &["vmcall", "vmmcall"] },
     processor::instructions { beyond_pvm: &["misaligned load with AC set"] },
     processor::kernel_addresses,
     processor::preempted_registers,

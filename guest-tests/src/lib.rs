@@ -64,6 +64,10 @@ pub static LINUX_LOADER: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/linux
 const TEXT_MODULE: Module =
     Module { command_line: "module.txt second module", bytes: b"payload of a boot module" };
 
+/// The names of the [`CASES`] with vCPUs whose exits `--vcpu-exits native` cannot miss on any host.
+pub const NATIVE_CASES: &[&str] =
+    &["vcpu_io", "vcpu_ports", "vcpu_msr", "vcpu_ept", "vcpu_inject", "vcpu_recall", "vcpu_fpu"];
+
 macro_rules! cases {
     ($($file:ident::$case:ident $({ $($field:ident: $value:expr),* $(,)? })?,)*) => {
         &[$(Case {

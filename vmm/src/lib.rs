@@ -4,12 +4,15 @@
 //! [`Roottask`] runs one from a Rust test.
 
 mod accel;
+mod boot_file;
 mod cli;
 mod conform;
 mod console;
 mod debug;
+mod disk;
 mod ending;
 mod error;
+mod file_kind;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -20,6 +23,7 @@ mod message;
 mod pef;
 mod roottask;
 mod runtime;
+mod screen;
 mod seccomp;
 mod signals;
 mod size;

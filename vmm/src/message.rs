@@ -38,18 +38,25 @@ pub struct ReportLimit {
     what: &'static str,
     limit: u64,
     asked: u64,
+    is_traced: bool,
 }
 
 impl ReportLimit {
     pub fn new(limit: u64, what: &'static str) -> Self {
-        Self { what, limit, asked: 0 }
+        Self { what, limit, asked: 0, is_traced: true }
+    }
+
+    /// For reports that no trace has.
+    pub fn without_trace(limit: u64, what: &'static str) -> Self {
+        Self { is_traced: false, ..Self::new(limit, what) }
     }
 
     /// Whether one more report may be shown. Says so the first time that it may not.
     pub fn take(&mut self) -> bool {
         self.asked += 1;
         if self.asked == self.limit + 1 {
-            say!("further {} are not shown, except by --trace", self.what);
+            let exception = if self.is_traced { ", except by --trace" } else { "" };
+            say!("further {} are not shown{exception}", self.what);
         }
         self.asked <= self.limit
     }

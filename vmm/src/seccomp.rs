@@ -35,23 +35,25 @@ impl Needs {
     }
 }
 
+/// With glibc or with musl.
 #[rustfmt::skip]
 const ALWAYS: &[c_long] = &[
     // Files that are open.
-    SYS_read, SYS_readv, SYS_pread64, SYS_write, SYS_writev, SYS_pwrite64, SYS_lseek, SYS_close,
+    SYS_read, SYS_readv, SYS_pread64, SYS_write, SYS_writev, SYS_pwrite64, SYS_pwritev2, SYS_lseek,
+    SYS_close, SYS_fdatasync, SYS_ftruncate,
     // Metadata. vfio-ioctls reads a link in sysfs when it closes a device.
-    SYS_fstat, SYS_newfstatat, SYS_statx, SYS_readlink,
+    SYS_stat, SYS_lstat, SYS_fstat, SYS_newfstatat, SYS_statx, SYS_readlink,
     // Memory.
     SYS_brk, SYS_munmap, SYS_mremap, SYS_madvise,
     // Waiting, and time.
     SYS_futex, SYS_poll, SYS_ppoll, SYS_eventfd2, SYS_epoll_create1, SYS_epoll_ctl, SYS_epoll_wait,
-    SYS_epoll_pwait, SYS_clock_gettime, SYS_clock_nanosleep, SYS_restart_syscall,
+    SYS_epoll_pwait, SYS_clock_gettime, SYS_nanosleep, SYS_clock_nanosleep, SYS_restart_syscall,
     SYS_timer_create, SYS_timer_settime, SYS_timer_delete, SYS_timerfd_create, SYS_timerfd_settime,
     // Signals.
     SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_rt_sigreturn, SYS_rt_sigsuspend, SYS_sigaltstack,
     // Threads.
     SYS_set_robust_list, SYS_rseq, SYS_sched_getaffinity, SYS_sched_yield, SYS_getpid, SYS_gettid,
-    SYS_getrandom, SYS_exit, SYS_exit_group,
+    SYS_membarrier, SYS_getrandom, SYS_exit, SYS_exit_group,
 ];
 const FOR_CLIENTS: &[c_long] =
     &[SYS_accept4, SYS_getsockname, SYS_setsockopt, SYS_recvfrom, SYS_sendto, SYS_shutdown];
@@ -83,6 +85,7 @@ fn allowed(needs: Needs) -> Result<Rules, BackendError> {
         (SYS_ioctl, 1, Eq, TCSETS as _),
         (SYS_ioctl, 1, Eq, TCSETS2 as _),
         (SYS_fcntl, 1, Eq, bits(F_GETFD)),
+        (SYS_fcntl, 1, Eq, bits(F_SETFD)),
         (SYS_fcntl, 1, Eq, bits(F_DUPFD_CLOEXEC)),
         (SYS_mmap, 2, MaskedEq(bits(PROT_EXEC)), 0),
         (SYS_mprotect, 2, MaskedEq(bits(PROT_EXEC)), 0),
@@ -101,8 +104,10 @@ fn absent(needs: Needs) -> Result<Rules, BackendError> {
     let mut rules: Rules = ABSENT.iter().map(|call| (*call, Vec::new())).collect();
     if needs.files {
         let changes = [O_WRONLY, O_RDWR, O_CREAT, O_TRUNC].map(|flag| flag as u64);
-        let changes = changes.into_iter().map(|flag| argument(2, MaskedEq(flag), flag));
-        rules.insert(SYS_openat, changes.collect::<Result<_, _>>()?);
+        for (call, flags) in [(SYS_open, 1), (SYS_openat, 2)] {
+            let changes = changes.into_iter().map(|flag| argument(flags, MaskedEq(flag), flag));
+            rules.insert(call, changes.collect::<Result<_, _>>()?);
+        }
     }
     Ok(rules)
 }
@@ -188,6 +193,25 @@ mod tests {
             assert_eq!(status, 125, "call {call}");
             assert!(message.contains(&format!("system call {call} is not on")), "{message}");
         }
+    }
+
+    /// The program makes the calls into the C library that hedrun and its crates make.
+    #[test]
+    fn the_filter_lets_musl_work() {
+        let folder = tempfile::tempdir().unwrap();
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/libc_calls.c");
+        let mut compiler = Command::new("musl-gcc");
+        compiler.args(["-static", "-o", "calls", source]).current_dir(&folder);
+        assert!(compiler.status().expect("musl-gcc, from musl-tools").success());
+        let needs = Needs { clients: true, unlink: true, files: true };
+        for (name, filter) in ["first", "second"].into_iter().zip(filters(needs).unwrap()) {
+            let fields =
+                filter.iter().map(|it| format!("{} {} {} {}\n", it.code, it.jt, it.jf, it.k));
+            std::fs::write(folder.path().join(name), fields.collect::<String>()).unwrap();
+        }
+        let mut program = Command::new(folder.path().join("calls"));
+        let output = program.args(["first", "second"]).current_dir(&folder).output().unwrap();
+        assert_eq!(String::from_utf8_lossy(&output.stdout), "done\n", "{}", output.status);
     }
 
     #[test]

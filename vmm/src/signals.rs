@@ -41,3 +41,10 @@ extern "C" fn note_signal(signal: c_int, _: *mut libc::siginfo_t, _: *mut c_void
 }
 
 extern "C" fn ignore(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {}
+
+/// A write beyond `ulimit -f` then fails like one to a full disk, and does not end the process.
+pub fn survive_file_size_limit() {
+    extern "C" fn do_nothing(_: libc::c_int, _: *mut libc::siginfo_t, _: *mut libc::c_void) {}
+    // It fails only for a signal that does not exist.
+    let _ = vmm_sys_util::signal::register_signal_handler(libc::SIGXFSZ, do_nothing);
+}

@@ -1,4 +1,4 @@
-//! The time stamp counter. Guests read the same value as the host: kvm_pvm cannot offset it.
+//! The time stamp counter. Guests read the host's, since kvm_pvm cannot offset it, until the host sleeps.
 
 use std::time::Duration;
 
@@ -13,13 +13,13 @@ pub struct Tsc {
 
 impl Tsc {
     pub fn starting_now(khz: u32) -> Self {
+        hedrun_x86::tsc::set_rate(khz);
         Self { khz, boot: Self::now() }
     }
 
-    #[expect(unsafe_code, reason = "the intrinsic is unsafe")]
+    #[inline]
     pub fn now() -> u64 {
-        // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
-        unsafe { std::arch::x86_64::_rdtsc() }
+        hedrun_x86::tsc::now()
     }
 
     /// Rounds up, so that a wait of this length is not too short.

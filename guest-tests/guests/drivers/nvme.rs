@@ -55,10 +55,7 @@ fn bus_page(page: u64) -> u32 {
 }
 
 pub fn drive() {
-    let (slot, config) = (0..32u16)
-        .map(|slot| (slot, view_physical(hip().mmconfig_base + (u64::from(slot) << 15))))
-        .find(|(_, config)| typed_at::<u32>(config + 8).get() >> 8 == CLASS)
-        .expect("no NVMe controller");
+    let (slot, config) = find_class(CLASS).expect("no NVMe controller");
     let word = |offset: u64| u64::from(typed_at::<u32>(config + offset).get());
     let bar = |index: u64| word(0x14 + 4 * index) << 32 | word(0x10 + 4 * index) & !15;
     typed_at::<u16>(config + 4).update(|command| command | 6);

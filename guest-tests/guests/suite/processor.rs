@@ -24,6 +24,13 @@ pub fn segments() {
     say("load ds with the kernel's data segment", attempt!("mov ds, eax", 0x10, 0));
 }
 
+/// KVM would answer one of them, and rewrite the other.
+pub fn hypercall_instructions() {
+    events(0);
+    say("vmcall", attempt!("vmcall"));
+    say("vmmcall", attempt!("vmmcall"));
+}
+
 pub fn instructions() {
     events(0);
     say("int 3 in two bytes", attempt!(".byte 0xcd, 3"));

@@ -44,6 +44,22 @@ pub fn set_com1_line(high: bool) {
     port::write(0x3f9, if high { 2 } else { 0 });
 }
 
+/// The slot of the first device of this class on bus 0, and a view of its configuration space.
+pub fn find_class(class: u32) -> Option<(u16, u64)> {
+    (0..32u16)
+        .map(|slot| (slot, view_physical(hip().mmconfig_base + (u64::from(slot) << 15))))
+        .find(|(_, config)| typed_at::<u32>(config + 8).get() >> 8 == class)
+}
+
+/// For a device whose first capability is 64-bit MSI.
+pub fn use_msi(config: u64, message: Msi) {
+    let capability = config + u64::from(typed_at::<u32>(config + 0x34).get() & 0xfc);
+    typed_at::<u32>(capability + 4).set(message.address as u32);
+    typed_at::<u32>(capability + 8).set(0);
+    typed_at::<u16>(capability + 12).set(message.data as u16);
+    typed_at::<u16>(capability + 2).update(|control| control | 1);
+}
+
 /// QEMU's `edu` PCI device, on bus 0.
 pub struct Edu {
     pub requester_id: u16,
@@ -77,12 +93,7 @@ impl Edu {
     }
 
     pub fn use_msi(&self, message: Msi) {
-        // Its only capability is 64-bit MSI.
-        let capability = self.config + u64::from(typed_at::<u32>(self.config + 0x34).get() & 0xfc);
-        typed_at::<u32>(capability + 4).set(message.address as u32);
-        typed_at::<u32>(capability + 8).set(0);
-        typed_at::<u16>(capability + 12).set(message.data as u16);
-        typed_at::<u16>(capability + 2).update(|control| control | 1);
+        use_msi(self.config, message);
     }
 
     /// Copies a word between bus addresses below 256 MiB, through the device's buffer.

@@ -13,6 +13,7 @@ pub mod vm;
 pub mod compute;
 mod crowds;
 mod faults;
+mod hosts;
 mod random;
 mod speed;
 mod stretches;
@@ -29,6 +30,10 @@ fn main() {
         "arbitrary" => random::arbitrary_states(number(), number()),
         "compare" => random::compare_with_processor(number()),
         "faults" => faults::all(number() == 1),
+        "msrs" => hosts::msrs(number() == 1),
+        "hidden_feature" => hosts::hidden_feature(),
+        "firmware" => hosts::firmware(),
+        "tsc" => hosts::tsc(),
         "stretches" => stretches::all(),
         "wild_stack_pointer" => wild_stack_pointer(),
         "who_answers_cpuid" => stretches::who_answers_cpuid(),
@@ -37,6 +42,7 @@ fn main() {
         "scattered" => crowds::scattered_memory(number()),
         "two_cpus" => crowds::two_cpus(),
         "unheard" => unheard(),
+        "details" => details(),
         _ => speed::row(name),
     }
     println!("done");
@@ -72,4 +78,21 @@ fn unheard() {
     vm.prepare(code!(64, "nop; mov [0x123450], ebx"));
     vm.release(Mtd::VCPU);
     down(vm.exited).unwrap();
+}
+
+/// Exits whose cause is in the guest's registers, and one that has a history.
+fn details() {
+    let vm = Vm::new();
+    vm.run(code!(64, "mov eax, 7; mov ecx, 1; cpuid"));
+    vm.run(code!(64, "mov ecx, 0x1b; mov eax, 2; mov edx, 1; wrmsr"));
+    // The VMM's code and the guest's are at the same address, so that its symbols fit.
+    let in_guest = in_guest as *const () as u64;
+    map_guest(SELF, in_guest, page(in_guest, Rights::RWX)).unwrap();
+    vm.run_with(code!(64, "nop"), |vm| vm.rip.set(in_guest));
+    vm.run_with(code!(64, "mov [0x40000000], ebx"), |vm| vm.idtr.set(Segment::table(IDT, 0)));
+}
+
+#[unsafe(naked)]
+extern "C" fn in_guest() {
+    core::arch::naked_asm!("hlt")
 }

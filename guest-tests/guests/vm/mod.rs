@@ -5,7 +5,7 @@ mod state;
 
 use core::{
     ops::Deref,
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
 };
 
 pub use hedron_rt::vcpu::*;
@@ -21,6 +21,10 @@ const WARM: &str = "warm";
 
 /// The CPUID exits that came from no instruction of a guest.
 pub static QUESTIONS: AtomicU64 = AtomicU64::new(0);
+
+/// Bits of ECX that [`Vm::answer_cpuid`] sets and clears in leaf 1.
+pub static SHOWN_FEATURES: AtomicU32 = AtomicU32::new(0);
+pub static HIDDEN_FEATURES: AtomicU32 = AtomicU32::new(0);
 
 type Hook = &'static dyn Fn(&Vm) -> bool;
 
@@ -154,7 +158,9 @@ impl Vm {
     pub fn answer_cpuid(&self) {
         let leaf = self.rax.get() as u32;
         let host = core::arch::x86_64::__cpuid_count(leaf, self.rcx.get() as u32);
+        let (shown, hidden) = (SHOWN_FEATURES.load(Relaxed), HIDDEN_FEATURES.load(Relaxed));
         let answer = match leaf {
+            1 => [host.eax, host.ebx, host.ecx & !hidden | shown, host.edx],
             0x4000_0000 => [leaf, SIGNATURE, 0, 0],
             _ => [host.eax, host.ebx, host.ecx, host.edx],
         };

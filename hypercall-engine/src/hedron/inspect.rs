@@ -54,6 +54,11 @@ impl Kernel {
         self.ecs.get(id)
     }
 
+    /// The PD whose EC has made this one.
+    pub fn creator(&self, id: PdId) -> Option<PdId> {
+        self.pds.get(id)?.creator
+    }
+
     pub fn scs(&self) -> impl Iterator<Item = (ScId, &Sc)> {
         self.scs.iter()
     }

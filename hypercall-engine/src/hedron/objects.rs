@@ -18,6 +18,8 @@ pub struct Pd {
     /// Indexed by [`Table`](super::Table).
     pub tables: [AddressSpace; 3],
     pub passthrough: bool,
+    /// For reports alone. It may be gone.
+    pub creator: Option<PdId>,
     pub apic_access_frame: Option<u64>,
     /// The capability that made it, its ECs and the devices assigned to it.
     pub holders: u64,

@@ -6,7 +6,6 @@ pub mod leaf {
     pub const FEATURES: u32 = 1;
     pub const CACHES: u32 = 4;
     pub const STRUCTURED_FEATURES: u32 = 7;
-    pub const PERFORMANCE_MONITORING: u32 = 0xa;
     pub const TOPOLOGY: u32 = 0xb;
     pub const XSAVE: u32 = 0xd;
     pub const RDT_MONITORING: u32 = 0xf;
@@ -22,7 +21,6 @@ pub mod leaf {
     pub const EXTENDED_FEATURES: u32 = 0x8000_0001;
     pub const ADDRESS_SIZES: u32 = 0x8000_0008;
     pub const AMD_CACHES: u32 = 0x8000_001d;
-    pub const AMD_TOPOLOGY: u32 = 0x8000_001e;
 }
 
 /// ECX of [`leaf::FEATURES`].
@@ -44,10 +42,10 @@ pub mod structured_ebx {
 /// ECX of [`leaf::EXTENDED_FEATURES`].
 pub mod extended_ecx {
     pub const SVM: u32 = 1 << 2;
-    pub const EXTENDED_APIC: u32 = 1 << 3;
 }
 
 /// EDX of [`leaf::EXTENDED_FEATURES`].
 pub mod extended_edx {
+    pub const PAGES_1G: u32 = 1 << 26;
     pub const RDTSCP: u32 = 1 << 27;
 }

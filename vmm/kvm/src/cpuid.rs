@@ -1,14 +1,28 @@
 //! What a guest learns from CPUID. KVM answers from a table, which is fixed before the first run.
+//!
+//! Any guest can move to the software CPU, so the tables offer nothing that it lacks.
 
 use std::io;
 
-use hypercall_engine::x86::cpuid::{extended_ecx, features_ecx, leaf};
+use hedrun_x86::cpuid_table;
+use hypercall_engine::x86::cpuid::{extended_edx, features_ecx, leaf};
+use hypercall_engine::x86::cr4;
 use kvm_bindings::{
     CpuId, KVM_CPUID_FLAG_SIGNIFCANT_INDEX, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2,
 };
 
 use super::error::{KvmError, cannot};
 use super::vcpu::Vcpu;
+
+/// Each leaf and subleaf that has feature bits, and which of EAX to EDX hold them.
+const FEATURE_REGISTERS: [(u32, u32, &[usize]); 6] = [
+    (leaf::FEATURES, 0, &[2, 3]),
+    (leaf::STRUCTURED_FEATURES, 0, &[1, 2, 3]),
+    (leaf::STRUCTURED_FEATURES, 1, &[0]),
+    (leaf::XSAVE, 0, &[0]),
+    (leaf::XSAVE, 1, &[0]),
+    (leaf::EXTENDED_FEATURES, 0, &[2, 3]),
+];
 
 /// What CPUID returns in EAX, EBX, ECX and EDX.
 #[derive(Clone, Copy, Debug)]
@@ -40,68 +54,80 @@ impl Vcpu {
                 edx,
                 padding: [0; 3],
             };
-        self.set_table(&leaves.iter().map(entry).collect::<Vec<_>>())
+        CpuId::from_entries(&leaves.iter().map(entry).collect::<Vec<_>>())
+            .map_err(io::Error::other)
+            .and_then(|table| Ok(self.fd.set_cpuid2(&table)?))
             .map_err(cannot("take a table for CPUID"))
     }
 
-    /// For a guest that owns the processor from real mode on, and whose local APIC is not KVM's. It
-    /// gets the host's features without virtualization, and the host's TSC. Only before the first
-    /// run.
-    pub fn set_up_bare_metal(&mut self, identity: &Identity) -> Result<(), KvmError> {
-        let hypervisor_leaves = leaf::HYPERVISOR_FIRST..=leaf::HYPERVISOR_LAST;
-        let mut entries = self.vm.host.cpuid_of(self.id).as_slice().to_vec();
-        entries.retain(|entry| !hypervisor_leaves.contains(&entry.function));
-        for entry in &mut entries {
-            match entry.function {
-                leaf::FEATURES => {
-                    use features_ecx::{HYPERVISOR, TSC_DEADLINE, VMX, X2APIC};
-                    entry.ecx = entry.ecx & !(VMX | HYPERVISOR) | X2APIC | TSC_DEADLINE;
-                    entry.ecx |= if identity.hypervisor_bit { HYPERVISOR } else { 0 };
+    /// Exactly what the software CPU answers. Ring 3 needs KVM's help with none of it.
+    pub(super) fn software_cpuid(&self) -> Vec<CpuidLeaf> {
+        let (apic_id, xcr0) = (self.id.into(), self.vm.host.xcr0());
+        let table = cpuid_table(hedrun_x86::Identity { apic_id, cr4: cr4::OSXSAVE, xcr0 });
+        table.map(|(leaf, subleaf, registers)| CpuidLeaf { leaf, subleaf, registers }).collect()
+    }
+
+    /// The features that both the software CPU and this KVM have.
+    pub fn common_cpuid(&self) -> Vec<CpuidLeaf> {
+        let (host, mut table) = (&self.vm.host, self.software_cpuid());
+        for CpuidLeaf { leaf, subleaf, registers } in &mut table {
+            let place = (*leaf, subleaf.unwrap_or(0));
+            let mut offered = answer(host.cpuid.as_slice(), place.0, place.1);
+            match *leaf {
+                leaf::FEATURES => offered[2] |= features_ecx::HYPERVISOR,
+                // Shadow page tables can stand for pages of any size.
+                leaf::EXTENDED_FEATURES if !host.has_nested_paging() => {
+                    offered[3] |= extended_edx::PAGES_1G
                 }
-                // The interrupt of the performance counters would need KVM's APIC.
-                leaf::PERFORMANCE_MONITORING => {
-                    (entry.eax, entry.ebx, entry.ecx, entry.edx) = (0, 0, 0, 0)
+                leaf::ADDRESS_SIZES => {
+                    registers[0] = registers[0] & !0xff | host.physical_address_bits()
                 }
-                leaf::EXTENDED_FEATURES => {
-                    entry.ecx &= !(extended_ecx::SVM | extended_ecx::EXTENDED_APIC)
-                }
-                leaf::AMD_TOPOLOGY => entry.eax = self.id.into(),
                 _ => {}
             }
+            let features = FEATURE_REGISTERS.iter().filter(|row| (row.0, row.1) == place);
+            features.flat_map(|row| row.2).for_each(|&index| registers[index] &= offered[index]);
         }
-        entries.extend(hypervisor_leaves.zip(identity.hypervisor_leaves).map(
-            |(function, &[eax, ebx, ecx, edx])| kvm_cpuid_entry2 {
-                function,
-                eax,
-                ebx,
-                ecx,
-                edx,
-                ..Default::default()
-            },
-        ));
-        self.set_table(&entries).map_err(cannot("set CPU features"))?;
+        table
+    }
+
+    /// For a guest that owns the processor from real mode on, and whose local APIC is not KVM's. It
+    /// gets the [common features](Self::common_cpuid). Only before the first run.
+    pub fn set_up_bare_metal(&mut self, identity: &Identity) -> Result<(), KvmError> {
+        use features_ecx::{HYPERVISOR, TSC_DEADLINE, X2APIC};
+        let mut table = self.common_cpuid();
+        for entry in table.iter_mut().filter(|entry| entry.leaf == leaf::FEATURES) {
+            let hypervisor = if identity.hypervisor_bit { HYPERVISOR } else { 0 };
+            entry.registers[2] =
+                entry.registers[2] & !HYPERVISOR | hypervisor | X2APIC | TSC_DEADLINE;
+        }
+        let hypervisor_leaves = (leaf::HYPERVISOR_FIRST..).zip(identity.hypervisor_leaves);
+        table.extend(hypervisor_leaves.map(|(leaf, &registers)| CpuidLeaf {
+            leaf,
+            subleaf: None,
+            registers,
+        }));
+        self.set_cpuid(&table)?;
         // KVM has the last word on some bits.
         let table =
             self.fd.get_cpuid2(KVM_MAX_CPUID_ENTRIES).map_err(cannot("read CPU features"))?;
         self.cpuid = table.as_slice().to_vec();
-        self.set_tsc_offset(0)?;
         // As an operating system leaves it. QEMU 7.2 hides a guest's own `xsetbv` from KVM.
         self.set_xcr0(self.vm.host.xcr0())?;
         self.receive_registers_at_exits();
         Ok(())
     }
 
-    fn set_table(&self, entries: &[kvm_cpuid_entry2]) -> io::Result<()> {
-        Ok(self.fd.set_cpuid2(&CpuId::from_entries(entries).map_err(io::Error::other)?)?)
-    }
-
     /// EAX to EDX as [`Self::set_up_bare_metal`] has fixed them, so without the bits that follow
     /// the state of the CPU.
-    pub fn cpuid(&self, leaf: u32, sub_leaf: u32) -> [u32; 4] {
-        let fits = |entry: &&kvm_cpuid_entry2| {
-            let has_sub_leaves = entry.flags & KVM_CPUID_FLAG_SIGNIFCANT_INDEX != 0;
-            entry.function == leaf && (!has_sub_leaves || entry.index == sub_leaf)
-        };
-        self.cpuid.iter().find(fits).map_or([0; 4], |e| [e.eax, e.ebx, e.ecx, e.edx])
+    pub fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
+        answer(&self.cpuid, leaf, subleaf)
     }
+}
+
+fn answer(table: &[kvm_cpuid_entry2], leaf: u32, subleaf: u32) -> [u32; 4] {
+    let fits = |entry: &&kvm_cpuid_entry2| {
+        let has_subleaves = entry.flags & KVM_CPUID_FLAG_SIGNIFCANT_INDEX != 0;
+        entry.function == leaf && (!has_subleaves || entry.index == subleaf)
+    };
+    table.iter().find(fits).map_or([0; 4], |e| [e.eax, e.ebx, e.ecx, e.edx])
 }

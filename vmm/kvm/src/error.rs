@@ -16,6 +16,11 @@ pub enum KvmError {
     Lacks { capability: &'static str },
     #[error("this host's processor lacks {feature}, which Hedron needs")]
     CpuLacks { feature: &'static str },
+    #[error(
+        "Linux has turned XSAVE off, which KVM needs. Boot it without `noxsave`, or see `dmesg` for \
+         its reason"
+    )]
+    XsaveIsOff,
     #[error("KVM cannot {action}: {source}{}", busy_hint(source))]
     Call { action: &'static str, source: io::Error },
     #[error("KVM stopped a CPU for a reason that hedrun cannot serve: {0}")]

@@ -2,6 +2,7 @@
 
 use std::arch::x86_64::__cpuid;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use hedrun_memory::GuestPhysical;
 use hypercall_engine::x86::cpuid::{
@@ -33,6 +34,7 @@ pub struct Host {
     is_intel: bool,
     has_virtualization: bool,
     has_nested_paging: bool,
+    pub(super) reports_tsc_deadline: OnceLock<bool>,
 }
 
 fn detect_virtualization() -> bool {
@@ -49,43 +51,47 @@ fn detect_nested_paging() -> bool {
     ["kvm_intel/parameters/ept", "kvm_amd/parameters/npt"].into_iter().any(is_on)
 }
 
+/// Each feature comes with its bit of CPUID.
+fn check(
+    features: [(u32, &'static str); 2],
+    kvm_has: impl Fn(u32) -> bool,
+) -> Result<(), KvmError> {
+    if let Some((_, feature)) = features.into_iter().find(|(bit, _)| *bit == 0) {
+        return Err(KvmError::CpuLacks { feature });
+    }
+    match REQUIRED.into_iter().find(|(number, _)| !kvm_has(*number)) {
+        // KVM has this on any kernel that uses XSAVE itself.
+        Some((KVM_CAP_XCRS, _)) => Err(KvmError::XsaveIsOff),
+        Some((_, capability)) => Err(KvmError::Lacks { capability }),
+        None => Ok(()),
+    }
+}
+
 impl Host {
     /// The error names what is missing.
     pub fn open() -> Result<Self, KvmError> {
         let kvm = Kvm::new().map_err(|source| KvmError::of_opening(source.into()))?;
-        for (number, capability) in REQUIRED {
-            if kvm.check_extension_raw(number.into()) <= 0 {
-                return Err(KvmError::Lacks { capability });
-            }
-        }
-        let cpuid =
-            kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES).map_err(cannot("list CPU features"))?;
         // kvm_pvm lists neither of these, though it lets guests use both.
         let features = [
             (__cpuid(leaf::FEATURES).ecx & features_ecx::XSAVE, "XSAVE"),
             (__cpuid(leaf::STRUCTURED_FEATURES).ebx & structured_ebx::FSGSBASE, "FSGSBASE"),
         ];
-        match features.into_iter().find(|(bit, _)| *bit == 0) {
-            Some((_, feature)) => Err(KvmError::CpuLacks { feature }),
-            None => {
-                let host = Self {
-                    kvm,
-                    cpuid,
-                    xsave_components: 0,
-                    is_intel: false,
-                    has_virtualization: detect_virtualization(),
-                    has_nested_paging: detect_nested_paging(),
-                };
-                Ok(Self {
-                    xsave_components: (host.leaf(leaf::XSAVE).eax & XSAVE_COMPONENTS).into(),
-                    is_intel: !matches!(
-                        &host.leaf(leaf::VENDOR).ebx.to_le_bytes(),
-                        b"Auth" | b"Hygo"
-                    ),
-                    ..host
-                })
-            }
-        }
+        check(features, |capability| kvm.check_extension_raw(capability.into()) > 0)?;
+        let host = Self {
+            cpuid: (kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES))
+                .map_err(cannot("list CPU features"))?,
+            kvm,
+            xsave_components: 0,
+            is_intel: false,
+            has_virtualization: detect_virtualization(),
+            has_nested_paging: detect_nested_paging(),
+            reports_tsc_deadline: OnceLock::new(),
+        };
+        Ok(Self {
+            xsave_components: (host.leaf(leaf::XSAVE).eax & XSAVE_COMPONENTS).into(),
+            is_intel: !matches!(&host.leaf(leaf::VENDOR).ebx.to_le_bytes(), b"Auth" | b"Hygo"),
+            ..host
+        })
     }
 
     /// All that KVM can offer, for the CPU with this APIC id.
@@ -145,5 +151,20 @@ impl Host {
     /// The width of the physical addresses that a guest can have.
     pub fn physical_address_bits(&self) -> u32 {
         self.leaf(leaf::ADDRESS_SIZES).eax & 0xff
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_old_kernel_is_told_to_get_newer() {
+        let advice = |xsave, missing| {
+            check([(xsave, "XSAVE"), (1, "FSGSBASE")], |it| it != missing).unwrap_err().to_string()
+        };
+        assert!(advice(0, KVM_CAP_XCRS).contains("processor lacks XSAVE"));
+        assert!(advice(1, KVM_CAP_XCRS).contains("`noxsave`"));
+        assert!(advice(1, KVM_CAP_VCPU_ATTRIBUTES).contains("Linux 5.16 or later"));
     }
 }

@@ -43,6 +43,19 @@ pub(super) unsafe fn kickable<T>(immediate_exit: *mut u8, enter: impl FnOnce() -
     result
 }
 
+/// Signals that come during `work` wait until it is done.
+pub(super) fn without_signals<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: all zeroes are a valid set of signals, and each pointer is to a live local or null.
+    unsafe {
+        let (mut all, mut usual): (libc::sigset_t, libc::sigset_t) = mem::zeroed();
+        libc::sigfillset(&mut all);
+        libc::pthread_sigmask(libc::SIG_BLOCK, &all, &mut usual);
+        let result = work();
+        libc::pthread_sigmask(libc::SIG_SETMASK, &usual, ptr::null_mut());
+        result
+    }
+}
+
 /// Whether this thread was kicked. Until this is called, a kick ends every run at once.
 pub fn take_kick() -> bool {
     KICKED.with(|kicked| kicked.swap(false, SeqCst))
@@ -132,5 +145,20 @@ impl Drop for Alarm {
     fn drop(&mut self) {
         // SAFETY: the timer exists, and nothing uses it after this.
         unsafe { libc::timer_delete(self.0) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kick_waits_while_signals_are_blocked_and_is_not_lost() {
+        let kicker = Kicker::for_this_thread().unwrap();
+        let came_early = without_signals(|| {
+            kicker.kick();
+            is_kicked()
+        });
+        assert_eq!((came_early, take_kick()), (false, true));
     }
 }

@@ -15,6 +15,7 @@
 mod advice;
 mod convert;
 mod cpuid;
+mod deadline;
 mod error;
 mod exit;
 mod host;
@@ -27,6 +28,7 @@ mod vcpu;
 mod vm;
 
 pub use cpuid::{CpuidLeaf, Identity};
+pub use deadline::reports_tsc_deadline;
 pub use error::{DEVICE, KvmError};
 pub use exit::Exit;
 pub use host::Host;
@@ -34,4 +36,4 @@ pub use kick::{Alarm, Kicker, is_kicked, take_kick, wait_for_kick};
 pub use port_queue::PortQueue;
 pub use user_mode::UserModeLayout;
 pub use vcpu::Vcpu;
-pub use vm::{Slot, Vm};
+pub use vm::{PAGES_OF_KVM, Slot, Vm};

@@ -18,6 +18,7 @@ impl Vcpu {
     /// Runs until the next exit. A pending [kick](kick::take_kick) ends it before any new
     /// instruction.
     pub fn run(&mut self) -> Result<Exit, KvmError> {
+        self.follow_tsc()?;
         let immediate_exit = &raw mut self.fd.get_kvm_run().immediate_exit;
         // SAFETY: the flag lies in the vCPU's mapping, which lives as long as `self`.
         unsafe { kick::kickable(immediate_exit, || self.enter()) }
@@ -46,7 +47,16 @@ impl Vcpu {
         Ok(())
     }
 
-    fn enter(&mut self) -> Result<Exit, KvmError> {
+    /// A VM's first run forks a thread of the kernel, and some kernels turn a signal at that moment into
+    /// ENOMEM for good. This run is safe from signals, and ends before the guest's first instruction.
+    pub(super) fn run_once_without_guest(&mut self) -> Result<(), KvmError> {
+        self.fd.set_kvm_immediate_exit(1);
+        let ran = kick::without_signals(|| self.enter());
+        self.fd.set_kvm_immediate_exit(0);
+        ran.map(drop)
+    }
+
+    pub(super) fn enter(&mut self) -> Result<Exit, KvmError> {
         let interrupted = Exit::Interrupted { interruptible: false };
         let mut exit = match self.fd.run() {
             Ok(VcpuExit::IoIn(port, _)) => Exit::PortRead { port, size: 0 },

@@ -163,12 +163,6 @@ impl Vcpu {
         }
     }
 
-    /// The vector of the exception that KVM last had to deliver, whatever became of it. Only after
-    /// [`Self::set_up_deferred_transfer`].
-    pub fn last_exception(&mut self) -> u8 {
-        self.fd.sync_regs_mut().events.exception.nr
-    }
-
     /// Like [`Self::set_fpu`], but free if this is what [`Self::save_fpu`] has just returned. The
     /// vCPU must not have run in between.
     pub fn load_fpu(&mut self, state: &FpuState) -> Result<(), KvmError> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hedrun_x86::FpuState;
+use hedrun_x86::{FpuState, tsc};
 use hypercall_engine::x86::{DebugRegisters, cr0, xcr0};
 use kvm_bindings::{
     KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, Msrs, kvm_cpuid_entry2, kvm_device_attr,
@@ -12,6 +12,7 @@ use kvm_ioctls::{SyncReg, VcpuFd};
 use vmm_sys_util::ioctl::ioctl_with_ref;
 
 use super::error::{KvmError, cannot};
+use super::host::Host;
 use super::vm::Vm;
 
 // kvm-ioctls wraps this for the vCPUs of other architectures only.
@@ -24,6 +25,8 @@ pub struct Vcpu {
     pub(super) id: u16,
     pub(super) has_unfinished_access: bool,
     pub(super) loaded: Loaded,
+    /// From the machine's TSC to the guest's.
+    tsc_offset: u64,
     /// The table of a guest on bare metal, and else empty.
     pub(super) cpuid: Vec<kvm_cpuid_entry2>,
 }
@@ -34,6 +37,8 @@ pub(super) struct Loaded {
     pub xcr0: u64,
     pub debug: DebugRegisters,
     pub fpu: Option<FpuState>,
+    /// From the host's TSC to the guest's.
+    tsc_offset: Option<u64>,
 }
 
 impl Vcpu {
@@ -42,16 +47,28 @@ impl Vcpu {
     pub fn new(vm: &Arc<Vm>, id: u16) -> Result<Self, KvmError> {
         let fd = vm.fd.create_vcpu(id.into()).map_err(cannot("create a vCPU"))?;
         fd.set_cpuid2(&vm.host.cpuid_of(id)).map_err(cannot("set CPU features"))?;
-        let loaded =
-            Loaded { msrs: None, xcr0: xcr0::X87, debug: DebugRegisters::default(), fpu: None };
-        Ok(Self {
+        let loaded = Loaded {
+            msrs: None,
+            xcr0: xcr0::X87,
+            debug: DebugRegisters::default(),
+            fpu: None,
+            tsc_offset: None,
+        };
+        let mut vcpu = Self {
             fd,
             vm: Arc::clone(vm),
             id,
             has_unfinished_access: false,
             loaded,
+            tsc_offset: 0,
             cpuid: Vec::new(),
-        })
+        };
+        vcpu.run_once_without_guest()?;
+        Ok(vcpu)
+    }
+
+    pub fn host(&self) -> &Arc<Host> {
+        &self.vm.host
     }
 
     /// Whether it was made in this very VM.
@@ -73,8 +90,17 @@ impl Vcpu {
         }
     }
 
-    /// The guest's TSC becomes the host's plus `offset`.
-    pub fn set_tsc_offset(&self, offset: u64) -> Result<(), KvmError> {
+    /// From the next run on, the guest's TSC is the [machine's](tsc) plus `offset`.
+    pub fn set_tsc_offset(&mut self, offset: u64) {
+        self.tsc_offset = offset;
+    }
+
+    /// After the host has slept, this replaces the offset that KVM has chosen by itself.
+    pub(super) fn follow_tsc(&mut self) -> Result<(), KvmError> {
+        let offset = self.tsc_offset.wrapping_add(tsc::offset());
+        if self.loaded.tsc_offset.replace(offset) == Some(offset) {
+            return Ok(());
+        }
         let attribute = kvm_device_attr {
             flags: 0,
             group: KVM_VCPU_TSC_CTRL,

@@ -1,14 +1,14 @@
 //! A KVM virtual machine and its memory slots.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use hedrun_memory::{GuestPhysical, Ram};
 use kvm_bindings::{
-    KVM_CAP_DISABLE_QUIRKS2, KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_USER_SPACE_MSR,
-    KVM_MEM_READONLY, KVM_MSR_EXIT_REASON_FILTER, KVM_MSR_EXIT_REASON_INVAL,
-    KVM_MSR_EXIT_REASON_UNKNOWN, KVM_X86_QUIRK_FIX_HYPERCALL_INSN, kvm_enable_cap,
-    kvm_userspace_memory_region,
+    KVM_CAP_DISABLE_QUIRKS2, KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_DISABLE_EXITS,
+    KVM_CAP_X86_USER_SPACE_MSR, KVM_MEM_READONLY, KVM_MSR_EXIT_REASON_FILTER,
+    KVM_MSR_EXIT_REASON_INVAL, KVM_MSR_EXIT_REASON_UNKNOWN, KVM_X86_DISABLE_EXITS_MWAIT,
+    KVM_X86_QUIRK_FIX_HYPERCALL_INSN, kvm_enable_cap, kvm_userspace_memory_region,
 };
 use kvm_ioctls::{MsrFilterDefaultAction, MsrFilterRange, MsrFilterRangeFlags, VmFd};
 use parking_lot::Mutex;
@@ -17,8 +17,10 @@ use vm_memory::MmapRegion;
 use super::error::{KvmError, cannot};
 use super::host::Host;
 
-/// Three pages that Intel hosts want for themselves, where a PC has its firmware.
-const TSS_ADDRESS: usize = 0xfffb_d000;
+/// An Intel host without "unrestricted guest" keeps a page table and a TSS here, where a PC has its
+/// firmware. They are in slots of its own, which no other may overlap.
+pub const PAGES_OF_KVM: Range<u64> = 0xfffb_c000..0xfffc_0000;
+const TSS_ADDRESS: usize = PAGES_OF_KVM.start as usize + 0x1000;
 /// Holds a slot for a moment during [`Vm::drop_all_translations`]. No device answers here.
 const SCRATCH_ADDRESS: GuestPhysical = GuestPhysical(0xfffb_b000);
 
@@ -43,28 +45,35 @@ impl Vm {
             }
         };
         fd.set_tss_address(TSS_ADDRESS).map_err(cannot("place its TSS"))?;
+        let vm = Self { fd, host, slots: Mutex::default() };
         // Otherwise KVM would raise #UD in ring 3 for an instruction that only it cannot handle.
-        let cap = KVM_CAP_EXIT_ON_EMULATION_FAILURE;
-        fd.enable_cap(&kvm_enable_cap { cap, args: [1, 0, 0, 0], ..Default::default() })
+        (vm.enable(KVM_CAP_EXIT_ON_EMULATION_FAILURE, 1))
             .map_err(cannot("report emulation failures"))?;
-        Ok(Arc::new(Self { fd, host, slots: Mutex::default() }))
+        // KVM would rewrite the other maker's hypercall instruction in guest memory. It can leave
+        // that from Linux 5.19 on.
+        let _ = vm.enable(KVM_CAP_DISABLE_QUIRKS2, KVM_X86_QUIRK_FIX_HYPERCALL_INSN);
+        Ok(Arc::new(vm))
     }
 
-    /// Makes every `rdmsr` and `wrmsr` exit. It also keeps KVM from rewriting the other maker's
-    /// hypercall instruction in guest memory, where KVM is new enough to leave that.
+    fn enable(&self, cap: u32, argument: u32) -> Result<(), kvm_ioctls::Error> {
+        let args = [argument.into(), 0, 0, 0];
+        self.fd.enable_cap(&kvm_enable_cap { cap, args, ..Default::default() })
+    }
+
+    /// Makes every `rdmsr` and `wrmsr` exit, but see [`crate::reports_tsc_deadline`]. Only before the
+    /// first vCPU.
     pub fn report_msr_accesses(&self) -> Result<(), KvmError> {
-        let enable = |cap, argument: u32| {
-            let args = [argument.into(), 0, 0, 0];
-            self.fd.enable_cap(&kvm_enable_cap { cap, args, ..Default::default() })
-        };
-        let _ = enable(KVM_CAP_DISABLE_QUIRKS2, KVM_X86_QUIRK_FIX_HYPERCALL_INSN);
+        if self.host.is_intel() {
+            // KVM then does without the preemption timer, and so without its fast path for the deadline.
+            let _ = self.enable(KVM_CAP_X86_DISABLE_EXITS, KVM_X86_DISABLE_EXITS_MWAIT);
+        }
         // No filter covers the x2APIC's MSRs, but without an APIC in KVM they are invalid.
         let reasons =
             KVM_MSR_EXIT_REASON_FILTER | KVM_MSR_EXIT_REASON_INVAL | KVM_MSR_EXIT_REASON_UNKNOWN;
         // KVM takes no filter without a range.
         let flags = MsrFilterRangeFlags::READ | MsrFilterRangeFlags::WRITE;
         let range = MsrFilterRange { flags, base: 0, msr_count: 1, bitmap: &[0; 8] };
-        enable(KVM_CAP_X86_USER_SPACE_MSR, reasons)
+        self.enable(KVM_CAP_X86_USER_SPACE_MSR, reasons)
             .and_then(|()| self.fd.set_msr_filter(MsrFilterDefaultAction::DENY, &[range]))
             .map_err(cannot("report MSR accesses"))
     }
@@ -105,7 +114,7 @@ impl Vm {
 
     /// The slot keeps the memory mapped. Fails if it would overlap another.
     pub fn map(&self, address: GuestPhysical, memory: Arc<MmapRegion>) -> Result<Slot, KvmError> {
-        self.add_slot(address, memory, 0)
+        self.add_slot(address, 0..memory.size() as u64, memory, 0)
     }
 
     /// Like [`Self::map`], but a write exits as if there were no memory.
@@ -114,12 +123,37 @@ impl Vm {
         address: GuestPhysical,
         memory: Arc<MmapRegion>,
     ) -> Result<Slot, KvmError> {
-        self.add_slot(address, memory, KVM_MEM_READONLY)
+        self.add_slot(address, 0..memory.size() as u64, memory, KVM_MEM_READONLY)
     }
 
+    /// Like [`Self::map`], for good. Where KVM needs [`PAGES_OF_KVM`], they are left out, and the result
+    /// is false.
+    pub fn map_what_fits(
+        &self,
+        address: GuestPhysical,
+        memory: Arc<MmapRegion>,
+    ) -> Result<bool, KvmError> {
+        let size = memory.size() as u64;
+        let surrounds = address.0 < PAGES_OF_KVM.start && PAGES_OF_KVM.end < address.0 + size;
+        match self.map(address, Arc::clone(&memory)) {
+            Err(KvmError::Call { source, .. })
+                if surrounds && source.kind() == std::io::ErrorKind::AlreadyExists =>
+            {
+                for part in [0..PAGES_OF_KVM.start - address.0, PAGES_OF_KVM.end - address.0..size]
+                {
+                    self.add_slot(address, part, Arc::clone(&memory), 0)?;
+                }
+                Ok(false)
+            }
+            result => result.map(|_| true),
+        }
+    }
+
+    /// `part` lies within `memory`, whose start would be at `address`.
     fn add_slot(
         &self,
         address: GuestPhysical,
+        part: Range<u64>,
         memory: Arc<MmapRegion>,
         flags: u32,
     ) -> Result<Slot, KvmError> {
@@ -128,9 +162,9 @@ impl Vm {
         let slot = kvm_userspace_memory_region {
             slot: index as u32,
             flags,
-            guest_phys_addr: address.0,
-            memory_size: memory.size() as u64,
-            userspace_addr: memory.as_ptr() as u64,
+            guest_phys_addr: address.0 + part.start,
+            memory_size: part.end - part.start,
+            userspace_addr: memory.as_ptr() as u64 + part.start,
         };
         // SAFETY: `slots` keeps the mapping until the slot is deleted or the VM is closed, and no
         // vCPU outlives `self`. Rust holds no references into guest memory.

@@ -4,18 +4,23 @@ use std::fs;
 use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hedrun_devices::vfio::{self, Candidate};
 use hypercall_engine::hedron::abi::MAX_CPUS;
 
+use super::parse_setup;
 use crate::accel::Accel;
+use crate::conform::{Runner, Verdict, built_in};
 use crate::ending::{Ending, Finish, STATUS_ERROR};
 use crate::error::{Context, Error};
 use crate::hedron::{self, Module, Options};
 use crate::image::Image;
-use hedrun_kvm::{DEVICE, Host};
+use hedrun_kvm::{DEVICE, Host, reports_tsc_deadline};
 use hedrun_x86::host_features;
+
+const PATIENCE: Duration = Duration::from_secs(20);
 
 enum Finding {
     Good(String),
@@ -28,7 +33,9 @@ pub fn execute() -> Result<u8, Error> {
     let mut findings = match Host::open() {
         Ok(host) => {
             let open = Finding::Good(format!("{DEVICE} is usable, and has all that hedrun needs"));
-            vec![open, backend(), cpus(&host), trial_run(Accel::Kvm)]
+            let mut findings = vec![open, backend(), cpus(&host), trial_run(Accel::Kvm)];
+            findings.extend(trials_on_kvm(Arc::new(host))?);
+            findings
         }
         Err(error) => vec![Finding::Note(error.to_string())],
     };
@@ -52,7 +59,7 @@ fn backend() -> Finding {
         Some("kvm_pvm") => Finding::Note(
             "KVM is kvm_pvm, without hardware virtualization. Guests see the host's CPUID, XCR0 and \
              segment selectors. rdtscp returns their CPU number only if they have from two CPUs up \
-             to as many as the host has cores"
+             to as many as the host has cores. Cells and vCPUs run on the software CPU"
                 .into(),
         ),
         Some(module) => Finding::Good(format!("KVM is {module}, with hardware virtualization")),
@@ -127,6 +134,50 @@ fn trial_run(accel: Accel) -> Finding {
     }
 }
 
+/// Cases of the built-in suite, for what differs between hosts.
+fn trials_on_kvm(host: Arc<Host>) -> Result<Vec<Finding>, Error> {
+    const OF_THREADS: [(&str, &str); 2] = [
+        ("hedron/fpu", "threads keep their vector registers"),
+        ("hedron/smp_revocation", "a revoked page is gone from all CPUs"),
+    ];
+    const WITH_VIRTUALIZATION: [(&str, &str); 2] = [
+        ("cells/deadline_timer", "a cell's TSC-deadline timer fires"),
+        ("native/vcpu_msr", "a vCPU runs with `--vcpu-exits native`"),
+    ];
+    let (runner, tests) =
+        (Runner::new(Accel::Kvm, None, PATIENCE, None, parse_setup)?, built_in::tests());
+    let try_one = |(name, claim): (&str, &str)| {
+        let test = tests.iter().find(|test| test.name == name).expect("the suite has this case");
+        let outcome = runner.run(test);
+        match (outcome.verdict, outcome.note) {
+            (Verdict::Passed, None) => Finding::Good(claim.into()),
+            (Verdict::Passed, Some(note)) => Finding::Note(note),
+            (
+                Verdict::Failed { reason, .. }
+                | Verdict::Skipped(reason)
+                | Verdict::Unavailable(reason),
+                _,
+            ) => Finding::Problem(format!(
+                "the test that {claim} has failed: {reason}. Please report this, with the output \
+                     of `hedrun conform {name}`"
+            )),
+        }
+    };
+    let mut findings: Vec<_> = OF_THREADS.map(try_one).into();
+    if host.has_virtualization() {
+        findings.extend(WITH_VIRTUALIZATION.map(try_one));
+        match reports_tsc_deadline(&host) {
+            Ok(true) => {}
+            Ok(false) => findings.push(Finding::Note(
+                "KVM drops writes to the TSC deadline, so guests with that timer run on the software CPU"
+                    .into(),
+            )),
+            Err(error) => findings.push(Finding::Problem(error.to_string())),
+        }
+    }
+    Ok(findings)
+}
+
 /// Also returns how many bytes it printed. They fit into the pipe.
 fn run_demo(accel: Accel) -> Result<(Ending, usize), Error> {
     let (mut reader, writer) = io::pipe().cannot("create a pipe")?;
@@ -134,7 +185,7 @@ fn run_demo(accel: Accel) -> Result<(Ending, usize), Error> {
     let roottask = Module { image, command_line: "demo".into() };
     let options = Options {
         accel,
-        timeout: Some(Duration::from_secs(20)),
+        timeout: Some(PATIENCE),
         ..Options::new(roottask, OwnedFd::from(writer).into())
     };
     let ending = hedron::run(options, Finish::new()?)?;

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod api;
+mod boot;
 mod cell;
 mod conform;
 mod ctl;
@@ -13,7 +14,7 @@ mod watch;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 pub use run::{Run, parse_setup};
 
 use crate::ending::{STATUS_ERROR, STATUS_USAGE};
@@ -47,6 +48,9 @@ enum Command {
     /// Run a roottask, with its serial console on standard input and output
     #[command(after_help = EXAMPLES)]
     Run(run::Run),
+    /// Run the roottask and the modules of a GRUB configuration or a novaboot script
+    #[command(after_help = boot::EXAMPLES)]
+    Boot(boot::Boot),
     /// Run a built-in roottask in which two PDs talk through a portal
     Demo(run::Demo),
     /// Run one Jailhouse cell, with its serial console on standard input and output
@@ -80,7 +84,10 @@ pub fn understands(words: &[&std::ffi::OsStr]) -> bool {
 /// All that the `hedrun` binary does.
 pub fn main() -> ExitCode {
     let words = jailhouse::tidy_command_line(std::env::args_os().collect());
-    let status = match Cli::parse_from(words).command {
+    let given = Cli::command().get_matches_from(words);
+    let cli = Cli::from_arg_matches(&given).unwrap_or_else(|error| error.exit());
+    let status = match cli.command {
+        Command::Boot(boot) => boot.execute(given.subcommand().map_or(&given, |(_, own)| own)),
         Command::Run(run) => run.execute(),
         Command::Demo(demo) => demo.execute(),
         Command::Cell(cell) => cell.execute(),

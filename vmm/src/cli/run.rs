@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Args, value_parser};
+use hedrun_devices::MOST_DISKS;
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
 use hypercall_engine::hedron::{Api, Hypercall};
@@ -22,11 +23,14 @@ use super::watch::{Limits, Traces};
 use crate::accel::AccelOption;
 use crate::console::RawTerminal;
 use crate::debug::{Symbols, gdb};
+use crate::disk::Disk;
 use crate::ending::Finish;
 use crate::error::{Context, Error};
+use crate::file_kind::FileKind;
 use crate::hedron::{self, Device, Exitless, MAX_MEMORY, MIN_MEMORY, Module, Options};
 use crate::image::Image;
-use crate::message::Printable;
+use crate::message::{Printable, say};
+use crate::screen::{LiveScreen, ScreenshotFile};
 use crate::signals::Termination;
 use crate::size::Size;
 
@@ -52,19 +56,19 @@ pub struct Demo {
 }
 
 #[derive(Args)]
-struct MachineOptions {
+pub(super) struct MachineOptions {
     #[command(flatten)]
     accel: AccelOption,
     /// The number of CPUs, up to 128
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = value_parser!(u8).range(1..=MAX_CPUS as i64))]
-    cpus: u8,
+    pub cpus: u8,
     /// The size of RAM, from 32M to 512G. Only what the guest touches takes host memory
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_memory)]
-    memory: u64,
+    pub memory: u64,
     /// The dialect of the hypercall interface; `list` shows them all
     #[arg(long, value_name = "VERSION", default_value = "7.0")]
-    api: ApiChoice,
+    pub api: ApiChoice,
     /// Write what the guest sends to port 0xe9 to this file, or with `-` to standard error
     #[arg(long, value_name = "FILE|-")]
     debugcon: Option<PathBuf>,
@@ -80,9 +84,21 @@ struct MachineOptions {
     /// Add an IOMMU with interrupt remapping
     #[arg(long)]
     iommu: bool,
-    /// Add QEMU's edu PCI device, in the given slot of bus 0. Repeatable
-    #[arg(long = "device", value_name = "edu[,addr=SLOT]", value_parser = parse_device)]
-    devices: Vec<Device>,
+    /// Add QEMU's edu device or its standard display, in the given slot of PCI bus 0. Repeatable
+    #[arg(long = "device", value_name = "edu|vga[,addr=SLOT]", value_parser = parse_device)]
+    pub devices: Vec<Device>,
+    /// Add a raw image as a SATA disk behind AHCI, up to six. The file stays as it is
+    #[arg(long = "disk", value_name = "FILE")]
+    pub disks: Vec<PathBuf>,
+    /// Let the guest's writes change the files of its disks
+    #[arg(long)]
+    write_disks: bool,
+    /// At the end, save the screen to this .png or .txt file
+    #[arg(long, value_name = "FILE")]
+    screenshot: Option<PathBuf>,
+    /// Show the text screen in this terminal, and send keys to the PS/2 keyboard in place of COM1
+    #[arg(long)]
+    screen: bool,
     /// Pass a PCI device of the host through, such as 0000:03:00.0. Implies --iommu. Repeatable
     #[arg(long, value_name = "PCI_ADDRESS")]
     vfio: Vec<HostAddress>,
@@ -118,7 +134,11 @@ struct Debugging {
 }
 
 fn parse_memory(text: &str) -> Result<u64, String> {
-    match text.parse()? {
+    checked_memory(text.parse()?)
+}
+
+pub(super) fn checked_memory(size: Size) -> Result<u64, String> {
+    match size {
         Size(bytes @ MIN_MEMORY..=MAX_MEMORY) => Ok(bytes.next_multiple_of(PAGE_SIZE)),
         _ => Err(format!("expected a size from {} to {}", Size(MIN_MEMORY), Size(MAX_MEMORY))),
     }
@@ -130,10 +150,13 @@ fn parse_device(text: &str) -> Result<Device, &'static str> {
         let digits = text.trim_start_matches("0x").trim_end_matches(".0");
         u8::from_str_radix(digits, 16).map_err(|_| "the slot is a hexadecimal number, such as 4")
     };
-    match text.split_once(",addr=") {
-        None if text == "edu" => Ok(Device::Edu { slot: None }),
-        Some(("edu", address)) => Ok(Device::Edu { slot: Some(slot(address)?) }),
-        _ => Err("expected edu or edu,addr=SLOT"),
+    let (name, address) =
+        text.split_once(",addr=").map_or((text, None), |(name, at)| (name, Some(at)));
+    let slot = address.map(slot).transpose()?;
+    match name {
+        "edu" => Ok(Device::Edu { slot }),
+        "vga" | "VGA" => Ok(Device::Vga { slot }),
+        _ => Err("expected edu or vga, alone or with ,addr=SLOT"),
     }
 }
 
@@ -165,14 +188,17 @@ impl Run {
     fn execute_with(self, console: Option<File>) -> Result<u8, Error> {
         let ApiChoice::Speak(api) = self.machine.api else { return api::list() };
         let path = self.roottask.ok_or_else(|| Error::Usage("run needs a ROOTTASK".into()))?;
-        let open = |path: &Path| Image::open(path, self.machine.memory.min(u32::MAX.into()));
+        let room = self.machine.room_for_modules();
         let command_line = roottask_command_line(&path, &self.args);
-        let roottask = Module { image: open(&path)?, command_line };
-        let module = |text: OsString| {
-            let image = open(module_path(&text, |path| path.exists() && !path.is_dir()))?;
-            Ok(Module { image, command_line: text.into_vec() })
-        };
-        let modules = self.modules.into_iter().map(module).collect::<Result<_, Error>>()?;
+        let roottask = Module { image: Image::open(&path, room)?, command_line };
+        let next = self.modules.first().map(|text| module_path(text, names_a_file));
+        let kind = FileKind::of(&roottask.image);
+        if let Some(advice) = kind.and_then(|kind| kind.advice_for_run(&path, next)) {
+            return Err(Error::Input(
+                format!("{} cannot be a roottask: {advice}", roottask.image).into(),
+            ));
+        }
+        let modules = open_modules(self.modules, room)?;
         self.machine.run(api, roottask, modules, console)
     }
 }
@@ -183,6 +209,33 @@ impl Demo {
         let image = Image::from_bytes("demo", hedrun_guests::DEMO.into());
         self.machine.run(api, Module { image, command_line: "demo".into() }, Vec::new(), None)
     }
+}
+
+fn names_a_file(path: &Path) -> bool {
+    path.exists() && !path.is_dir()
+}
+
+pub(super) fn open_modules(texts: Vec<OsString>, room: u64) -> Result<Vec<Module>, Error> {
+    let module = |text: OsString| {
+        let image = Image::open(module_path(&text, names_a_file), room)?;
+        Ok(Module { image, command_line: text.into_vec() })
+    };
+    texts.into_iter().map(module).collect()
+}
+
+/// A name that QEMU would take for a character device is still that of a file.
+fn open_debugcon(path: &Path) -> Result<File, Error> {
+    let text = path.to_string_lossy();
+    if text == "-" {
+        return duplicate(io::stderr());
+    }
+    if let Some(ours) = text.strip_prefix("file:").or((text == "stdio").then_some("-")) {
+        let (text, ours) = (Printable(&text), Printable(ours));
+        say!(
+            "`--debugcon {text}` is QEMU's spelling, and here names a file. hedrun's is `--debugcon {ours}`"
+        );
+    }
+    File::create(path).cannot(format_args!("create {}", Printable(path.display())))
 }
 
 /// Roottasks skip the first word, so the file name must stay one word.
@@ -210,8 +263,13 @@ pub(super) fn duplicate(stream: impl AsFd) -> Result<File, Error> {
 }
 
 impl MachineOptions {
+    /// No more can fit: modules lie below 4 GiB.
+    pub fn room_for_modules(&self) -> u64 {
+        self.memory.min(u32::MAX.into())
+    }
+
     /// Without a `console`, the machine has the process to itself.
-    fn run(
+    pub fn run(
         self,
         api: Api,
         roottask: Module,
@@ -221,10 +279,11 @@ impl MachineOptions {
         let owns_process = console.is_none();
         let iommu = self.iommu || !self.vfio.is_empty();
         api::check_machine(api, self.cpus, iommu)?;
-        let debugcon = self.debugcon.map(|path| match path.to_str() {
-            Some("-") => duplicate(io::stderr()),
-            _ => File::create(&path).cannot(format_args!("create {}", Printable(path.display()))),
-        });
+        if self.disks.len() > MOST_DISKS {
+            return Err(Error::Usage(format!("a machine takes up to {MOST_DISKS} disks")));
+        }
+        let live_screen = (self.screen && owns_process).then(LiveScreen::new).transpose()?;
+        let disks = self.disks.iter().map(|path| Disk::open(path, self.write_disks));
         let input =
             (owns_process && !RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
         let symbols = self.debugging.symbols.iter().map(|text| open_symbols(text));
@@ -241,7 +300,10 @@ impl MachineOptions {
             devices: self.devices,
             host_devices: self.vfio,
             console_input: input.transpose()?,
-            debugcon: debugcon.transpose()?,
+            disks: disks.collect::<Result<_, _>>()?,
+            live_screen,
+            screenshot: self.screenshot.as_deref().map(ScreenshotFile::open).transpose()?,
+            debugcon: self.debugcon.as_deref().map(open_debugcon).transpose()?,
             timeout: self.limits.timeout,
             until: self.limits.until.map(String::into_bytes),
             termination: owns_process

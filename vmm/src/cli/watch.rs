@@ -16,7 +16,7 @@ pub struct Limits {
     /// Stop with status 124 after this long, and say what the guest was doing
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     pub timeout: Option<Duration>,
-    /// Stop with status 0 once the console has shown this text
+    /// Stop with status 0 once the console, or a roottask's text screen, has shown this text
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     pub until: Option<String>,

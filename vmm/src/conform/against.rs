@@ -109,8 +109,12 @@ fn qemu_options(setup: &Setup) -> Vec<String> {
     if setup.iommu {
         options += " -device intel-iommu,intremap=on";
     }
-    for Device::Edu { slot } in &setup.devices {
-        options += " -device edu";
+    for device in &setup.devices {
+        let (words, slot) = match device {
+            Device::Edu { slot } => (" -device edu", slot),
+            Device::Vga { slot } => (" -vga none -device VGA", slot),
+        };
+        options += words;
         options += &slot.map(|slot| format!(",addr={slot:x}")).unwrap_or_default();
     }
     options.split(' ').map(String::from).collect()

@@ -1,6 +1,6 @@
 //! The suite that hedrun carries.
 
-use hedrun_guests::{CASES, Case, DIALECT_CASES, DIALECTS, SUITE};
+use hedrun_guests::{CASES, Case, DIALECT_CASES, DIALECTS, NATIVE_CASES, SUITE};
 
 use super::{Files, Guest, Test, cells, owned, secure_vms};
 
@@ -13,7 +13,14 @@ pub fn tests() -> Vec<Test> {
     let dialects = DIALECT_CASES
         .iter()
         .map(|case| roottask("dialects", case, "dialects.elf".into(), DIALECTS, case.args));
-    hedron.chain(dialects).chain(cells::tests()).chain(secure_vms::tests()).collect()
+    let native = CASES.iter().filter(|case| NATIVE_CASES.contains(&case.name)).map(|case| {
+        let mut case = *case;
+        case.options = &["--vcpu-exits", "native"];
+        // With that argument, each of its guests first runs for long enough to reach KVM.
+        let test = roottask("native", &case, "suite.elf".into(), SUITE, &[case.name, "warm"]);
+        Test { is_native: true, ..test }
+    });
+    hedron.chain(native).chain(dialects).chain(cells::tests()).chain(secure_vms::tests()).collect()
 }
 
 fn roottask(group: &str, case: &Case, file: String, image: &'static [u8], args: &[&str]) -> Test {

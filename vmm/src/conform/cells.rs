@@ -4,6 +4,7 @@ use hedrun_guests::cells::{COMMUNICATION, ENABLE_APIC, ENOSYS, EPERM, MIB};
 use hedrun_guests::cells::{Root, cell, printed, scenarios};
 use hedrun_guests::puppet::{self, Step, Step::*, Width};
 use hypercall_engine::jailhouse::config::Revision;
+use hypercall_engine::x86::msr::TSC_DEADLINE;
 
 use super::{Files, Guest, Test, owned};
 use crate::ending::STATUS_STUCK;
@@ -24,6 +25,9 @@ pub fn tests() -> Vec<Test> {
         (Vmcall(99, 0, 0), ENOSYS),
     ];
     let timer = [ENABLE_APIC, WriteMsr(0x832, 0x21), WriteMsr(0x838, 100_000)];
+    // A deadline in the past fires at once, and then reads as 0.
+    let deadline = [ENABLE_APIC, WriteMsr(0x832, 0x4_0022), WriteMsr(TSC_DEADLINE, 1)];
+    let after_deadline = [(Sleep, 0x22), (ReadMsr(TSC_DEADLINE), 0)];
     let stopped_by = |name, access| {
         let script = [Load32(COMMUNICATION), Print, access, Print];
         Test { status: STATUS_STUCK, ..test(name, Width::Bits64, &script, &[text(b"JHCO")]) }
@@ -33,6 +37,7 @@ pub fn tests() -> Vec<Test> {
         printing("hypercalls_32", Width::Bits32, &[], &hypercalls),
         printing("hypercalls_64", Width::Bits64, &[], &hypercalls),
         printing("timer_interrupt", Width::Bits64, &timer, &[(Sleep, 0x21)]),
+        printing("deadline_timer", Width::Bits64, &deadline, &after_deadline),
         stopped_by("foreign_memory", Load32(2 * MIB)),
         stopped_by("foreign_port", Out8(0x70, 0)),
         root("checks", Width::Bits64, scenarios::checks),

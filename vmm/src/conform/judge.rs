@@ -48,14 +48,23 @@ pub fn judge(test: &Test, ended: Ended, subject: Subject) -> Outcome {
             Some(code) => Some(format!("its exit status is {code}, not {}", test.status)),
         },
     };
-    let Some(reason) =
-        wrong_end.or_else(|| (seen != expected).then(|| "its output differs".into()))
+    let messages = text::normalize(&ended.stderr);
+    let has_native_mode = subject == Subject::Hedrun { has_kvm: true, on_pvm: false };
+    // A host's limit comes with a warning.
+    let fallback = messages.lines().find(|line| line.contains("as with `--vcpu-exits exact`"));
+    let fallback = fallback.filter(|_| test.is_native);
+    let missed_kvm =
+        test.is_native && has_native_mode && fallback.is_none() && !messages.contains("left KVM");
+    let Some(reason) = wrong_end
+        .or_else(|| (seen != expected).then(|| "its output differs".into()))
+        .or_else(|| missed_kvm.then(|| "its vCPU never ran on KVM".into()))
     else {
         let note = (!unchecked.is_empty())
-            .then(|| format!("not checked on kvm_pvm: {}", unchecked.join("; ")));
+            .then(|| format!("not checked on kvm_pvm: {}", unchecked.join("; ")))
+            .or(fallback.map(|line| line.trim_start_matches("hedrun: warning: ").into()));
         return Outcome { note, console, ..Verdict::Passed.into() };
     };
-    let details = diff(&expected, &seen) + &last_messages(&text::normalize(&ended.stderr));
+    let details = diff(&expected, &seen) + &last_messages(&messages);
     Outcome { console, ..Verdict::Failed { reason, details }.into() }
 }
 

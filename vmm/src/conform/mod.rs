@@ -35,6 +35,8 @@ pub struct Test {
     /// The names of the lines that `kvm_pvm` gets wrong.
     pub beyond_pvm: &'static [&'static str],
     pub deliberate_difference: Option<&'static str>,
+    /// Its vCPUs are in native mode. Where KVM can run them, it must.
+    pub is_native: bool,
 }
 
 /// Where the files are that a test's command line names.
@@ -111,6 +113,7 @@ impl Test {
             status: 0,
             beyond_pvm: &[],
             deliberate_difference: None,
+            is_native: false,
         }
     }
 }

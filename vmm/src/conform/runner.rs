@@ -82,7 +82,7 @@ impl Runner {
         })
     }
 
-    fn run(&self, test: &Test) -> Outcome {
+    pub fn run(&self, test: &Test) -> Outcome {
         let started = Instant::now();
         let outcome = self.try_run(test).unwrap_or_else(|error| {
             Verdict::Failed { reason: error.to_string(), details: String::new() }.into()
@@ -121,7 +121,8 @@ impl Runner {
                 let own = setup.and_then(|setup| setup.timeout);
                 let seconds = self.timeout.as_secs_f64();
                 let timeout = own.is_none().then(|| format!("--timeout={seconds}").into());
-                let options = timeout.into_iter().chain(self.trace_option(test)?);
+                let summary = test.is_native.then(|| "--trace-summary".into());
+                let options = timeout.into_iter().chain(summary).chain(self.trace_option(test)?);
                 let mut command =
                     hedrun(&test.guest, options, &directory).cannot("find hedrun's own file")?;
                 let kvm = self.kvm.as_ref().ok().and_then(Option::as_ref);

@@ -1,6 +1,7 @@
 //! Walking the stack of 64-bit x86 code, by unwind tables or else by frame pointers.
 
 use std::iter;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::symbols::{Base, Place, Unwind};
@@ -11,6 +12,7 @@ const DEEPEST: usize = 100_000;
 const MOST_LINES: usize = 24;
 /// How many functions a hypercall library may have between its user and the instruction.
 const DEEPEST_WRAPPER: usize = 5;
+const MOST_SITES: usize = 4;
 
 /// Where a thread is. `rip` may be any byte of the instruction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +26,8 @@ pub struct StackTop {
 struct Activation {
     top: StackTop,
     place: Option<Arc<Place>>,
+    /// It has called nothing: whoever made the stack has put it there as the place to return to.
+    is_last: bool,
 }
 
 impl Activation {
@@ -32,7 +36,7 @@ impl Activation {
     }
 
     fn caller(&self, symbols: &Symbols, memory: &dyn Memory) -> Option<Self> {
-        let StackTop { rip, rsp, rbp } = self.top;
+        let StackTop { rip, rsp, rbp } = (!self.is_last).then_some(self.top)?;
         let is_mapped = |address| memory.read(address, &mut [0]) == 1;
         let rule = match &self.place {
             Some(place) => place.unwind.unwrap_or(Unwind::FRAME_POINTER),
@@ -42,13 +46,33 @@ impl Activation {
         let base = if rule.base == Base::Rsp { rsp } else { rbp };
         let caller_rsp = base.checked_add_signed(rule.offset).filter(|above| *above > rsp)?;
         let saved = |offset| memory.read_u64(caller_rsp.checked_add_signed(offset)?);
+        let returns_to = saved(rule.return_address?)?;
+        let is_last = !follows_a_call(returns_to, memory);
         // One byte back is within the call, which may be the last instruction of its line.
-        let rip = saved(rule.return_address?)?.checked_sub(1)?;
+        let rip = returns_to - u64::from(!is_last);
         let top = StackTop { rip, rsp: caller_rsp, rbp: rule.rbp.and_then(saved).unwrap_or(rbp) };
         let place = symbols.locate(rip, memory);
         // Past a thread's first function there is only junk.
-        (place.is_some() || self.place.is_none() && is_mapped(rip)).then_some(Self { top, place })
+        (place.is_some() || self.place.is_none() && is_mapped(rip)).then_some(Self {
+            top,
+            place,
+            is_last,
+        })
     }
+}
+
+fn follows_a_call(address: u64, memory: &dyn Memory) -> bool {
+    const DIRECT: u8 = 0xe8;
+    const INDIRECT: u8 = 0xff;
+    // Without its prefixes, a call has up to seven bytes.
+    (2..=7).filter_map(|length| address.checked_sub(length)).any(|start| {
+        let mut code = [0; 2];
+        memory.read(start, &mut code);
+        match code {
+            [DIRECT, _] => address - start == 5,
+            [opcode, operands] => opcode == INDIRECT && operands >> 3 & 7 == 2,
+        }
+    })
 }
 
 fn walk<'a>(
@@ -56,7 +80,7 @@ fn walk<'a>(
     symbols: &'a Symbols,
     memory: &'a dyn Memory,
 ) -> impl Iterator<Item = Activation> + 'a {
-    let first = Activation { top, place: symbols.locate(top.rip, memory) };
+    let first = Activation { top, place: symbols.locate(top.rip, memory), is_last: false };
     iter::successors(Some(first), |callee| callee.caller(symbols, memory))
 }
 
@@ -76,6 +100,30 @@ pub fn call_site(top: StackTop, symbols: &Symbols, memory: &dyn Memory) -> Frame
         })
     });
     outside.unwrap_or_else(|| place.frames[place.frames.len() - 1].clone())
+}
+
+/// The [`call_site`], and after it the first caller in each further source file: a library may have
+/// several layers. It ends at a file that has been seen, or back in the directory of the instruction.
+pub fn call_sites(top: StackTop, symbols: &Symbols, memory: &dyn Memory) -> Vec<Frame> {
+    let mut sites = vec![call_site(top, symbols, memory)];
+    let frames = walk(top, symbols, memory).take(2 * DEEPEST_WRAPPER).flat_map(|it| it.frames());
+    let mut files: Vec<Arc<str>> = Vec::new();
+    let directory = |file: &str| Path::new(file).parent().map(Path::to_owned);
+    for frame in frames {
+        let Some((file, _)) = &frame.source else { break };
+        if files.last() == Some(file) {
+            continue;
+        }
+        let is_home =
+            |file: &str| files.first().is_some_and(|first| directory(first) == directory(file));
+        let is_back = is_home(file) && files.last().is_some_and(|last| !is_home(last));
+        if files.contains(file) || is_back || sites.len() == MOST_SITES {
+            break;
+        }
+        files.push(Arc::clone(file));
+        sites.extend((files.len() > 2).then_some(frame));
+    }
+    sites
 }
 
 /// A line for each function, innermost first.

@@ -8,7 +8,7 @@ mod socket;
 mod symbols;
 pub mod trace;
 
-pub use backtrace::{Backtrace, StackTop, call_site};
+pub use backtrace::{Backtrace, StackTop, call_site, call_sites};
 pub use symbols::{Frame, Symbols};
 
 /// An address space of a guest.

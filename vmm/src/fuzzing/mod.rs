@@ -1,5 +1,6 @@
-//! The fuzz targets for the files and the text that hedrun reads, and for its x86 CPU.
+//! The fuzz targets for the files and the text that hedrun reads, its devices and its x86 CPU.
 
+mod boot_files;
 mod cell_files;
 mod programs;
 mod symbols;
@@ -10,7 +11,13 @@ use std::fmt::Display;
 use hypercall_engine::fuzzing::Target;
 
 pub const TARGETS: &[Target] = &[
+    Target { name: "boot_files", check: boot_files::check, seeds: boot_files::seeds },
     Target { name: "cell_files", check: cell_files::check, seeds: cell_files::seeds },
+    Target {
+        name: "devices",
+        check: hedrun_devices::fuzzing::check,
+        seeds: hedrun_devices::fuzzing::seeds,
+    },
     Target { name: "programs", check: programs::check, seeds: programs::seeds },
     Target { name: "symbols", check: symbols::check, seeds: symbols::seeds },
     Target { name: "text", check: text::check, seeds: text::seeds },

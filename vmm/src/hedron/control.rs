@@ -1,6 +1,8 @@
 //! What the control socket and gdb's `monitor` can ask of a Hedron machine.
 
+use base64ct::{Base64, Encoding};
 use clap::Subcommand;
+use hedrun_devices::KeyEvent;
 use hypercall_engine::hedron::abi::USER_VECTORS;
 use hypercall_engine::hedron::{CpuId, PdId, Vector};
 use serde::{Deserialize, Serialize};
@@ -12,8 +14,9 @@ use super::{listing, report};
 use crate::debug::control::Answer;
 use crate::ending::Ending;
 use crate::runtime::{MachineState, PausedBy};
+use crate::screen::{self, Format, keystroke};
 
-#[derive(Clone, Copy, Subcommand, Serialize, Deserialize)]
+#[derive(Clone, Subcommand, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Request {
     #[command(flatten)]
@@ -46,9 +49,15 @@ pub enum Query {
     Report {},
     /// Print the capability graph for Graphviz
     Graph {},
+    /// The answer is text, or a PNG file in Base64.
+    #[command(skip)]
+    Screenshot {
+        #[serde(default)]
+        format: Format,
+    },
 }
 
-#[derive(Clone, Copy, Subcommand, Serialize, Deserialize)]
+#[derive(Clone, Subcommand, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Action {
     /// Stop all CPUs and the machine's clock
@@ -61,6 +70,11 @@ pub enum Action {
         #[arg(long, default_value_t)]
         #[serde(default)]
         cpu: u16,
+    },
+    /// Type this text on the PS/2 keyboard, with special keys as a terminal sends them
+    Type {
+        #[arg(allow_hyphen_values = true)]
+        text: String,
     },
     /// Wake the machine from suspend
     Wake {},
@@ -124,6 +138,10 @@ fn look_up(state: &State, query: Query) -> Answer {
         Query::Queues {} => listing::queues(kernel),
         Query::Report {} => report::overview(&state.view()).join("\n").into(),
         Query::Graph {} => listing::graph(kernel).into(),
+        Query::Screenshot { format } => match (screen::encode(state.screen(), format)?, format) {
+            (text, Format::Txt) => String::from_utf8_lossy(&text).into(),
+            (png, Format::Png) => Base64::encode_string(&png).into(),
+        },
     })
 }
 
@@ -145,6 +163,11 @@ fn act(machine: &Machine, action: Action) -> Result<(), String> {
             }
             state.kernel.interrupt(vector);
         }
+        Action::Type { text } => {
+            if !state.pc_mut().0.keyboard_input(&keystrokes(&text)?) {
+                return Err("the guest has yet to read too many earlier keys".into());
+            }
+        }
         Action::Wake {} if state.kernel.is_suspended() => state.pc_mut().0.wake_now(),
         Action::Wake {} => return Err("the machine is not suspended".into()),
         Action::Quit { status } => machine.runtime.finish.end(Ok(Ending::Quit(status))),
@@ -153,4 +176,18 @@ fn act(machine: &Machine, action: Action) -> Result<(), String> {
         machine.runtime.finish.end(Err(error));
     }
     Ok(())
+}
+
+fn keystrokes(text: &str) -> Result<Vec<KeyEvent>, String> {
+    let (mut all, mut done) = (Vec::new(), 0);
+    while done < text.len() {
+        let (events, length) = keystroke(&text.as_bytes()[done..]);
+        if events.is_empty() {
+            let key = &text[done..text.ceil_char_boundary(done + length)];
+            return Err(format!("a US keyboard has no key for {key:?}"));
+        }
+        all.extend(events);
+        done += length;
+    }
+    Ok(all)
 }

@@ -2,16 +2,29 @@
 
 use std::time::{Duration, SystemTime};
 
+use hedrun_devices::vfio::Window;
 use hedrun_devices::{DmaFault, DmaSpace, Interrupt, Pc, PinRoute, Requester, Source};
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
 use hypercall_engine::hedron::{Ioapic, Kernel, PinMode, Platform, Table, Vector};
 
 use super::options::{Device, Options};
+use super::passthrough::HostDevices;
 use crate::console::Output;
 use crate::error::Error;
-use hedrun_memory::Ram;
+use hedrun_memory::{Ram, Region};
 
-pub fn build(options: &Options, console: &Output, debugcon: Option<&Output>) -> Result<Pc, Error> {
+/// The devices, and the framebuffer if there is one.
+pub struct Built {
+    pub pc: Pc,
+    pub host_devices: HostDevices,
+    pub framebuffer: Option<Region>,
+}
+
+pub fn build(
+    options: &mut Options,
+    console: &Output,
+    debugcon: Option<&Output>,
+) -> Result<Built, Error> {
     let config = hedrun_devices::Config {
         cpus: options.cpus,
         memory: options.memory,
@@ -22,13 +35,34 @@ pub fn build(options: &Options, console: &Output, debugcon: Option<&Output>) -> 
         Some(debugcon) => Pc::new(config, Box::new(console.sink()), Box::new(debugcon.sink())),
         None => Pc::new(config, Box::new(console.sink()), Box::new(std::io::sink())),
     };
-    // Those with a slot come first, so that no other takes it.
-    let mut devices = options.devices.clone();
-    devices.sort_by_key(|Device::Edu { slot }| slot.is_none());
-    for Device::Edu { slot } in devices {
-        pc.plug_edu(slot).map_err(|error| Error::Usage(format!("--device edu: {error}")))?;
+    let mut framebuffer = None;
+    let mut plug = |pc: &mut Pc, is_wanted: fn(&Device) -> bool| {
+        options.devices.iter().copied().filter(is_wanted).try_for_each(|device| {
+            match device {
+                Device::Edu { slot } => {
+                    pc.plug_edu(slot).map(drop).map_err(|error| format!("edu: {error}"))
+                }
+                Device::Vga { slot } => (pc.plug_vga(slot))
+                    .map(|Window { address, mapping }| {
+                        framebuffer = Some(Region { address, mapping })
+                    })
+                    .map_err(|error| format!("vga: {error}")),
+            }
+            .map_err(|problem| Error::Usage(format!("--device {problem}")))
+        })
+    };
+    // Those with a slot come first, so that no other takes it. A display or a disk moves no other device.
+    plug(&mut pc, |it| {
+        matches!(it, Device::Edu { slot: Some(_) } | Device::Vga { slot: Some(_) })
+    })?;
+    plug(&mut pc, |it| matches!(it, Device::Edu { slot: None }))?;
+    let host_devices = HostDevices::plug(&options.host_devices, &mut pc)?;
+    plug(&mut pc, |it| matches!(it, Device::Vga { slot: None }))?;
+    if !options.disks.is_empty() {
+        let disks = options.disks.drain(..).map(|disk| Box::new(disk) as _).collect();
+        pc.plug_ahci(disks).map_err(|error| Error::Usage(format!("--disk: {error}")))?;
     }
-    Ok(pc)
+    Ok(Built { pc, host_devices, framebuffer })
 }
 
 /// What the kernel would learn from ACPI.

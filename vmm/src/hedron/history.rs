@@ -2,14 +2,16 @@
 
 use std::collections::VecDeque;
 
-use hypercall_engine::hedron::{Completion, EcId, Refusal};
+use hypercall_engine::hedron::abi::Registers;
+use hypercall_engine::hedron::{Completion, EcId, Event, Refusal};
 use rustc_hash::FxHashMap;
 
 use super::address_space::AddressSpace;
-use crate::debug::{Frame, Memory, StackTop, Symbols, call_site};
+use crate::debug::{Frame, Memory, StackTop, Symbols, call_sites};
 
 const CALLS_PER_EC: usize = 5;
-const FAILURES: usize = 8;
+/// A report shows only those that have to do with it.
+const FAILURES: usize = 64;
 /// Enough of a stack to get out of a hypercall library.
 const STACK_COPY: usize = 1024;
 /// The length of a `syscall` instruction.
@@ -37,8 +39,8 @@ pub struct FailedCall {
 }
 
 impl FailedCall {
-    pub fn site(&self, symbols: &Symbols, space: AddressSpace<'_>) -> Frame {
-        call_site(stack_top(&self.past.completion), symbols, &SavedStack { failure: self, space })
+    pub fn sites(&self, symbols: &Symbols, space: AddressSpace<'_>) -> Vec<Frame> {
+        call_sites(stack_top(&self.past.completion), symbols, &SavedStack { failure: self, space })
     }
 }
 
@@ -64,9 +66,23 @@ impl Memory for SavedStack<'_> {
     }
 }
 
+/// The last event of an EC.
+pub struct PastEvent {
+    pub event: Event,
+    pub registers: Registers,
+    /// How often it came with these registers, and no hypercall in between.
+    pub times: u64,
+}
+
+#[derive(Default)]
+struct OfEc {
+    calls: VecDeque<PastCall>,
+    event: Option<PastEvent>,
+}
+
 #[derive(Default)]
 pub struct History {
-    by_ec: FxHashMap<EcId, VecDeque<PastCall>>,
+    by_ec: FxHashMap<EcId, OfEc>,
     failures: VecDeque<FailedCall>,
 }
 
@@ -79,7 +95,8 @@ impl History {
         if !is_routine || !completion.remarks.is_empty() {
             self.add_failure(&completion, space);
         }
-        let calls = self.by_ec.entry(completion.ec).or_default();
+        let OfEc { calls, event } = self.by_ec.entry(completion.ec).or_default();
+        *event = None;
         match calls.back_mut() {
             Some(last) if last.is_repeated_by(&completion) => last.times += 1,
             _ => push_within(calls, CALLS_PER_EC, PastCall { completion, times: 1 }),
@@ -100,17 +117,28 @@ impl History {
         push_within(&mut self.failures, FAILURES, FailedCall { past, stack });
     }
 
+    pub fn add_event(&mut self, ec: EcId, event: Event, registers: Registers) {
+        match &mut self.by_ec.entry(ec).or_default().event {
+            Some(last) if (last.event, last.registers) == (event, registers) => last.times += 1,
+            last => *last = Some(PastEvent { event, registers, times: 1 }),
+        }
+    }
+
+    pub fn last_event(&self, ec: EcId) -> Option<&PastEvent> {
+        self.by_ec.get(&ec)?.event.as_ref()
+    }
+
     pub fn forget(&mut self, ec: EcId) {
         self.by_ec.remove(&ec);
     }
 
     /// Oldest first.
     pub fn of(&self, ec: EcId) -> impl Iterator<Item = &PastCall> {
-        self.by_ec.get(&ec).into_iter().flatten()
+        self.by_ec.get(&ec).into_iter().flat_map(|past| &past.calls)
     }
 
     /// Of all ECs, oldest first.
-    pub fn failures(&self) -> impl Iterator<Item = &FailedCall> {
+    pub fn failures(&self) -> impl DoubleEndedIterator<Item = &FailedCall> {
         self.failures.iter()
     }
 }

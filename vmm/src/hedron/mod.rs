@@ -6,7 +6,7 @@
 //! | Parts | Job |
 //! |---|---|
 //! | `run` | builds a machine and runs it |
-//! | `cpu`, `gdb`, `control` | what the threads do |
+//! | `cpu`, `gdb`, `control`, `screen` | what the threads do |
 //! | `machine`, `state` | hold the parts below, and carry the kernel's effects to them |
 //! | `boot`, `debugger`, `observer`, `report`, `listing`, `trace` | load the machine and look into it |
 //! | `vcpu` | executes the guests of vCPUs |
@@ -34,6 +34,7 @@ mod passthrough;
 mod placement;
 mod report;
 mod run;
+mod screen;
 mod soft;
 mod state;
 mod state_view;
@@ -43,7 +44,7 @@ mod user_mode;
 mod vcpu;
 
 pub use boot::{MAX_MEMORY, MIN_MEMORY};
-pub use control::Request;
+pub use control::{Query, Request};
 pub use options::{Device, Exitless, Module, Options, VcpuExits};
 pub use run::run;
 #[cfg(feature = "fuzzing")]

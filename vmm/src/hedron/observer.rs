@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use hedrun_memory::Ram;
 use hypercall_engine::hedron::abi::MAX_CPUS;
-use hypercall_engine::hedron::{CpuId, Death, EcId, Kernel, Quirk, Record};
+use hypercall_engine::hedron::{CpuId, Death, EcId, Kernel, Quirk, Record, Request};
 
 use super::address_space::AddressSpace;
 use super::history::{History, SYSCALL_SIZE};
@@ -75,6 +75,11 @@ impl Observer {
             Record::Hypercall(completion) => {
                 let space = AddressSpace { kernel, ram: &self.ram, pd: completion.pd };
                 self.history.add(completion, space);
+            }
+            Record::Sent { sender, request: Request::Event(event), .. } => {
+                if let Some(ec) = kernel.ec(sender) {
+                    self.history.add_event(sender, event, ec.user_registers());
+                }
             }
             Record::Killed { death: Death::Ended, .. } => {}
             Record::Killed { ec, .. } if self.kill_reports.take() => {

@@ -10,7 +10,9 @@ use hypercall_engine::hedron::Api;
 
 use crate::accel::Accel;
 use crate::debug::gdb;
+use crate::disk::Disk;
 use crate::image::Image;
+use crate::screen::{LiveScreen, ScreenshotFile};
 use crate::signals::Termination;
 
 pub struct Module {
@@ -23,6 +25,7 @@ pub struct Module {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Device {
     Edu { slot: Option<u8> },
+    Vga { slot: Option<u8> },
 }
 
 /// How guests are run.
@@ -61,7 +64,11 @@ pub struct Options {
     pub devices: Vec<Device>,
     /// These reach no memory unless `iommu` is set.
     pub host_devices: Vec<HostAddress>,
+    pub disks: Vec<Disk>,
 
+    /// With it, `console_input` goes to the keyboard.
+    pub live_screen: Option<LiveScreen>,
+    pub screenshot: Option<ScreenshotFile>,
     pub console_input: Option<File>,
     pub console_output: File,
     pub debugcon: Option<File>,
@@ -98,6 +105,9 @@ impl Options {
             iommu: false,
             devices: Vec::new(),
             host_devices: Vec::new(),
+            disks: Vec::new(),
+            live_screen: None,
+            screenshot: None,
             console_input: None,
             console_output,
             debugcon: None,

@@ -4,6 +4,7 @@ use std::iter;
 use std::sync::Arc;
 
 use hedrun_devices::memory_map;
+use hedrun_kvm::Host;
 use hedrun_memory::Ram;
 use hedrun_x86::{SoftCpu, Writers, host_features};
 use hypercall_engine::hedron::CpuId;
@@ -12,21 +13,24 @@ use serde_json::Value;
 
 use super::boot::{self, BootError};
 use super::control::{self, Request};
+use super::devices::Built;
 use super::machine::Machine;
 use super::options::{Exitless, Options, VcpuExits};
-use super::passthrough::HostDevices;
 use super::placement::Placement;
+use super::report::GuestOutput;
 use super::state::{Hardware, State};
 use super::user_mode::Kvm;
 use super::vcpu::Vcpus;
-use super::{cpu, devices, report};
+use super::{cpu, devices, report, screen};
 use crate::accel::Accel;
 use crate::console::Output;
 use crate::debug::control::Answer;
+use crate::debug::trace;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 use crate::message::say;
-use crate::runtime::{self, EventSources, Runtime, Servers};
+use crate::runtime::{self, EventSources, MachineState, Runtime, Servers};
+use crate::screen::shows;
 use crate::seccomp::confine;
 use crate::size::Size;
 use crate::tsc::{Calibration, Tsc};
@@ -36,6 +40,8 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let Options { timeout, termination, seccomp, .. } = options;
     let sources =
         EventSources { console_input: options.console_input.take(), timeout, termination };
+    let (live_screen, screenshot) = (options.live_screen.take(), options.screenshot.take());
+    let until = options.until.as_deref().map(|text| String::from_utf8_lossy(text).into_owned());
     let shows_debugcon = options.debugcon.is_some();
     let servers = Servers::bind(options.gdb.as_ref(), options.control.as_deref())?;
     let (machine, processors) = build(options, finish)?;
@@ -43,16 +49,41 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
         confine(servers.needs())?;
     }
 
+    if live_screen.is_some() {
+        machine.state.lock().devices().send_input_to_keyboard();
+    }
+
     let machine = Arc::new(machine);
-    let ending = runtime::run(&machine, servers, sources, |threads| {
+    let mut ending = runtime::run(&machine, servers, sources, |threads| {
+        if until.is_some() || live_screen.is_some() {
+            let until = until.clone();
+            threads.spawn("screen", &machine, move |m| {
+                screen::watch(m, until.as_deref(), live_screen)
+            })?;
+        }
         (0..).zip(processors).try_for_each(|(id, soft)| {
             threads.spawn(format!("cpu{id}"), &machine, move |m| cpu::run(m, CpuId(id), soft))
         })
     })?;
     if let Some(state) = machine.state.try_lock() {
-        let texts =
-            report::ending(&state.view(), ending, state.pc().output_counts(), shows_debugcon);
+        let text = state.text_screen();
+        // The guest may have gone on to its end before the screen was next looked at.
+        if matches!(ending, Ending::Exit(_) | Ending::Stuck | Ending::Timeout)
+            && text.as_ref().zip(until).is_some_and(|(text, until)| shows(text, &until))
+        {
+            ending = Ending::TextSeen;
+        }
+        let output = GuestOutput {
+            counts: state.pc().output_counts(),
+            shows_debugcon,
+            screen: text.map(|text| text.lines()).unwrap_or_default(),
+        };
+        let texts = report::ending(&state.view(), ending, output);
         texts.iter().for_each(|text| say!("{text}"));
+        trace::add_to_summary(|| state.vcpus.usages.describe(machine.tsc));
+        screenshot.map_or(Ok(()), |file| file.save(state.screen()))?;
+    } else if screenshot.is_some() {
+        say!("warning: there is no screenshot, because a thread is stuck in a write");
     }
     Ok(ending)
 }
@@ -61,7 +92,16 @@ fn build(mut options: Options, finish: Arc<Finish>) -> Result<(Machine, Vec<Soft
     let calibration = Calibration::begin();
     let map = memory_map(options.memory);
     let ram = Ram::new(&map.ram).cannot(format_args!("reserve {} of RAM", Size(options.memory)))?;
-    let loaded = boot::load(ram.clone(), &map, &options.roottask, &options.modules)?;
+    let mut loaded = boot::load(ram.clone(), &map, &options.roottask, &options.modules)?;
+
+    let may_delay_output = options.until.is_none();
+    let console = options.console_output.try_clone().cannot("use standard output")?;
+    let console = Output::new(console, options.until.take());
+    let debugcon = options.debugcon.take().map(|file| Output::new(file, None));
+    let Built { pc, host_devices, framebuffer } =
+        devices::build(&mut options, &console, debugcon.as_ref())?;
+    let ram = Ram::of(ram.regions().chain(framebuffer)).expect("BARs lie outside RAM");
+    loaded.ram = ram.clone();
 
     let wanted = wanted_placement(&options);
     let set_up_kvm = || {
@@ -82,19 +122,10 @@ fn build(mut options: Options, finish: Arc<Finish>) -> Result<(Machine, Vec<Soft
     if map.ram.iter().any(|range| range.end > limit) {
         return Err(BootError::BeyondPhysicalAddresses { limit: Size(limit) }.into());
     }
-    if options.vcpu_exits == VcpuExits::Native && host.is_none() {
-        say!("`--vcpu-exits native` needs KVM, so vCPUs run as with `--vcpu-exits exact`");
-    }
-    let vcpus = Vcpus::new(host.filter(|_| options.vcpu_exits == VcpuExits::Native).cloned());
-    let processors = software_cpus(&options, &ram, placement, host.is_some())?;
+    let native_host = native_host(options.vcpu_exits, host);
+    let processors = software_cpus(&options, &ram, placement, native_host.is_some())?;
+    let vcpus = Vcpus::new(native_host);
     let tsc = Tsc::starting_now(khz.flatten().unwrap_or_else(|| calibration.khz()));
-    let may_delay_output = options.until.is_none();
-
-    let console = options.console_output.try_clone().cannot("use standard output")?;
-    let console = Output::new(console, options.until.take());
-    let debugcon = options.debugcon.take().map(|file| Output::new(file, None));
-    let mut pc = devices::build(&options, &console, debugcon.as_ref())?;
-    let host_devices = HostDevices::plug(&options.host_devices, &mut pc)?;
     let kernel = loaded.start_kernel(&options, tsc, &pc)?;
 
     let hardware = Hardware { ram: ram.clone(), pc, host_devices, tsc };
@@ -115,6 +146,19 @@ fn build(mut options: Options, finish: Arc<Finish>) -> Result<(Machine, Vec<Soft
     ))
 }
 
+/// None if vCPUs run in exact mode.
+fn native_host(wanted: VcpuExits, host: Option<&Arc<Host>>) -> Option<Arc<Host>> {
+    let lack = match host {
+        _ if wanted != VcpuExits::Native => return None,
+        Some(host) if host.has_virtualization() => return Some(Arc::clone(host)),
+        // It would run only ring 3, and show it the host's CPUID and XCR0.
+        Some(_) => "KVM with VMX or SVM, which kvm_pvm lacks",
+        None => "KVM",
+    };
+    say!("warning: `--vcpu-exits native` needs {lack}, so vCPUs run as with `--vcpu-exits exact`");
+    None
+}
+
 /// If KVM is usable.
 fn wanted_placement(options: &Options) -> Placement {
     match (options.exitless, options.accel) {
@@ -129,7 +173,7 @@ fn software_cpus(
     options: &Options,
     ram: &Ram,
     placement: Placement,
-    has_kvm: bool,
+    has_native_guests: bool,
 ) -> Result<Vec<SoftCpu>, Error> {
     // A lone CPU knows when KVM has run a thread, and then looks at its code again.
     let has_unseen_threads = match placement {
@@ -137,7 +181,6 @@ fn software_cpus(
         Placement::Kvm => true,
         Placement::Adaptive | Placement::Random(_) => options.cpus > 1,
     };
-    let has_native_guests = has_kvm && options.vcpu_exits == VcpuExits::Native;
     let has_other_writers =
         has_unseen_threads || has_native_guests || !options.host_devices.is_empty();
     let writers = if has_other_writers { Writers::Untracked } else { Writers::Tracked };

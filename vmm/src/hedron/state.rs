@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-use hedrun_devices::{Event, Interrupt, Pc, Source};
+use hedrun_devices::{Event, Interrupt, Pc, Screen, Source, TextScreen};
 use hedrun_memory::Ram;
 use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{CpuId, EcId, Effect, Kernel, PdId, Record, Stop, Table, Vector};
@@ -106,6 +106,15 @@ impl State {
 
     pub fn pc(&self) -> &Pc {
         self.devices.pc()
+    }
+
+    pub fn screen(&self) -> Screen {
+        self.pc().screen(|address, bytes| self.ram.read(address, bytes))
+    }
+
+    /// None in a graphics mode.
+    pub fn text_screen(&self) -> Option<TextScreen> {
+        self.pc().text_screen(|address, bytes| self.ram.read(address, bytes))
     }
 
     /// With the time since boot.

@@ -8,11 +8,12 @@ use hypercall_engine::hedron::{
 };
 
 use super::history::stack_top;
+use super::report::exit_details;
 use super::state_view::StateView;
-use crate::debug::call_site;
 use crate::debug::trace::{
     AsValue, Event, Kind, Peer, Site, Subject, Value, displayed, emit, is_on,
 };
+use crate::debug::{call_site, call_sites};
 
 impl AsValue for Argument {
     fn as_value(&self) -> Value<'_> {
@@ -36,7 +37,8 @@ pub fn record(state: &StateView<'_>, record: &Record) {
             about(Kind::Call, sender, Some(handler), text);
         }
         Record::Sent { sender, handler, request: Request::Event(event) } => {
-            let text = format_args!("sends {handler} event {}: {event}", event.number());
+            let details = exit_details(state, sender, event);
+            let text = format_args!("sends {handler} event {}: {event}{details}", event.number());
             let kind =
                 if let hedron::Event::VmExit(_) = event { Kind::VmExit } else { Kind::Event };
             about(kind, sender, Some(handler), text);
@@ -96,7 +98,10 @@ fn hypercall(state: &StateView<'_>, completion: &Completion) {
     // Finding the caller may take a while, the first time.
     let time = state.pause.uptime();
     let top = stack_top(completion);
-    let caller = call_site(top, state.symbols, &state.address_space(*pd));
+    let space = state.address_space(*pd);
+    let caller = call_site(top, state.symbols, &space);
+    let is_refused = result.is_err() || !remarks.is_empty();
+    let callers = if is_refused { call_sites(top, state.symbols, &space) } else { Vec::new() };
     emit(&Event {
         kind: Kind::Hypercall,
         time,
@@ -109,6 +114,7 @@ fn hypercall(state: &StateView<'_>, completion: &Completion) {
         reason: displayed(&result.err()),
         remarks: displayed(&(!remarks.is_empty()).then(|| completion.remarks_text())),
         site: Site::new(&caller, top.rip),
+        callers: callers.get(1..).unwrap_or_default(),
         ..Event::default()
     });
 }

@@ -9,6 +9,7 @@ use vmm_sys_util::timerfd::TimerFd;
 use super::pause::Pause;
 use crate::console::Input;
 use crate::error::{Context, Error};
+use crate::screen::keystroke;
 
 /// Notes each change of a device, so that [`Self::update_timer`] costs nothing without one.
 pub struct Devices {
@@ -20,12 +21,25 @@ pub struct Devices {
     deadline: Option<Duration>,
     /// More console input may come. Assumed until the event loop has looked.
     input_is_open: bool,
+    /// Otherwise it goes to COM1.
+    input_is_keys: bool,
 }
 
 impl Devices {
     pub fn new(pc: Pc) -> Result<Self, Error> {
         let timer = TimerFd::new().cannot("create a timer")?;
-        Ok(Self { pc, has_changed: false, timer, deadline: None, input_is_open: true })
+        Ok(Self {
+            pc,
+            has_changed: false,
+            timer,
+            deadline: None,
+            input_is_open: true,
+            input_is_keys: false,
+        })
+    }
+
+    pub fn send_input_to_keyboard(&mut self) {
+        self.input_is_keys = true;
     }
 
     pub fn pc(&self) -> &Pc {
@@ -43,7 +57,8 @@ impl Devices {
 
     /// Whether a device may yet interrupt without a CPU's doing.
     pub fn can_interrupt(&self) -> bool {
-        self.pc.can_interrupt(self.input_is_open)
+        self.pc.can_interrupt(self.input_is_open && !self.input_is_keys)
+            || self.input_is_open && self.input_is_keys && self.pc.interrupts_on_key()
     }
 
     /// Sets the timer for the next deadline. A timer that is set for earlier stays. During a pause
@@ -70,9 +85,23 @@ impl Devices {
         self.timer.clear().cannot("clear the devices' timer")
     }
 
+    /// Returns how many of the bytes the keyboard has taken.
+    fn type_keys(&mut self, bytes: &[u8]) -> usize {
+        let mut taken = 0;
+        while let (events, length @ 1..) = keystroke(&bytes[taken..])
+            && self.pc_mut().keyboard_input(&events)
+        {
+            taken += length;
+        }
+        taken
+    }
+
     pub(super) fn feed_console(&mut self, mut input: Option<&mut Input>) {
         if let Some(input) = &mut input {
-            input.pump(|bytes| self.pc_mut().console_input(bytes));
+            input.pump(|bytes| match self.input_is_keys {
+                true => self.type_keys(bytes),
+                false => self.pc_mut().console_input(bytes),
+            });
         }
         self.input_is_open = input.is_some_and(|input| !input.has_ended());
     }

@@ -6,10 +6,9 @@ use std::process::Stdio;
 use hedrun_guests::{ANTICS, HELLO};
 use libtest_mimic::Trial;
 use rustix::process::Signal;
-use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{LocalModes, tcgetattr};
 
-use crate::harness::{Folder, Launch, run};
+use crate::harness::{Folder, Launch, new_terminal, run};
 
 pub fn trials() -> Vec<Trial> {
     crate::trials![
@@ -93,10 +92,7 @@ fn a_closed_console_ends_the_run() {
 }
 
 fn ctrl_c_restores_the_terminal() {
-    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
-    let controller = pty::openpt(flags).unwrap();
-    pty::unlockpt(&controller).unwrap();
-    let terminal = pty::ioctl_tiocgptpeer(&controller, flags).unwrap();
+    let (_controller, terminal) = new_terminal();
     let modes = || tcgetattr(&terminal).unwrap().local_modes;
     let before = modes();
     assert!(before.contains(LocalModes::ECHO));

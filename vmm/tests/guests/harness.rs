@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
@@ -11,6 +12,7 @@ use libtest_mimic::Trial;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open};
+use rustix::pty::{self, OpenptFlags};
 use tempfile::TempDir;
 
 /// Ends a test that hangs. No test should come near it, even in the rig.
@@ -30,6 +32,10 @@ pub fn in_rig() -> bool {
     std::env::var_os("HEDRUN_RIG").is_some()
 }
 
+pub fn in_intel_rig() -> bool {
+    in_rig() && Path::new("/sys/module/kvm_intel").exists()
+}
+
 pub fn has_kvm() -> bool {
     kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).is_ok()
 }
@@ -41,6 +47,26 @@ pub fn on_soft() -> bool {
 
 pub fn on_pvm() -> bool {
     !on_soft() && Path::new("/sys/module/kvm_pvm").exists()
+}
+
+/// Whether cells and the guests of vCPUs can run on KVM.
+pub fn has_virtualization() -> bool {
+    !on_soft() && !on_pvm()
+}
+
+pub fn has_shadow_paging() -> bool {
+    ["kvm_amd/parameters/npt", "kvm_intel/parameters/ept"].iter().any(|path| {
+        fs::read(format!("/sys/module/{path}")).is_ok_and(|value| value.starts_with(b"N"))
+    })
+}
+
+/// The controlling end of a new pseudo-terminal, and the end for a program.
+pub fn new_terminal() -> (OwnedFd, OwnedFd) {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let controller = pty::openpt(flags).unwrap();
+    pty::unlockpt(&controller).unwrap();
+    let terminal = pty::ioctl_tiocgptpeer(&controller, flags).unwrap();
+    (controller, terminal)
 }
 
 /// The working directory of some runs.
@@ -168,7 +194,7 @@ impl Drop for Running {
     }
 }
 
-fn read_until(pipe: &mut impl Read, seen: &mut Vec<u8>, text: &str) {
+pub fn read_until(pipe: &mut impl Read, seen: &mut Vec<u8>, text: &str) {
     while !seen.ends_with(text.as_bytes()) {
         let mut byte = [0];
         let read = pipe.read_exact(&mut byte);

@@ -2,6 +2,7 @@
 
 use hedrun_guests::{ANTICS, BUGS, BUGS_SOURCE, HELLO};
 use libtest_mimic::Trial;
+use rustix::process::Signal;
 
 use crate::harness::{Folder, Launch, run};
 
@@ -12,6 +13,10 @@ pub fn trials() -> Vec<Trial> {
         a_deadlock,
         a_stack_overflow,
         a_delegation_that_does_nothing,
+        a_refusal_names_the_caller_beyond_a_library_of_several_files,
+        an_event_that_repeats_without_progress,
+        a_protection_fault_has_a_cause,
+        ctrl_c_names_the_thread_that_spins_first_and_folds_the_others,
         a_race_that_only_chaos_finds,
         strict_warns_once_for_each_call_site,
         an_allocation_fails_on_request,
@@ -67,6 +72,47 @@ fn a_delegation_that_does_nothing() {
         "selector 0x50 not delegated: PD 2 holds that selector already",
         &line_of("adds no right"),
         "without the `down` right",
+    ]);
+}
+
+fn a_refusal_names_the_caller_beyond_a_library_of_several_files() {
+    let pieces = ["by EC 1 in", "time.rs", "from", &line_of("through two files")];
+    run(BUGS, &[], &["two_layers"]).exits(101).says(&pieces);
+}
+
+fn an_event_that_repeats_without_progress() {
+    let folder = Folder::with_guest(BUGS);
+    let mut running = folder.guest(&["--trace=events"], &["fault_loop"]).start();
+    let event = "page fault writing 0x40000000 (not mapped)";
+    // Its trace has to go somewhere, and tells how far it is.
+    ["\n", event].repeat(20).into_iter().for_each(|text| running.await_stderr(text));
+    running.signal(Signal::INT);
+    running.finish().exits(130).says(&["EC 1", "no progress: event 14", event, "repeats", "times"]);
+}
+
+fn a_protection_fault_has_a_cause() {
+    let causes = [
+        ("misaligned_stack", "is not 16-byte aligned"),
+        ("wild_pointer", "the address 0xdead000000000000, which is not canonical"),
+    ];
+    for (bug, cause) in causes {
+        run(BUGS, &[], &[bug]).exits(123).says(&["general protection fault", cause]);
+    }
+}
+
+fn ctrl_c_names_the_thread_that_spins_first_and_folds_the_others() {
+    let folder = Folder::with_guest(BUGS);
+    let mut running = folder.guest(&[], &["crowd"]).start();
+    running.await_stdout("spinning\n");
+    running.signal(Signal::INT);
+    let outcome = running.finish().exits(130);
+    assert!(!outcome.stderr.contains("0x77"), "{}", outcome.stderr);
+    outcome.says(&[
+        "interrupted:",
+        "is running",
+        "bugs::crowd",
+        "waits on",
+        "39 more ECs are in the same state",
     ]);
 }
 

@@ -1,25 +1,15 @@
 //! vCPUs in both modes, and the example VMM. The suite has the cases that the real kernel has run.
 
-use hedrun_guests::{CASES, EXAMPLE_VMM, SUITE, VCPUS};
+use hedrun_guests::{CASES, EXAMPLE_VMM, NATIVE_CASES, SUITE, VCPUS};
 use libtest_mimic::Trial;
 
-use crate::harness::{Folder, Launch, Outcome, in_rig, on_pvm, on_soft, run, trial};
+use crate::harness::{
+    Folder, Launch, Outcome, has_shadow_paging, has_virtualization, in_rig, run, trial,
+};
 use crate::instruction_samples;
 
 const EXACT: [&str; 2] = ["--vcpu-exits", "exact"];
-const NATIVE: [&str; 2] = ["--vcpu-exits", "native"];
-
-/// The cases with no exit that native mode can miss.
-const RIGHT_IN_NATIVE_MODE: [&str; 8] = [
-    "vcpu_io",
-    "vcpu_ports",
-    "vcpu_msr",
-    "vcpu_ept",
-    "vcpu_ept_fine",
-    "vcpu_inject",
-    "vcpu_recall",
-    "vcpu_fpu",
-];
+pub const NATIVE: [&str; 2] = ["--vcpu-exits", "native"];
 
 pub fn trials() -> Vec<Trial> {
     let mut trials = crate::trials![
@@ -30,6 +20,7 @@ pub fn trials() -> Vec<Trial> {
         the_vmm_decides_what_cpuid_says,
         guests_on_two_cpus_share_memory_and_lose_it_at_once,
         exits_are_explained_in_traces_and_reports,
+        a_trace_has_the_operands_and_the_place_of_each_exit,
         the_example_vmm_boots_a_multiboot_kernel,
         the_example_vmm_says_what_is_wrong_with_a_kernel,
     ];
@@ -40,20 +31,18 @@ pub fn trials() -> Vec<Trial> {
         scattered_memory_slows_a_guest_and_no_more,
     ];
     // Without nested paging, KVM gives the guest a page fault for a page table that is missing.
-    let has_shadow_paging =
-        ["kvm_amd/parameters/npt", "kvm_intel/parameters/ept"].iter().any(|path| {
-            std::fs::read(format!("/sys/module/{path}")).is_ok_and(|value| value.starts_with(b"N"))
-        });
-    native.extend(RIGHT_IN_NATIVE_MODE.map(|name| {
+    let names = NATIVE_CASES.iter().copied().chain(["vcpu_ept_fine"]);
+    native.extend(names.map(|name| {
         trial(module_path!(), &format!("{name}_in_native_mode"), move || {
             let case = CASES.iter().find(|case| case.name == name).unwrap();
             assert_eq!(run(SUITE, &NATIVE, &[name, "warm"]).exits(0).stdout, case.expected);
         })
-        .with_ignored_flag(has_shadow_paging && name == "vcpu_ept_fine")
+        .with_ignored_flag(has_shadow_paging() && name == "vcpu_ept_fine")
     }));
-    let needs_kvm = |trial: Trial| if on_soft() { trial.with_ignored_flag(true) } else { trial };
+    let needs_kvm =
+        |trial: Trial| if has_virtualization() { trial } else { trial.with_ignored_flag(true) };
     trials.extend(native.into_iter().map(needs_kvm));
-    if on_soft() {
+    if !has_virtualization() {
         trials.extend(crate::trials![native_mode_says_that_it_needs_kvm]);
     }
     trials
@@ -140,9 +129,9 @@ fn the_vmm_decides_what_cpuid_says() {
         assert_eq!(run(VCPUS, &mode, &["who_answers_cpuid"]).exits(0).stdout, expected);
     };
     answers(EXACT, [(1, 1); 2]);
-    // No exit proves that KVM ran the guest. Ring 3 on kvm_pvm sees the host's processor.
-    if !on_soft() {
-        answers(NATIVE, if on_pvm() { [(1, 1), (0, 0)] } else { [(0, 1); 2] });
+    // No exit proves that KVM ran the guest.
+    if has_virtualization() {
+        answers(NATIVE, [(0, 1); 2]);
     }
 }
 
@@ -182,6 +171,18 @@ fn guests_on_two_cpus_share_memory_and_lose_it_at_once() {
              unmapped from another CPU: reason=48 later_writes=0\ndone\n"
         );
     }
+}
+
+fn a_trace_has_the_operands_and_the_place_of_each_exit() {
+    run(VCPUS, &["--trace=exits"], &["details"]).exits(0).says(&[
+        "CPUID leaf 0x7 subleaf 0x1, at guest rip 0x100a",
+        "WRMSR 0x1b = 0x100000002, at guest rip 0x100f",
+        " in vcpus::in_guest",
+        "triple fault after #PF",
+        "at 0x40000000, then #GP",
+        "then #DF",
+        "then #GP",
+    ]);
 }
 
 fn exits_are_explained_in_traces_and_reports() {

@@ -106,6 +106,9 @@ pub struct Context {
     pub arithmetic_flags: u64,
     /// The two temporaries, as they were when the code left.
     pub temporaries: [u64; 2],
+    /// What makes the host's TSC the machine's, the least that this can be, and the guest's offset.
+    pub machine_tsc_offset: u64,
+    pub tsc_floor: u64,
     pub tsc_offset: u64,
     pub tsc_aux: u64,
     pub x87_instruction: u64,

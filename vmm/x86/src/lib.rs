@@ -34,6 +34,7 @@ pub use cpu::{SMALLEST_FAST_BUDGET, SoftCpu, Writers};
 pub use cpuid::{Identity, cpuid, cpuid_table, host_features};
 pub use decode::{MAX_LENGTH, Undecodable, decode, disassemble};
 pub use fpu::{FpuState, XSAVE_COMPONENTS};
+pub use host::tsc;
 pub use interpreter::Stop;
 pub use operand::{Access, general_register, mask, memory_operand};
 pub use thread::{ThreadStop, UserMode};

@@ -63,11 +63,7 @@ impl UserMode {
     pub fn load(&mut self, registers: &Registers) {
         let cpu = &mut self.vmcs.cpu;
         (cpu.gpr, cpu.rip, cpu.rflags) = (registers.general(), registers.rip, registers.rflags);
-        let cs = match registers.cs {
-            Registers::SYSRET_CS => Registers::SYSRET_CS,
-            _ => Registers::NEW_THREAD_CS,
-        };
-        cpu.segments[CS] = Segment::flat(cs, CODE);
+        cpu.segments[CS] = Segment::flat(registers.user_cs(), CODE);
         cpu.segments[SS] = Segment::flat(Registers::USER_SS, DATA);
         (cpu.segments[FS].base, cpu.segments[GS].base) = (registers.fs_base, registers.gs_base);
         (cpu.blocking, self.vmcs.pending_debug) = (0, 0);

@@ -44,6 +44,12 @@ impl Registers {
     pub const SYSRET_CS: u16 = 0x2b;
     pub const USER_SS: u16 = 0x23;
 
+    /// The selector that the thread runs with.
+    #[inline]
+    pub fn user_cs(&self) -> u16 {
+        if self.cs == Self::SYSRET_CS { Self::SYSRET_CS } else { Self::NEW_THREAD_CS }
+    }
+
     /// In the order in which instructions number them.
     pub fn general(&self) -> [u64; 16] {
         let r = self;

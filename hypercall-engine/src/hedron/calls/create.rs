@@ -66,6 +66,7 @@ impl Kernel {
             self.quirk(caller.ec, Quirk::PassthroughFollowsParent);
         }
         let pd = self.add_pd(granted);
+        self.pds[pd].creator = Some(caller.pd);
         self.install_with(caller.pd, new, Object::Pd(pd), rights);
 
         let Some(space) = objects.space() else { return Ok(()) };

@@ -51,6 +51,8 @@ pub struct Rules {
     pub detects_deadlocks: bool,
     /// A page fault above user space kills an EC without an event.
     pub kills_above_user_space: bool,
+    /// The kernel carries out a guest's `invlpg` and its moves to and from CR0, CR3 and CR4 itself.
+    pub emulates_control_registers: bool,
     /// It has what Hedron's ancestors added to NOVA: passthrough PDs, remote revocation, replies
     /// that name a semaphore, further kinds of typed item, translation within one PD, `assign_pci` by
     /// an address in the target PD, and a TSC offset that is set rather than added.
@@ -58,6 +60,10 @@ pub struct Rules {
 }
 
 impl Rules {
+    pub fn has_preemption_timer(&self) -> bool {
+        self.utcb.groups.contains(Mtd::TSC_TIMEOUT)
+    }
+
     pub fn has_xsave_pages(&self) -> bool {
         self.kernel_pages == KernelPages::AsProposed || self.vcpu_objects.is_some()
     }
@@ -177,6 +183,7 @@ pub const V7_0: Rules = Rules {
     destroys_objects: true,
     detects_deadlocks: false,
     kills_above_user_space: false,
+    emulates_control_registers: false,
     extends_nova: true,
 };
 
@@ -305,6 +312,7 @@ pub const NRE: Rules = Rules {
     destroys_objects: false,
     detects_deadlocks: true,
     kills_above_user_space: true,
+    emulates_control_registers: true,
     extends_nova: false,
     ..V2_0
 };

@@ -1,7 +1,8 @@
 //! What no guest can show of the dialects. The rest is in `guest-tests/guests/dialects`.
 
 use super::prelude::*;
-use crate::x86::vmx::{Reason, VmExit};
+use crate::x86::vmx::{Reason, VmExit, Vmcs};
+use crate::x86::{cr0, gpr};
 
 fn speaking(api: Api) -> Machine {
     Machine::with(|config| config.api = api)
@@ -150,5 +151,41 @@ fn up_to_4_3_the_reply_to_an_ept_violation_maps_near_the_guests_address() {
         machine.set_message(EcId(2), &[], &[item]);
         machine.begin(reply());
         assert!(machine.kernel.mapping(PdId::ROOT, Table::Guest, landing).is_some(), "{api}");
+    }
+}
+
+/// A machine that runs a vCPU as EC 2, with no portals.
+fn in_guest(api: Api) -> (Machine, Vmcs) {
+    let (mut machine, [vcpu, sc]) = (speaking(api), [0x41, 0x42].map(Selector));
+    let flags = if api == Api::Nre { GLOBAL } else { GLOBAL | VCPU };
+    machine.must(narrow(create_ec(vcpu, 0, 0, 0x100).with_flags(flags)));
+    let ec = &mut machine.kernel.ecs[EcId(2)];
+    (ec.activity, ec.vcpu.as_mut().unwrap().checked) = (Activity::Ready, true);
+    machine.begin(narrow(create_sc(sc, vcpu, 2, 1000)));
+    assert!(matches!(machine.kernel.next(CPU0), Next::RunVcpu(_)), "{api}");
+    let vmcs = machine.kernel.vcpu_state(EcId(2)).unwrap().vmcs;
+    (machine, vmcs)
+}
+
+#[test]
+fn no_timer_ends_a_guests_run_before_4_3() {
+    let timers = [Api::Nre, Api::V2_0, Api::V4_3].map(|api| in_guest(api).1.timer);
+    assert_eq!(timers, [u64::MAX, u64::MAX, 32 * u64::from(u32::MAX)]);
+}
+
+#[test]
+fn only_nre_keeps_a_write_to_cr0_from_the_vmm() {
+    const FROM_RBX: u64 = (gpr::RBX as u64) << 8;
+    for api in [Api::Nre, Api::V2_0, Api::V4_3] {
+        let (mut machine, mut vmcs) = in_guest(api);
+        vmcs.cpu.gpr[gpr::RBX] = 1 << 32 | cr0::CD | cr0::NE;
+        let exit = VmExit::new(Reason::ControlRegister, FROM_RBX);
+        machine.kernel.vcpu_stopped(CPU0, &vmcs, VcpuStop::Exit(exit));
+        let goes_on = matches!(machine.kernel.next(CPU0), Next::RunVcpu(_));
+        assert_eq!(goes_on, api == Api::Nre, "{api}");
+        if goes_on {
+            let shown = machine.kernel.vcpu_state(EcId(2)).unwrap().control_registers();
+            assert_eq!(shown[0], cr0::CD | cr0::NE);
+        }
     }
 }

@@ -58,6 +58,9 @@ impl Kernel {
         let may_halt = self.pds[ec.pd].passthrough
             && self.rules.vcpu_objects.is_some_and(|rules| rules.passthrough_halts);
         let mut vcpu = Vcpu::new(self.host.features(), &self.cpus[ec.cpu.index()].vcpus, may_halt);
+        if !self.rules.has_preemption_timer() {
+            vcpu.vmcs.timer = u64::MAX;
+        }
         vcpu.vmcs.virtual_apic_page = has_vlapic_page.then_some(ec.utcb(0));
         vcpu.vmcs.apic_access_page = apic_access_frame.map(|frame| frame * PAGE_SIZE);
         ec.activity = Activity::Sending(Request::Event(Event::VmExit(vcpu.last_exit)));
@@ -113,6 +116,8 @@ impl Kernel {
         (vcpu.vmcs, vcpu.cpuid_answer) = (*vmcs, None);
         self.cpus[cpu.index()].vcpus.debug = vmcs.cpu.debug;
         match stop {
+            VcpuStop::Exit(exit)
+                if self.rules.emulates_control_registers && vcpu.permit_write(exit) => {}
             VcpuStop::Exit(exit) => {
                 vcpu.exited(exit);
                 self.raise(id, Event::VmExit(exit));

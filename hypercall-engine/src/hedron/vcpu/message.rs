@@ -11,7 +11,7 @@ use crate::hedron::{EcId, Effect, Kernel};
 use crate::x86::sreg::{CS, DS, ES, FS, GS, SS};
 use crate::x86::vmx::apic::InterruptStatus;
 use crate::x86::vmx::{Primary, Reason, Vmcs};
-use crate::x86::{DescriptorTable, Segment, gpr};
+use crate::x86::{DescriptorTable, Segment, cr0, efer, gpr};
 
 /// In the event word of a reply.
 const WANTS_INTERRUPT_WINDOW: u32 = 1 << 12;
@@ -259,6 +259,11 @@ impl Kernel {
         }
         message.fill(vcpu, reason, mtd & self.rules.utcb.groups, self.host.now());
         message.mtd = mtd.bits();
+        let is_exit = !matches!(reason, Reason::InvalidState | Reason::Recall);
+        if !self.rules.extends_nova && is_exit && mtd.contains(Mtd::EVENTS) {
+            // NOVA has one field, for the event whose delivery the exit has cut short.
+            message.event = message.vectoring;
+        }
         for (offset, part) in self.message_parts() {
             self.host.write(page + offset, &message.as_bytes()[part]);
         }
@@ -277,7 +282,16 @@ impl Kernel {
             message.tsc_offset = message.tsc_offset.wrapping_add(controls.tsc_offset);
             (message.xcr0, message.pat) = (cpu.xcr0, cpu.msrs.pat);
         }
+        let had_paging = vcpu.vmcs.cpu.cr0 & cr0::PG != 0;
         message.apply(vcpu, &mut self.cpus[ec.cpu.index()].vcpus);
+        if self.rules.emulates_control_registers {
+            let Vmcs { cpu, controls, .. } = &mut vcpu.vmcs;
+            controls.primary -= Primary::INVLPG | Primary::CR3_LOAD | Primary::CR3_STORE;
+            if mtd.contains(Mtd::CONTROL_REGISTERS) && had_paging != (cpu.cr0 & cr0::PG != 0) {
+                let is_long = !had_paging && cpu.efer & efer::LME != 0;
+                cpu.efer = cpu.efer & !efer::LMA | if is_long { efer::LMA } else { 0 };
+            }
+        }
         vcpu.take_answer();
         mtd
     }

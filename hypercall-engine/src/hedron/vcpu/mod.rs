@@ -46,7 +46,7 @@ pub struct Vcpu {
     /// Only stored: it never reaches the guest.
     dr7: u64,
     /// The state has passed the entry checks since the last reply.
-    checked: bool,
+    pub(super) checked: bool,
     /// The kernel does not force an exit on `hlt`.
     may_halt: bool,
     /// Set while the timer stands in for a poke.
@@ -122,6 +122,20 @@ impl Vcpu {
         let Vmcs { cpu, controls, .. } = &mut self.vmcs;
         (cpu.cr0, cpu.cr4) = (KERNEL_CR0.read(cr0), KERNEL_CR4.read(cr4));
         (controls.cr0.value, controls.cr4.value) = (cr0, cr4);
+    }
+
+    /// If a move to CR0 or CR4 caused the exit, sets the shadow so that its retry goes through.
+    fn permit_write(&mut self, exit: VmExit) -> bool {
+        let Vmcs { cpu, controls, .. } = &mut self.vmcs;
+        // The low byte has the control register's number, and 0 above it for a write.
+        let shadow = match (exit.reason, exit.qualification as u8) {
+            (Reason::ControlRegister, 0) => &mut controls.cr0,
+            (Reason::ControlRegister, 4) => &mut controls.cr4,
+            _ => return false,
+        };
+        let value = cpu.gpr[(exit.qualification >> 8 & 0xf) as usize];
+        shadow.value = if cpu.is_64_bit() { value } else { value & 0xffff_ffff };
+        true
     }
 
     /// Forces some controls on, and drops those that the processor lacks.

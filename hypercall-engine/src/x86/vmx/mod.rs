@@ -1,6 +1,7 @@
 //! Intel's VMX, with EPT, unrestricted guests and virtual NMIs always on.
 
 pub mod apic;
+mod chain;
 mod controls;
 mod entry;
 mod event;
@@ -8,6 +9,7 @@ mod exit;
 #[cfg(test)]
 mod tests;
 
+pub use chain::EventChain;
 pub use controls::{Controls, Primary, Secondary, Shadow};
 pub use event::{EventKind, Interruption};
 pub use exit::{Reason, VmExit};
@@ -35,6 +37,8 @@ pub struct Vmcs {
     pub controls: Controls,
     /// Delivered before the next instruction.
     pub injection: Interruption,
+    /// Of the last triple fault.
+    pub event_chain: EventChain,
     /// The TSC ticks that the guest may still run for.
     pub timer: u64,
     pub interrupt_status: apic::InterruptStatus,
@@ -54,6 +58,7 @@ impl Vmcs {
             flush_tlb: false,
             controls: Controls::default(),
             injection: Interruption::NONE,
+            event_chain: EventChain::EMPTY,
             timer: 0,
             interrupt_status: apic::InterruptStatus::default(),
             virtual_apic_page: None,

@@ -148,6 +148,8 @@ pub struct Event<'a> {
     pub reason: Option<&'a dyn Display>,
     pub remarks: Option<&'a dyn Display>,
     pub site: Site<'a>,
+    /// Further up the stack than the site. Only for people.
+    pub callers: &'a [Frame],
 }
 
 /// For the optional texts of an [`Event`].

@@ -39,6 +39,17 @@ pub fn emit(event: &Event<'_>) {
     TRACER.with_borrow(|tracer| tracer.iter().for_each(|tracer| tracer.write(event)));
 }
 
+/// Whole lines, which follow the table of `--trace-summary`.
+pub fn add_to_summary(text: impl Fn() -> String) {
+    TRACER.with_borrow(|tracer| {
+        // As in `close`, a thread may be stuck in a write.
+        let outputs = tracer.as_ref().and_then(|tracer| tracer.outputs.try_lock());
+        if let Some(mut outputs) = outputs {
+            outputs.iter_mut().for_each(|output| output.sink.add_to_summary(&text));
+        }
+    });
+}
+
 /// Makes `work` trace as the calling thread does, on whichever thread it runs.
 pub fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
     let tracer = TRACER.with_borrow(Clone::clone);
@@ -72,6 +83,7 @@ pub struct Outputs {
 
 trait Sink: Send {
     fn write(&mut self, event: &Event<'_>) -> io::Result<()>;
+    fn add_to_summary(&mut self, _text: &dyn Fn() -> String) {}
     fn close(&mut self) -> io::Result<()>;
 }
 

@@ -26,6 +26,7 @@ impl Totals {
 pub struct Summary {
     by_name: BTreeMap<String, Totals>,
     all: Totals,
+    appendix: String,
 }
 
 impl Sink for Summary {
@@ -36,6 +37,10 @@ impl Sink for Summary {
         }
         self.by_name.get_mut(name).into_iter().chain([&mut self.all]).for_each(|t| t.add(event));
         Ok(())
+    }
+
+    fn add_to_summary(&mut self, text: &dyn Fn() -> String) {
+        self.appendix += &text();
     }
 
     fn close(&mut self) -> io::Result<()> {
@@ -52,6 +57,6 @@ impl Sink for Summary {
             table +=
                 &format!("{share:6.2} {seconds:11.6} {each:11.1} {calls:9} {errors:9} {name}\n");
         }
-        io::stderr().write_all(table.as_bytes())
+        io::stderr().write_all((table + &self.appendix).as_bytes())
     }
 }

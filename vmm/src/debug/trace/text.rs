@@ -55,7 +55,8 @@ impl fmt::Display for Line<'_> {
             (Some(function), None, None) => write!(f, " [{function}]"),
             (None, _, Some(address)) => write!(f, " [{address:#x}]"),
             (None, _, None) => Ok(()),
-        }
+        }?;
+        event.callers.iter().try_for_each(|caller| write!(f, " [from {caller}]"))
     }
 }
 

@@ -1,22 +1,21 @@
 //! One run of a thread in ring 3 of KVM: the way in, its device accesses, and the way out.
 
-use hedrun_kvm::{CpuidLeaf, Exit, KvmError, Vcpu};
+use hedrun_kvm::{Exit, KvmError, Vcpu};
 use hedrun_memory::GuestPhysical;
-use hedrun_x86::{Identity, cpuid_table};
 use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{CpuId, Run, Stop};
-use hypercall_engine::x86::cr4;
+use hypercall_engine::x86::is_canonical;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::error::{Context, Error};
 use crate::hedron::address_space::AddressSpace;
 use crate::hedron::alarm::CpuAlarm;
 use crate::hedron::machine::Machine;
-use crate::hedron::placement::{Credit, Placement};
+use crate::hedron::placement::Credit;
 use crate::hedron::soft::LONGEST_OUTPUT_DELAY;
 use crate::hedron::state::State;
 use crate::hedron::trap::Trap;
-use crate::hedron::user_mode::{DOORBELL, Kvm, KvmVm, LiveFpu, OwnCpu, SYSCALL_ENTRY, View};
+use crate::hedron::user_mode::{DOORBELL, Kvm, KvmVm, LiveFpu, OwnCpu, Roots, SYSCALL_ENTRY, View};
 use crate::tsc::Tsc;
 
 /// The first few exits are slow, and the host disturbs some others.
@@ -57,12 +56,6 @@ impl<'a> KvmThreads<'a> {
         if !host.virtualizes_tsc_aux() {
             move_to_own_core(kvm, state.cpus.ids().len(), id).cannot("choose a CPU's core")?;
         }
-        // Without virtualization, ring 3 sees the host's own.
-        if machine.placement != Placement::Kvm && host.has_virtualization() {
-            let identity = Identity { apic_id: id.0.into(), cr4: cr4::OSXSAVE, xcr0: host.xcr0() };
-            let leaf = |(leaf, subleaf, registers)| CpuidLeaf { leaf, subleaf, registers };
-            processor.set_cpuid(&cpuid_table(identity).map(leaf).collect::<Vec<_>>())?;
-        }
         processor.set_up_user_mode(&vm.stubs.layout(id))?;
         Ok(Self { machine, kvm, vm, id, processor, fpu: LiveFpu::default(), accesses: 0 })
     }
@@ -71,13 +64,12 @@ impl<'a> KvmThreads<'a> {
         OwnCpu { vcpu: &self.processor, fpu: &mut self.fpu }
     }
 
-    /// Returns the value for CR3.
     pub fn prepare(
         &mut self,
         state: &mut State,
         run: &Run,
         is_unguarded: bool,
-    ) -> Result<u64, Error> {
+    ) -> Result<Roots, Error> {
         self.fpu.switch_to(run.ec, &self.processor, &mut state.fpus)?;
         let (kernel, kvm) = state.kernel_and_kvm();
         kvm.page_tables.enter(
@@ -115,11 +107,11 @@ impl<'a> KvmThreads<'a> {
     pub fn execute(
         &mut self,
         alarm: &mut CpuAlarm,
-        (registers, page_table): (&Registers, u64),
+        (registers, roots): (&Registers, Roots),
         until: u64,
         credit: Option<Credit>,
     ) -> Result<(Option<Trap>, u64), Error> {
-        self.processor.load_user_registers(registers, page_table);
+        self.load(registers, roots);
         // Console output is queued until the next exit.
         alarm.set(until.min(Tsc::now() + self.machine.tsc.ticks(LONGEST_OUTPUT_DELAY)))?;
         let trap = self.run_until_trap(alarm, credit)?;
@@ -127,6 +119,18 @@ impl<'a> KvmThreads<'a> {
             self.machine.with_devices(|_, _| ())?;
         }
         Ok((trap, std::mem::take(&mut self.accesses)))
+    }
+
+    /// With VMX or SVM, the guest changes its own CR3 far more cheaply than hedrun can.
+    fn load(&mut self, registers: &Registers, roots: Roots) {
+        let is_switch = roots.previous == Some(self.processor.page_table());
+        // For any other RIP, `iretq` would fault in ring 0.
+        if is_switch && self.kvm.host.has_virtualization() && is_canonical(registers.rip) {
+            let entry = self.vm.stubs.prepare_switch(self.id, registers, roots.current);
+            self.processor.load_kernel_registers(&entry);
+        } else {
+            self.processor.load_user_registers(registers, roots.current);
+        }
     }
 
     fn run_until_trap(

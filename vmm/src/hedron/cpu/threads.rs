@@ -120,16 +120,15 @@ impl<'a> Cpu<'a> {
         (credit, longest): (Option<Credit>, Option<u64>),
     ) -> Result<Locked<'a>, Error> {
         let kvm = self.kvm.as_mut().expect("the thread has been placed");
-        let page_table = kvm.prepare(&mut state, run, step.is_some())?;
+        let roots = kvm.prepare(&mut state, run, step.is_some())?;
         drop(state);
         if self.chooser.wants_exit_timed() {
-            self.chooser.set_exit_time(kvm.time_exit(page_table)?);
+            self.chooser.set_exit_time(kvm.time_exit(roots.current)?);
         }
         let (start, registers) =
             (Tsc::now(), step.map_or(run.registers, |step| step.registers(run)));
         let until = longest.map_or(run.until, |longest| run.until.min(start + longest));
-        let (trap, accesses) =
-            kvm.execute(&mut self.alarm, (&registers, page_table), until, credit)?;
+        let (trap, accesses) = kvm.execute(&mut self.alarm, (&registers, roots), until, credit)?;
         let ticks = Tsc::now().saturating_sub(start);
         self.soft.memory_has_changed();
 

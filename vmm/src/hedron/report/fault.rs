@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Registers, USER_PAGES};
 use hypercall_engine::hedron::{Death, Ec, Event, Mapping, Table};
-use iced_x86::{Instruction, Mnemonic, OpKind};
+use hypercall_engine::x86::vector::{GP, SS};
 
-use super::section;
+use super::{protection, section};
 use crate::debug::instruction;
 use crate::hedron::state_view::StateView;
 
@@ -22,8 +22,8 @@ pub fn explain(state: &StateView<'_>, ec: &Ec, death: Death) -> Vec<String> {
         format!("instruction at {:#x}: {}", registers.rip, instruction::text(&decoded))
     }));
     match death.event() {
-        Some(Event::Exception { vector: Event::GENERAL_PROTECTION, .. }) => {
-            lines.extend(decoded.and_then(|decoded| protection_hint(&decoded, ec)));
+        Some(Event::Exception { vector: GP | SS, .. }) => {
+            lines.extend(protection::cause(decoded, ec, &state.address_space(ec.pd)));
         }
         Some(Event::Exception { vector: Event::PAGE_FAULT, address, .. }) => {
             lines.extend(stack_hint(&registers, address));
@@ -38,21 +38,6 @@ pub fn explain(state: &StateView<'_>, ec: &Ec, death: Death) -> Vec<String> {
         _ => {}
     }
     lines
-}
-
-/// A #GP tells nothing of its cause, and a port that was never delegated is the usual one.
-fn protection_hint(decoded: &Instruction, ec: &Ec) -> Option<String> {
-    use Mnemonic::{In, Insb, Insd, Insw, Out, Outsb, Outsd, Outsw};
-    if matches!(decoded.mnemonic(), In | Out | Insb | Insw | Insd | Outsb | Outsw | Outsd) {
-        let is_immediate = decoded.op_kinds().any(|kind| kind == OpKind::Immediate8);
-        let port =
-            if is_immediate { decoded.immediate8().into() } else { ec.user_registers().rdx as u16 };
-        return Some(format!(
-            "it uses port {port:#x}: delegate every port it touches to {}",
-            ec.pd
-        ));
-    }
-    decoded.is_privileged().then(|| "it is privileged, and ECs run in ring 3".into())
 }
 
 fn stack_hint(registers: &Registers, address: u64) -> Option<String> {

@@ -2,21 +2,27 @@
 
 mod fault;
 mod guest;
+mod overview;
+mod protection;
 mod waiting;
 
+pub use guest::exit_details;
 use hedrun_devices::OutputCounts;
 use hypercall_engine::hedron::abi::Registers;
-use hypercall_engine::hedron::{Activity, Death, Ec, EcId, EcKind};
+use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind, Event};
+use hypercall_engine::x86::vmx::Reason;
+pub use overview::overview;
 pub use waiting::doing;
 
-use super::history::{PastCall, SYSCALL_SIZE};
+use super::history::{FailedCall, PastCall, PastEvent, SYSCALL_SIZE};
 use super::state_view::StateView;
 use super::vcpu::GuestLinear;
 use crate::debug::{Backtrace, StackTop};
 use crate::ending::Ending;
 
-/// How many ECs a report lists.
-const MAX_LISTED: usize = 32;
+const FAILURES_SHOWN: usize = 8;
+/// A pager may need a few tries.
+const FEWEST_REPEATS: u64 = 16;
 
 /// A heading and its indented lines, or nothing if there are none.
 fn section(heading: &str, lines: impl IntoIterator<Item = String>) -> Vec<String> {
@@ -33,9 +39,10 @@ pub fn killed(state: &StateView<'_>, id: EcId) -> String {
     };
     let details = [
         backtrace(state, ec),
-        if ec.vcpu.is_some() { guest::hint(*death) } else { fault::explain(state, ec, *death) },
+        (ec.vcpu.as_ref())
+            .map_or_else(|| fault::explain(state, ec, *death), |vcpu| guest::hint(*death, vcpu)),
         last_hypercalls(state, id),
-        failures(state),
+        failures(state, &[id]),
         section("registers:", register_lines(&ec.user_registers())),
     ];
     format!("{} was killed: {death}\n  {}", name(id, ec), details.concat().join("\n  "))
@@ -62,7 +69,7 @@ pub fn stack_top(ec: &Ec) -> StackTop {
 
 fn backtrace(state: &StateView<'_>, ec: &Ec) -> Vec<String> {
     if let Some(guest) = GuestLinear::of(state.kernel, state.ram, ec) {
-        return guest::place(guest);
+        return guest::place(state, guest);
     }
     Backtrace::take(stack_top(ec), state.symbols, &state.address_space(ec.pd)).0
 }
@@ -78,12 +85,46 @@ fn last_hypercalls(state: &StateView<'_>, id: EcId) -> Vec<String> {
     section("its last hypercalls:", state.history.of(id).map(describe))
 }
 
-/// The cause of a failure is often another EC's mistake, a while ago.
-fn failures(state: &StateView<'_>) -> Vec<String> {
-    let lines = state.history.failures().flat_map(|failure| {
+/// A sentence about an event that the EC cannot get past.
+fn repeated_event(state: &StateView<'_>, id: EcId, ec: &Ec) -> Option<String> {
+    use Reason::{Hlt, InterruptWindow, Pause, Port, Recall, Timer};
+    let PastEvent { event, registers, times } = *state.history.last_event(id)?;
+    // A guest that polls or idles sends these again and again.
+    let is_usual = match event {
+        Event::VmExit(exit) => {
+            matches!(exit.reason, Hlt | InterruptWindow | Pause | Port | Recall | Timer)
+        }
+        _ => event == Event::Recall,
+    };
+    (times >= FEWEST_REPEATS && !is_usual && registers.rip == ec.user_registers().rip).then(|| {
+        let number = event.number();
+        format!("it makes no progress: event {number}, {event}, repeats {times} times with the same registers")
+    })
+}
+
+/// The cause of a failure is often another EC's mistake, a while ago. With suspects, this keeps to the
+/// refusals in their PDs, and for those that have failed in the PDs that have made theirs.
+fn failures(state: &StateView<'_>, suspects: &[EcId]) -> Vec<String> {
+    let pds_of = |&id: &EcId| {
+        let ec = state.kernel.ec(id)?;
+        let has_failed =
+            matches!(ec.activity, Activity::Dead(_)) || repeated_event(state, id, ec).is_some();
+        Some([Some(ec.pd), state.kernel.creator(ec.pd).filter(|_| has_failed)])
+    };
+    let pds: Vec<_> = suspects.iter().filter_map(pds_of).flatten().flatten().collect();
+    let is_related =
+        |failure: &&FailedCall| pds.is_empty() || pds.contains(&failure.past.completion.pd);
+    let mut shown: Vec<_> =
+        state.history.failures().rev().filter(is_related).take(FAILURES_SHOWN).collect();
+    shown.reverse();
+    let lines = shown.into_iter().flat_map(|failure| {
         let completion = &failure.past.completion;
-        let site = failure.site(state.symbols, state.address_space(completion.pd));
-        [describe(&failure.past), format!("  by {} in {site}", completion.ec)]
+        let sites = failure.sites(state.symbols, state.address_space(completion.pd));
+        let sites = sites.into_iter().enumerate().map(|(index, site)| match index {
+            0 => format!("  by {} in {site}", completion.ec),
+            _ => format!("  from {site}"),
+        });
+        [describe(&failure.past)].into_iter().chain(sites)
     });
     section("the last hypercalls that were refused or fell short:", lines)
 }
@@ -100,30 +141,43 @@ fn register_lines(r: &Registers) -> impl Iterator<Item = String> {
         .map(|row| row.map(|(name, value)| format!("{name:<3} {value:016x}")).join("  "))
 }
 
+/// Where the guest's words have gone.
+pub struct GuestOutput {
+    pub counts: OutputCounts,
+    pub shows_debugcon: bool,
+    /// The lines of the text screen.
+    pub screen: Vec<String>,
+}
+
 /// The messages for the end of a run, if any.
-pub fn ending(
-    state: &StateView<'_>,
-    ending: Ending,
-    output: OutputCounts,
-    debugcon_is_shown: bool,
-) -> Vec<String> {
+pub fn ending(state: &StateView<'_>, ending: Ending, output: GuestOutput) -> Vec<String> {
     let report = match ending {
         Ending::Stuck => section("nothing can ever run again:", overview(state)),
         Ending::Timeout => section("the timeout ran out:", overview(state)),
+        Ending::Signal(libc::SIGINT) => section("interrupted:", overview(state)),
         Ending::Exit(status @ 1..) => {
-            section(&format!("the guest exited with status {status}:"), failures(state))
+            section(&format!("the guest exited with status {status}:"), failures(state, &[]))
         }
         Ending::Exit(0) | Ending::Quit(_) | Ending::TextSeen | Ending::Signal(_) => Vec::new(),
     };
+    let is_explained = !report.is_empty() || matches!(ending, Ending::Exit(1..));
+    let is_all_output = ending == Ending::Exit(0) && output.counts.console == 0;
+    let screen = output.screen.iter().map(|line| format!("|{line}"));
+    let screen = section("the screen shows:", screen.filter(|_| is_explained || is_all_output));
     let (planned, made) = (state.kernel.config().fail_allocation, state.kernel.allocations());
     let unused_failure = planned
         .filter(|nth| nth.get() > made)
         .map(|nth| format!("--fail-alloc {nth} had no effect: the guest made {made} allocations"));
     let has_failed = matches!(ending, Ending::Stuck | Ending::Timeout | Ending::Exit(1..));
     let other_api = has_failed.then(|| other_api(state)).flatten();
-    let report = (!report.is_empty()).then(|| report.join("\n"));
-    let unseen = unseen_output(output, debugcon_is_shown);
-    report.into_iter().chain(unused_failure).chain(unseen).chain(other_api).collect()
+    let sections = [screen, report].into_iter().filter(|lines| !lines.is_empty());
+    let unseen = unseen_output(output.counts, output.shows_debugcon);
+    sections
+        .map(|lines| lines.join("\n"))
+        .chain(unused_failure)
+        .chain(unseen)
+        .chain(other_api)
+        .collect()
 }
 
 fn other_api(state: &StateView<'_>) -> Option<String> {
@@ -135,38 +189,6 @@ fn other_api(state: &StateView<'_>) -> Option<String> {
     Some(format!(
         "the roottask's first hypercalls make no sense in API {own}. Try `--api {best}`{others}"
     ))
-}
-
-/// What each EC is doing, but for handlers that merely wait for a call.
-pub fn overview(state: &StateView<'_>) -> Vec<String> {
-    let is_idle = |ec: &Ec| ec.kind == EcKind::Local && ec.activity == Activity::Receiving;
-    let ecs = state.kernel.ecs().filter(|(_, ec)| ec.activity != Activity::Dead(Death::Ended));
-    let (idle, listed): (Vec<_>, Vec<_>) = ecs.partition(|(_, ec)| is_idle(ec));
-    let listed_ids = listed.iter().take(MAX_LISTED).map(|(id, _)| *id);
-    let mut lines = section("who waits for whom:", waiting::chains(state.kernel, listed_ids));
-    let mut any_alive = false;
-    for &(id, ec) in listed.iter().take(MAX_LISTED) {
-        lines.push(format!("{} {}", name(id, ec), doing(state.kernel, id, ec)));
-        // A dead EC has had its report.
-        if !matches!(ec.activity, Activity::Dead(_)) {
-            any_alive = true;
-            let details = [backtrace(state, ec), last_hypercalls(state, id)].concat();
-            lines.extend(details.iter().map(|line| format!("  {line}")));
-        }
-    }
-    if listed.len() > MAX_LISTED {
-        lines.push(format!("{} more ECs are not listed", listed.len() - MAX_LISTED));
-    }
-    match idle.len() {
-        0 if listed.is_empty() => lines.push("no EC is left".into()),
-        0 => {}
-        1 => lines.push("1 local EC waits for a call".into()),
-        count => lines.push(format!("{count} local ECs wait for calls")),
-    }
-    if any_alive {
-        lines.extend(failures(state));
-    }
-    lines
 }
 
 /// Explains an empty console.

@@ -11,6 +11,6 @@ mod traps;
 mod vm;
 
 pub use fpu::{LiveFpu, OwnCpu};
-pub use page_tables::{PageTables, View};
+pub use page_tables::{PageTables, Roots, View};
 pub use stubs::{DOORBELL, SHARED_FRAMES, SYSCALL_ENTRY};
 pub use vm::{Kvm, KvmState, KvmVm};

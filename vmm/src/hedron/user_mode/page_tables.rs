@@ -50,6 +50,8 @@ const ENTRIES: u64 = 512;
 const LOWER_LEVELS: u64 = 3;
 /// A root, the tables that lead to the stubs, and the port bitmap.
 const FRAMES_PER_PD: u64 = 1 + LOWER_LEVELS + 2;
+/// The frames do not suffice for every CPU of the largest machine.
+const CPUS_WITH_TWO_SPACES: u16 = 16;
 const PORTS_PER_FRAME: u64 = PAGE_SIZE * 8;
 
 /// Dirty from the start, which spares a shadowing KVM a second fault. Not accessed, so that an
@@ -64,6 +66,14 @@ pub enum View {
     Normal,
     /// Without the [`Guards`], for one instruction at a time.
     Unguarded,
+}
+
+/// Values for CR3. Both map the stubs until the CPU next enters a space.
+#[derive(Clone, Copy)]
+pub struct Roots {
+    pub current: u64,
+    /// Of another space, which the CPU was in before.
+    pub previous: Option<u64>,
 }
 
 type SpaceId = (PdId, View);
@@ -87,6 +97,8 @@ pub struct PageTables {
     spaces: BTreeMap<SpaceId, Space>,
     /// What each CPU last entered, and may be running in.
     entered: BTreeMap<CpuId, SpaceId>,
+    /// What a CPU was in before, and may need for its first instruction.
+    left: BTreeMap<CpuId, SpaceId>,
     /// The spaces of freed PDs that a CPU may still be in.
     dead: Vec<SpaceId>,
     guards: Guards,
@@ -104,28 +116,38 @@ impl PageTables {
             frames,
             spaces: BTreeMap::new(),
             entered: BTreeMap::new(),
+            left: BTreeMap::new(),
             dead: Vec::new(),
             guards: Guards::default(),
             substitutes: BTreeMap::new(),
         }
     }
 
-    /// The value of CR3 for running in this PD.
+    /// For running in this PD.
     pub fn enter(
         &mut self,
         kernel: &Kernel,
         cpu: CpuId,
         pd: PdId,
         view: View,
-    ) -> Result<u64, Error> {
-        self.entered.insert(cpu, (pd, view));
+    ) -> Result<Roots, Error> {
+        let before = self.entered.insert(cpu, (pd, view));
+        match before.filter(|before| *before != (pd, view) && cpu.0 < CPUS_WITH_TWO_SPACES) {
+            Some(before) => self.left.insert(cpu, before),
+            None => self.left.remove(&cpu),
+        };
         self.drop_dead();
         if !self.spaces.contains_key(&(pd, view)) {
             self.reserve(FRAMES_PER_PD)?;
             self.add_space((pd, view));
             self.update_ports(kernel, pd, Block::around(0, 16));
         }
-        Ok(self.spaces[&(pd, view)].root * PAGE_SIZE)
+        let root = |id| self.spaces[id].root * PAGE_SIZE;
+        Ok(Roots { current: root(&(pd, view)), previous: self.left.get(&cpu).map(root) })
+    }
+
+    fn occupied(&self) -> impl Iterator<Item = &SpaceId> {
+        self.entered.values().chain(self.left.values())
     }
 
     pub fn forget(&mut self, kernel: &Kernel, pd: PdId) -> Result<(), Error> {
@@ -137,7 +159,7 @@ impl PageTables {
 
     fn drop_dead(&mut self) {
         for id in std::mem::take(&mut self.dead) {
-            if self.entered.values().any(|occupied| *occupied == id) {
+            if self.occupied().any(|occupied| *occupied == id) {
                 self.dead.push(id);
             } else {
                 self.spaces.remove(&id);
@@ -295,7 +317,7 @@ impl PageTables {
         if self.free.len() as u64 >= frames {
             return Ok(());
         }
-        let entered: BTreeSet<_> = self.entered.values().copied().collect();
+        let entered: BTreeSet<_> = self.occupied().copied().collect();
         self.spaces.retain(|id, _| entered.contains(id));
         self.substitutes.clear();
         for space in self.spaces.values_mut() {

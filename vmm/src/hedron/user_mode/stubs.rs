@@ -7,7 +7,7 @@
 //! | 2 to 5 | a TSS for each CPU | ring 0 |
 //! | 6, 7 | the PD's port bitmap | ring 0 |
 //! | 8 | the byte that must follow a port bitmap | ring 0 |
-//! | from 512 on | the GDT, a `hlt` for each exception, and each CPU's stack and IDT | ring 0 |
+//! | from 512 on | the GDT, a `hlt` for each exception, the switch of CR3, and each CPU's stack and IDT | ring 0 |
 //!
 //! The last is one large page, since kvm_pvm walks the page tables for each access that it emulates.
 //!
@@ -16,7 +16,7 @@
 //! and a store of its own to the doorbell is ignored. All that decides a privilege (the descriptor
 //! tables, the port bitmap and the pushed frames) is on pages for ring 0 alone.
 //!
-//! The stubs change no register and never return: hedrun reads the state at the exit, and loads the
+//! The exit stubs change no register and never return: hedrun reads the state at the exit, and loads the
 //! whole next one. So one instruction each is enough, which matters where KVM interprets ring 0.
 //!
 //! Intel's manual has the layouts: "64-Bit Mode IDT", "64-Bit Mode Stack Frame", "Interrupt Stack
@@ -24,7 +24,8 @@
 //! volume 1.
 
 use hypercall_engine::hedron::CpuId;
-use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE};
+use hypercall_engine::hedron::abi::{MAX_CPUS, PAGE_SIZE, Registers};
+use hypercall_engine::x86::rflags;
 
 use super::page_tables::{LARGE, NO_EXECUTE, USER, WRITABLE, leaf_entry};
 use crate::hedron::trap::DESCRIPTORS;
@@ -49,6 +50,7 @@ const PORT_BITMAP: u64 = 6 * PAGE_SIZE;
 const BITMAP_END: u64 = 8 * PAGE_SIZE;
 const GDT: u64 = 9 * PAGE_SIZE;
 const HALTS: u64 = GDT + 0x100;
+const SWITCH: u64 = GDT + 0x200;
 const STACKS: u64 = 10 * PAGE_SIZE;
 const IDTS: u64 = 14 * PAGE_SIZE;
 
@@ -61,6 +63,8 @@ const _: () = assert!(MAX_CPUS as u64 * PER_CPU == 4 * PAGE_SIZE);
 const HLT: u8 = 0xf4;
 /// `mov [rip + 0xffa], al`: a store to the doorbell that changes no register.
 const RING_DOORBELL: [u8; 6] = [0x88, 0x05, 0xfa, 0x0f, 0, 0];
+/// `mov cr3, rax; pop rax; iretq`
+const SWITCH_AND_RETURN: [u8; 6] = [0x0f, 0x22, 0xd8, 0x58, 0x48, 0xcf];
 pub const SYSCALL_ENTRY: u64 = BASE + SYSCALL;
 pub const AFTER_DOORBELL: u64 = SYSCALL_ENTRY + RING_DOORBELL.len() as u64;
 
@@ -91,6 +95,7 @@ impl Stubs {
         stubs.write(SYSCALL, &RING_DOORBELL);
         stubs.write(GDT, DESCRIPTORS.map(u64::to_le_bytes).as_flattened());
         stubs.write(HALTS, &[HLT; EXCEPTIONS as usize]);
+        stubs.write(SWITCH, &SWITCH_AND_RETURN);
         for cpu in (0..cpus.into()).map(CpuId) {
             const FIRST_INTERRUPT_STACK: u64 = 0x24;
             const BITMAP_OFFSET: u64 = 0x66;
@@ -146,6 +151,17 @@ impl Stubs {
                 _ => leaf_entry(shared, NO_EXECUTE),
             }
         })
+    }
+
+    /// Returns the registers of ring 0 that load `page_table` and go on with those of `user`. The
+    /// interrupt flag is clear, by which a kick in between can be told.
+    pub fn prepare_switch(&self, cpu: CpuId, user: &Registers, page_table: u64) -> Registers {
+        let (cs, ss) = (user.user_cs().into(), Registers::USER_SS.into());
+        let frame = [user.rax, user.rip, cs, user.rflags, user.rsp, ss].map(u64::to_le_bytes);
+        let start = stack_top(cpu) - size_of_val(&frame) as u64;
+        self.write(start, frame.as_flattened());
+        let (rip, rsp, rflags) = (self.linear(SWITCH), self.linear(start), rflags::ALWAYS_SET);
+        Registers { rax: page_table, rip, rsp, rflags, cs: KERNEL_CS, ..*user }
     }
 
     /// Reads the frame of a CPU that has halted with these `rip` and `rsp`. None if it is not in

@@ -124,6 +124,14 @@ impl Trap {
                     (*vector, *error_code) = (Event::GENERAL_PROTECTION, code);
                 }
             }
+            // KVM's own answer to these in ring 3 differs by host.
+            Event::GENERAL_PROTECTION
+                if instruction().is_some_and(|it| {
+                    matches!(it.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall)
+                }) =>
+            {
+                (*vector, *error_code) = (Event::INVALID_OPCODE, 0);
+            }
             _ => {}
         }
         Ok(())

@@ -4,6 +4,7 @@ mod inspect;
 mod native;
 mod run;
 mod space;
+mod usage;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use parking_lot::RwLock;
 pub use run::GuestRun;
 use rustc_hash::FxHashMap;
 use space::GuestSpace;
+use usage::Usages;
 
 use crate::error::{Context, Error};
 
@@ -27,11 +29,13 @@ pub struct Vcpus {
     kvm: Option<(Arc<Host>, Quotas)>,
     natives: FxHashMap<EcId, Box<Native>>,
     has_warned_of_exits: bool,
-    has_warned_of_speed: bool,
+    /// Each has had its warning.
+    obstacles: Vec<String>,
+    pub usages: Usages,
 }
 
 impl Vcpus {
-    /// With a host, guests run in native mode.
+    /// With a host, which must have VMX or SVM, guests run in native mode.
     pub fn new(host: Option<Arc<Host>>) -> Self {
         Self { kvm: host.map(|host| (host, Quotas::default())), ..Self::default() }
     }

@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 use super::Vcpus;
 use super::native::{self, Native};
 use super::space::GuestSpace;
+use super::usage::{InSoftware, Usage};
 use crate::error::Error;
 use crate::hedron::alarm::CpuAlarm;
 use crate::hedron::fpu::SavedFpus;
@@ -16,6 +17,9 @@ use crate::hedron::soft::{BATCH, DelayedOutput, MachineAccess, SoftBus, SpaceOwn
 use crate::tsc::Tsc;
 use hedrun_kvm::{is_kicked, wait_for_kick};
 use hedrun_x86::{FpuState, SoftCpu, Stop};
+
+/// A guest can think of any number of states that KVM refuses.
+const OBSTACLES_NAMED: usize = 8;
 
 /// All that a guest needs to run without the machine's lock.
 pub struct GuestRun {
@@ -26,6 +30,7 @@ pub struct GuestRun {
     /// None in exact mode.
     native: Option<Box<Native>>,
     stop: VcpuStop,
+    usage: Usage,
     /// A debugger wants to see each instruction.
     is_single_step: bool,
 }
@@ -50,6 +55,7 @@ impl GuestRun {
             fpu: fpus.take(run.ec),
             native,
             stop: VcpuStop::Interrupted,
+            usage: Usage::default(),
             is_single_step,
         };
         (guest, warning.flatten())
@@ -61,7 +67,8 @@ impl GuestRun {
         cpu: &mut SoftCpu,
         alarm: &mut CpuAlarm,
     ) -> Result<(), Error> {
-        let timeout = Tsc::now().saturating_add(self.vmcs.timer);
+        let mut now = Tsc::now();
+        let timeout = now.saturating_add(self.vmcs.timer);
         let needs_kick_at = match self.vmcs.activity {
             activity::WAITING_FOR_SIPI => self.run.until,
             _ => self.run.until.min(timeout),
@@ -74,9 +81,13 @@ impl GuestRun {
             let budget =
                 self.native.as_ref().map_or(BATCH, |native| native.budget(&self.vmcs, BATCH));
             let budget = if self.is_single_step { 1 } else { budget };
+            let why = (self.native.as_ref())
+                .map_or(InSoftware::ExactMode, |native| native.why_in_software(&self.vmcs));
             let mut bus = SoftBus::new(machine, &self.space, SpaceOwner::Guest(self.run.ec), None);
             let ran = cpu.run(&mut self.vmcs, &mut self.fpu, &mut bus, budget);
             bus.finish(&mut output)?;
+            let started = std::mem::replace(&mut now, Tsc::now());
+            self.usage.ran_in_software(why, now.saturating_sub(started));
             if ran.is_err() || self.native.is_some() {
                 output.flush(machine)?;
             }
@@ -92,14 +103,20 @@ impl GuestRun {
                 (Err(Stop::Asleep), _) => {
                     alarm.set(needs_kick_at)?;
                     wait_for_kick();
+                    now = Tsc::now();
                     None
                 }
                 (Ok(()), Some(native)) => {
-                    native.run(machine.ram(), cpu, &mut self.vmcs, &self.space, &mut self.fpu)?
+                    let Self { vmcs, space, fpu, usage, .. } = self;
+                    let before = usage.on_kvm();
+                    let stop = native.run(machine.ram(), cpu, vmcs, space, fpu, usage)?;
+                    let started = std::mem::replace(&mut now, Tsc::now());
+                    let transfer = now.saturating_sub(started + usage.on_kvm() - before);
+                    usage.ran_in_software(why, transfer);
+                    stop
                 }
                 (Ok(()), None) => None,
             };
-            let now = Tsc::now();
             self.vmcs.timer = timeout.saturating_sub(now);
             // In native mode the alarm ends the time slice, which leaves time to get into KVM.
             let is_over = self.is_single_step || self.native.is_none() && now >= self.run.until;
@@ -130,14 +147,17 @@ impl GuestRun {
         let ec = self.run.ec;
         fpus.put(ec, self.fpu);
         kernel.vcpu_stopped(cpu, &self.vmcs, self.stop);
+        vcpus.usages.add(ec, &self.usage);
         let mut native = self.native?;
         if let VcpuStop::Exit(_) = self.stop {
             native.exited();
         }
         let obstacle = native.obstacle.take();
         vcpus.natives.insert(ec, native);
-        let why = obstacle.filter(|_| !std::mem::replace(&mut vcpus.has_warned_of_speed, true))?;
-        Some(format!("{ec} runs no faster than with `--vcpu-exits exact`: {why}"))
+        let known = &mut vcpus.obstacles;
+        let why = obstacle.filter(|why| known.len() < OBSTACLES_NAMED && !known.contains(why))?;
+        known.push(why.clone());
+        Some(format!("{ec} runs on the software CPU for now, as with `--vcpu-exits exact`: {why}"))
     }
 }
 

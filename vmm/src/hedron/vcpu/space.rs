@@ -39,6 +39,11 @@ impl GuestSpace {
         Some(page_of(&self.mirror.mappings.around(number)?, number))
     }
 
+    pub fn has_memory_at(&self, addresses: Range<u64>) -> bool {
+        let pages = addresses.start / PAGE_SIZE..addresses.end / PAGE_SIZE;
+        self.mirror.mappings.within(pages).next().is_some()
+    }
+
     /// The lowest guest-physical address that KVM cannot reach.
     pub fn first_hole(&self) -> u64 {
         let mut page = 0;

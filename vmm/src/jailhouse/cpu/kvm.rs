@@ -1,8 +1,8 @@
 //! Running a cell in KVM, and moving its state between KVM and the software CPU.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
-use hedrun_kvm::{Identity, Vcpu, Vm};
+use hedrun_kvm::{Identity, Vcpu, Vm, reports_tsc_deadline};
 use hypercall_engine::jailhouse::{CellId, CpuId};
 use hypercall_engine::x86::vmx::{EventKind, Interruption};
 use hypercall_engine::x86::{CpuState, blocking};
@@ -14,6 +14,7 @@ use crate::error::Error;
 use crate::jailhouse::cpu_threads::ThreadState;
 use crate::jailhouse::space::Space;
 use crate::jailhouse::state::State;
+use crate::message::say;
 
 pub struct KvmCpu {
     pub vcpu: Vcpu,
@@ -69,6 +70,24 @@ impl Cpu<'_> {
     /// For a caller that runs the cell in KVM, or serves an exit of it.
     pub(super) fn vcpu(&mut self) -> &mut Vcpu {
         self.in_kvm().expect("the cell runs in KVM")
+    }
+
+    /// Not while KVM would drop the writes that set the timer.
+    pub(super) fn suits_kvm(&self, state: &mut State) -> Result<bool, Error> {
+        static NOTICE: Once = Once::new();
+        let Some(kvm) = &self.kvm else { return Ok(false) };
+        if !state.board.apic(self.id).is_in_deadline_mode()
+            || reports_tsc_deadline(kvm.vcpu.host())?
+        {
+            return Ok(true);
+        }
+        NOTICE.call_once(|| {
+            say!(
+                "this host's KVM drops writes to the TSC deadline, so a CPU runs on the software CPU \
+                 while its timer is in that mode"
+            )
+        });
+        Ok(false)
     }
 
     /// Runs up to one exit.

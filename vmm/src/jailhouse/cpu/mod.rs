@@ -145,7 +145,14 @@ impl Cpu<'_> {
         if debugger_steps || is_taken_over && self.software.has_event() {
             return if self.finish_access(state)? { Ok(()) } else { self.step(state, was_halted) };
         }
-        if self.kvm.is_some() { self.run_in_kvm(state) } else { self.run_batches(state) }
+        if self.suits_kvm(state)? {
+            return self.run_in_kvm(state);
+        }
+        if self.finish_access(state)? {
+            return Ok(());
+        }
+        self.leave_kvm(state)?;
+        self.run_batches(state)
     }
 
     fn registers(&mut self) -> CpuState {

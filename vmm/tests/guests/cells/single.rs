@@ -8,6 +8,7 @@ use crate::harness::assert_in_order;
 
 pub fn trials() -> Vec<Trial> {
     crate::trials![
+        cpuid_offers_nothing_that_the_software_cpu_lacks,
         a_cell_learns_where_it_runs,
         a_cpu_starts_in_real_mode_at_the_reset_address,
         the_timers_interrupt_a_halted_and_a_busy_cpu,
@@ -233,4 +234,17 @@ fn gdb_stops_at_breakpoints_watchpoints_and_violations() {
     ];
     assert_in_order(&format!("{}{}", gdb.stdout, gdb.stderr), &pieces);
     hedrun.finish().prints(&[6]).exits(123);
+}
+
+/// gdb, or an instruction that KVM gives up on, moves a cell there at any time.
+fn cpuid_offers_nothing_that_the_software_cpu_lacks() {
+    let words =
+        [(1, 2), (1, 3), (7, 1), (7, 2), (7, 3), (0xd, 0), (0x8000_0001, 2), (0x8000_0001, 3)];
+    let script = printing(&words.map(|(leaf, register)| Cpuid(leaf, register)));
+    let [own, soft] = [&[][..], &["--accel", "soft"]].map(|options| {
+        let console = run(&cell(1), &script, options).exits(0).stdout;
+        console.lines().map(|line| u32::from_str_radix(line, 16).unwrap()).collect::<Vec<_>>()
+    });
+    let extra: Vec<_> = own.iter().zip(soft).map(|(own, soft)| own & !soft).collect();
+    assert_eq!(extra, [0; 8]);
 }

@@ -15,6 +15,7 @@ use crate::mode::{Mode, privilege, segment_ends};
 use crate::paging::within_page;
 use crate::translator::abi::{self, Entry};
 use crate::translator::exits::{Cause, Exit, NO_BLOCK, missed_address};
+use crate::tsc;
 use crate::unit::Ready;
 
 /// What each of these takes of the budget, in instructions of translated code that take as long.
@@ -199,6 +200,7 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
         context.rflags = cpu.rflags & !(rflags::ARITHMETIC | rflags::RF);
         context.arithmetic_flags = abi::pack_flags(cpu.rflags);
         context.direction = if cpu.rflags & rflags::DF != 0 { -1 } else { 1 };
+        (context.machine_tsc_offset, context.tsc_floor) = (tsc::offset(), tsc::floor());
         context.tsc_offset =
             if controls.has(Primary::TSC_OFFSET) { controls.tsc_offset } else { 0 };
         context.tsc_aux = cpu.msrs.tsc_aux;

@@ -1,4 +1,4 @@
-//! Running instructions on the host's processor: memory for code, its exceptions, and the FPU.
+//! Running instructions on the host's processor: memory for code, its exceptions, the FPU and the TSC.
 
 #![expect(unsafe_code, reason = "it makes and runs machine code")]
 
@@ -7,6 +7,7 @@ mod faults;
 mod fpu;
 mod mapping;
 mod stepper;
+pub mod tsc;
 
 pub use code::CodeMemory;
 pub use faults::catching_faults;

@@ -4,7 +4,7 @@ use hypercall_engine::x86::gpr::RSP;
 use hypercall_engine::x86::rflags::{AC, IF, NT, RF, TF, VM};
 use hypercall_engine::x86::sreg::{CS, DS, ES, FS, GS, SS};
 use hypercall_engine::x86::vector::{self, DB, DE, DF, GP, NP, PF, TS};
-use hypercall_engine::x86::vmx::{EventKind, Interruption, Reason, VmExit, activity};
+use hypercall_engine::x86::vmx::{EventChain, EventKind, Interruption, Reason, VmExit, activity};
 use hypercall_engine::x86::{Segment, blocking, dr6, dr7};
 
 use super::far::Transfer;
@@ -77,8 +77,8 @@ impl Interpreter<'_> {
         }
         // Virtual-8086 mode checks IOPL as part of the delivery, but not for an injected event.
         if kind == EventKind::SoftwareInterrupt && self.has_virtual_interrupt_flag() {
-            event = self
-                .after_failed_delivery(event, Exception { vector: GP, error_code: 0, detail: 0 })?;
+            let refusal = Exception { vector: GP, error_code: 0, detail: 0 };
+            event = self.after_failed_delivery(event, refusal, &mut { EventChain::EMPTY })?;
         }
         self.deliver(event)
     }
@@ -95,6 +95,8 @@ impl Interpreter<'_> {
         if event.kind() == EventKind::Nmi {
             self.cpu.blocking |= blocking::NMI;
         }
+        let mut chain = EventChain::EMPTY;
+        chain.push(event, self.cpu.cr2);
         // Failures escalate, so a triple fault ends this after a few rounds.
         loop {
             self.save_checkpoint();
@@ -105,7 +107,9 @@ impl Interpreter<'_> {
             let Err(fault) = entered else { return self.finish_apic_write() };
             self.roll_back();
             event = match fault {
-                Fault::Exception(exception) => self.after_failed_delivery(event, exception)?,
+                Fault::Exception(exception) => {
+                    self.after_failed_delivery(event, exception, &mut chain)?
+                }
                 Fault::Exit(exit) => {
                     let length = event.length as u8;
                     return Err(Stop::Exit(VmExit { vectoring: event, length, ..*exit }));
@@ -121,19 +125,23 @@ impl Interpreter<'_> {
         &mut self,
         event: Interruption,
         mut exception: Exception,
+        chain: &mut EventChain,
     ) -> Result<Interruption, Stop> {
         const EXTERNAL: u32 = 1;
         if matches!(exception.vector, TS..=GP) && !is_asked_for(event) {
             exception.error_code |= EXTERNAL;
         }
         let next = self.admit(exception, event)?;
+        chain.push(next, self.cpu.cr2);
         if !escalates(event, exception.vector) {
             return Ok(next);
         }
         if event.vector() == DF {
+            *self.event_chain = *chain;
             exit(Reason::TripleFault)?;
         }
-        self.admit(Exception { vector: DF, error_code: 0, detail: 0 }, Interruption::NONE)
+        let double = Exception { vector: DF, error_code: 0, detail: 0 };
+        self.admit(double, Interruption::NONE).inspect(|double| chain.push(*double, 0))
     }
 
     fn enter_handler(&mut self, event: Interruption) -> Outcome {

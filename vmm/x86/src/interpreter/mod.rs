@@ -28,7 +28,7 @@ mod virtual_apic;
 
 use hypercall_engine::x86::vmx::apic::InterruptStatus;
 use hypercall_engine::x86::vmx::{
-    Controls, EventKind, Interruption, Primary, Reason, VmExit, Vmcs, activity,
+    Controls, EventChain, EventKind, Interruption, Primary, Reason, VmExit, Vmcs, activity,
 };
 use hypercall_engine::x86::{CpuState, Features, blocking, dr6, rflags, vector};
 use iced_x86::Instruction;
@@ -143,6 +143,7 @@ pub struct Interpreter<'a> {
     activity: &'a mut u32,
     pub pending_debug: &'a mut u64,
     interrupt_status: &'a mut InterruptStatus,
+    event_chain: &'a mut EventChain,
     virtual_apic_page: Option<u64>,
     apic_access_page: Option<u64>,
 
@@ -176,6 +177,7 @@ impl<'a> Interpreter<'a> {
             activity: &mut vmcs.activity,
             pending_debug: &mut vmcs.pending_debug,
             interrupt_status: &mut vmcs.interrupt_status,
+            event_chain: &mut vmcs.event_chain,
             virtual_apic_page: vmcs.virtual_apic_page,
             apic_access_page: vmcs.apic_access_page,
             role,

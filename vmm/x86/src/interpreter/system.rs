@@ -18,12 +18,6 @@ const GS_BASE: u32 = 0xc000_0101;
 const KERNEL_GS_BASE: u32 = 0xc000_0102;
 const TSC_AUX: u32 = 0xc000_0103;
 
-#[expect(unsafe_code, reason = "rdtsc has no safe wrapper")]
-fn host_tsc() -> u64 {
-    // SAFETY: every x86-64 processor has the instruction.
-    unsafe { std::arch::x86_64::_rdtsc() }
-}
-
 impl Interpreter<'_> {
     pub(super) fn require_ring_0(&self) -> Outcome {
         ensure(self.cpu.cpl() == 0, Fault::PROTECTION)
@@ -79,7 +73,7 @@ impl Interpreter<'_> {
         self.exit_if(Primary::RDTSC, reason, 0)?;
         let offset =
             if self.controls.has(Primary::TSC_OFFSET) { self.controls.tsc_offset } else { 0 };
-        self.set_edx_eax(host_tsc().wrapping_add(offset));
+        self.set_edx_eax(crate::tsc::now().wrapping_add(offset));
         Ok(())
     }
 

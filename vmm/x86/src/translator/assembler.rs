@@ -62,6 +62,7 @@ pub enum Shift {
 pub struct Condition(pub u8);
 
 impl Condition {
+    pub const BELOW: Self = Self(2);
     pub const EQUAL: Self = Self(4);
     pub const NOT_EQUAL: Self = Self(5);
     pub const ABOVE: Self = Self(7);

@@ -3,9 +3,10 @@
 use hypercall_engine::x86::rflags::{AC, DF, IF};
 use iced_x86::Mnemonic;
 
-use super::abi::{FLAGS, GUEST_RAX, RCX, RDX, T0, field};
-use super::assembler::{Alu, Shift};
+use super::abi::{FLAGS, GUEST_RAX, RCX, RDX, T0, T1, field};
+use super::assembler::{Alu, Condition, Shift};
 use super::builder::{Builder, Flow};
+use super::exits::Cause;
 use crate::context::Privilege;
 use crate::unit::Ready;
 
@@ -78,12 +79,19 @@ impl Builder<'_> {
 
     fn read_tsc(&mut self) {
         self.asm.load(8, T0, FLAGS);
+        self.asm.load(8, T1, RDX);
         self.asm.raw(&RDTSC);
         self.asm.shift(Shift::Left, 8, RDX, 32);
         self.asm.alu(Alu::Or, 8, RDX, FLAGS);
+        self.asm.alu(Alu::Add, 8, RDX, field!(machine_tsc_offset));
+        self.asm.load(8, FLAGS, T0);
+        self.asm.exchange(T1, RDX);
+        // The host's counter has started again.
+        self.asm.alu(Alu::Cmp, 8, T1, field!(tsc_floor));
+        self.exit_if(Condition::BELOW, Cause::Interpret);
+        self.asm.load(8, RDX, T1);
         self.asm.alu(Alu::Add, 8, RDX, field!(tsc_offset));
         self.asm.load(4, GUEST_RAX, RDX);
         self.asm.shift(Shift::Right, 8, RDX, 32);
-        self.asm.load(8, FLAGS, T0);
     }
 }

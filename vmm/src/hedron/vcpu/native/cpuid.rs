@@ -2,7 +2,7 @@
 //! the VMM for each leaf beforehand.
 
 use hedrun_kvm::CpuidLeaf;
-use hypercall_engine::x86::cpuid::leaf;
+use hypercall_engine::x86::cpuid::{features_ecx, leaf};
 
 /// The first leaf of each range, whose EAX names the last, and the most leaves that are asked for.
 const RANGES: [(u32, u32); 3] =
@@ -59,6 +59,12 @@ impl CpuidTable {
             self.answers.push(CpuidLeaf { leaf, subleaf, registers });
         }
         self.has_no_one_to_ask = !vmm_takes_cpuid;
+    }
+
+    /// A VMM that has given no answers may offer anything.
+    pub fn may_offer_tsc_deadline(&self) -> bool {
+        let features = self.answers.iter().find(|answer| answer.leaf == leaf::FEATURES);
+        features.is_none_or(|answer| answer.registers[2] & features_ecx::TSC_DEADLINE != 0)
     }
 
     /// Empty if the VMM has given none.

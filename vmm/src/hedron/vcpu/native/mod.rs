@@ -13,14 +13,15 @@ use std::sync::Arc;
 
 use hypercall_engine::hedron::{Vcpu, VcpuStop};
 use hypercall_engine::x86::vmx::{Primary, Secondary, Vmcs};
-use hypercall_engine::x86::{dr7, rflags, vector};
+use hypercall_engine::x86::{blocking, vector};
 use parking_lot::RwLock;
 pub use view::View;
 
 use super::space::GuestSpace;
+use super::usage::{InSoftware, Usage};
 use crate::error::Error;
 use cpuid::CpuidTable;
-use hedrun_kvm::Host;
+use hedrun_kvm::{Host, reports_tsc_deadline};
 use hedrun_memory::Ram;
 use hedrun_x86::{FpuState, SMALLEST_FAST_BUDGET, SoftCpu};
 use quota::Quota;
@@ -66,6 +67,8 @@ pub struct Native {
     vm: Option<GuestVm>,
     /// The batches that the interpreter runs before KVM is tried.
     delay: u32,
+    /// The delay is for an obstacle.
+    is_held_back: bool,
     /// Why KVM cannot run the guest for now, until someone takes it to warn of it.
     pub obstacle: Option<String>,
     /// A kick has ended this run before KVM could run the guest.
@@ -82,6 +85,7 @@ impl Native {
             cpuid,
             vm: None,
             delay,
+            is_held_back: false,
             obstacle: None,
             came_too_late: false,
         }
@@ -103,7 +107,7 @@ impl Native {
     /// How many instructions the interpreter may run now.
     pub fn budget(&self, vmcs: &Vmcs, batch: u32) -> u32 {
         match (self.delay, &self.vm) {
-            (0, _) if !suits_kvm(vmcs, &self.host) => batch,
+            (0, _) if !suits_kvm(vmcs) => batch,
             (0, Some(_)) => WARM_UP,
             (0, None) => 1,
             (..=BATCHES_BEFORE_VM, None) => BATCH_BEFORE_VM,
@@ -119,39 +123,62 @@ impl Native {
         vmcs: &mut Vmcs,
         space: &RwLock<GuestSpace>,
         fpu: &mut FpuState,
+        usage: &mut Usage,
     ) -> Result<Option<VcpuStop>, Error> {
-        let host = &self.host;
         self.delay = self.delay.saturating_sub(1);
-        if self.delay > 0 || !suits_kvm(vmcs, host) {
+        if self.delay > 0 || !suits_kvm(vmcs) {
             return Ok(None);
         }
-        // Where only ring 3 runs on the processor, KVM never sees a CPUID.
-        if let Some((leaf, subleaf)) = self.cpuid.question().filter(|_| host.has_virtualization()) {
+        if let Some((leaf, subleaf)) = self.cpuid.question() {
             return Ok(Some(VcpuStop::AskCpuid { leaf, subleaf }));
         }
+        self.is_held_back = false;
         let must_flush_tlb = self.must_flush_tlb;
         let vm = match self.ready_vm(ram, space) {
             Ok(vm) => vm,
             Err(obstacle) => {
-                (self.obstacle, self.delay) = (Some(obstacle), 16 * BATCHES_AFTER_REFUSAL);
+                self.hold_back(obstacle, 16 * BATCHES_AFTER_REFUSAL);
                 return Ok(None);
             }
         };
         vmcs.flush_tlb = must_flush_tlb;
-        let ran = vm.run(vmcs, space, ram, fpu)?;
+        let ran = vm.run(vmcs, space, ram, fpu, usage)?;
         self.must_flush_tlb = std::mem::take(&mut vmcs.flush_tlb);
         cpu.flush_tlb();
         match ran {
             Outcome::Kicked => self.came_too_late = true,
             Outcome::Paused => {}
-            Outcome::Refused => self.delay = BATCHES_AFTER_REFUSAL,
+            Outcome::Refused(why) => self.hold_back(why, BATCHES_AFTER_REFUSAL),
             Outcome::Stopped(stop) => return Ok(Some(stop)),
         }
         Ok(None)
     }
 
+    fn hold_back(&mut self, obstacle: String, batches: u32) {
+        (self.obstacle, self.delay, self.is_held_back) = (Some(obstacle), batches, true);
+    }
+
+    /// For the next batch.
+    pub fn why_in_software(&self, vmcs: &Vmcs) -> InSoftware {
+        match &self.vm {
+            _ if self.is_held_back => InSoftware::Obstacle,
+            _ if needs_every_step(vmcs) => InSoftware::Stepped,
+            None => InSoftware::BeforeVm,
+            Some(_) => InSoftware::AroundExits,
+        }
+    }
+
     /// Whatever the host lacks, the interpreter can go on, so an error is only a sentence.
     fn ready_vm(&mut self, ram: &Ram, space: &RwLock<GuestSpace>) -> Result<&mut GuestVm, String> {
+        if self.cpuid.may_offer_tsc_deadline()
+            && !reports_tsc_deadline(&self.host).map_err(|error| error.to_string())?
+        {
+            return Err(
+                "this host's KVM drops writes to the TSC deadline. A VMM that clears that \
+                        feature in CPUID gets KVM's speed"
+                    .into(),
+            );
+        }
         self.vm.take_if(|vm| vm.is_unusable());
         if !space.read().view.as_ref().is_some_and(View::is_complete) {
             space.write().show_to_kvm(ram, &self.host, &self.quotas)?;
@@ -164,25 +191,20 @@ impl Native {
             }
         };
         space.read().view.iter().try_for_each(|view| vm.add_slots(view))?;
+        vm.check_memory(&space.read())?;
         Ok(vm)
     }
 }
 
-fn suits_kvm(vmcs: &Vmcs, host: &Host) -> bool {
-    let cpu = &vmcs.cpu;
-    let needs_every_step =
-        vmcs.controls.primary.intersects(Primary::MONITOR_TRAP | Primary::NMI_WINDOW);
-    // kvm_pvm interprets all else, more slowly than hedrun, and lacks the rest of this.
-    let suits_pvm = cpu.is_64_bit()
-        && cpu.cpl() == 3
-        && cpu.rflags & (rflags::TF | rflags::AC) == 0
-        && cpu.debug.dr7 & dr7::ENABLES == 0
-        && vmcs.tsc_offset() == 0;
-    !needs_every_step
+fn needs_every_step(vmcs: &Vmcs) -> bool {
+    vmcs.controls.primary.intersects(Primary::MONITOR_TRAP | Primary::NMI_WINDOW)
+}
+
+fn suits_kvm(vmcs: &Vmcs) -> bool {
+    !needs_every_step(vmcs)
         && vmcs.timer > 0
         && vmcs.pending_debug == 0
-        && cpu.blocking & hypercall_engine::x86::blocking::SHADOW == 0
-        && (host.has_virtualization() || suits_pvm)
+        && vmcs.cpu.blocking & blocking::SHADOW == 0
 }
 
 /// The exits that this vCPU's VMM has asked for, and that KVM does not report.

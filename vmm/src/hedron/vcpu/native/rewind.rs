@@ -9,17 +9,15 @@
 //!   can store nothing, and the registers that result are dropped.
 //! - A write may be reported when RIP has moved on. x86 code cannot be decoded backwards, so each
 //!   length is tried, and a candidate counts only if it makes exactly the reported access.
-//! - `hlt` and `int n` are reported with RIP after them.
+//! - `hlt` is reported with RIP after it.
 //!
 //! An instruction that has lost information, such as one that stores and also overwrites a
 //! register, cannot be taken back. That ends the vCPU, rather than let it go on in a wrong state.
 
 use hypercall_engine::x86::gpr::{RCX, RDX, RSI, RSP};
 use hypercall_engine::x86::sreg::CS;
-use hypercall_engine::x86::{CpuState, Segment, blocking, rflags, vector};
-use iced_x86::{
-    FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, UsedRegister,
-};
+use hypercall_engine::x86::{CpuState, Segment, blocking, rflags};
+use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, UsedRegister};
 
 use crate::hedron::vcpu::space::GuestSpace;
 use hedrun_kvm::{Exit, KvmError, Vcpu};
@@ -41,7 +39,6 @@ impl Rewind<'_> {
     pub fn back_from(mut self, exit: Exit) -> Result<bool, KvmError> {
         match exit {
             Exit::Halt => self.undo_halt(),
-            Exit::TripleFault => self.undo_trap(),
             Exit::Msr { .. } => self.kvm.finish_access()?,
             // A plain `in` writes only a register.
             Exit::PortRead { .. }
@@ -71,6 +68,7 @@ impl Rewind<'_> {
                 );
             }
             Exit::Interrupted { .. }
+            | Exit::TripleFault
             | Exit::MemoryFault
             | Exit::EmulationFailed
             | Exit::InternalError
@@ -115,16 +113,6 @@ impl Rewind<'_> {
                 .filter(|i| i.len() == length)
         };
         (1..=MAX_LENGTH).filter_map(ending_here)
-    }
-
-    /// For kvm_pvm, where each exception is a triple fault. RIP is past an `int n` of any kind.
-    fn undo_trap(&mut self) {
-        if matches!(self.kvm.last_exception(), vector::DB | vector::BP | vector::OF) {
-            let is_trap =
-                |instruction: &Instruction| instruction.flow_control() == FlowControl::Interrupt;
-            let trap = self.instructions_before().find(is_trap);
-            self.cpu.rip = trap.map_or(self.cpu.rip, |trap| trap.ip());
-        }
     }
 
     fn undo_halt(&mut self) {

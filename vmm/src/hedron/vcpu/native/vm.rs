@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hypercall_engine::hedron::VcpuStop;
-use hypercall_engine::x86::gpr::{R11, RCX};
-use hypercall_engine::x86::sreg::{FS, GS};
-use hypercall_engine::x86::vmx::{Primary, Reason, Secondary, Shadow, VmExit, Vmcs, apic};
-use hypercall_engine::x86::{CpuState, Segment, cr0, cr4, dr6, rflags, vector};
+use hypercall_engine::x86::vmx::{
+    EventChain, Primary, Reason, Secondary, Shadow, VmExit, Vmcs, apic,
+};
+use hypercall_engine::x86::{CpuState, cr0, cr4, dr6, rflags, vector};
 use parking_lot::RwLock;
 
 use super::quota::Share;
@@ -15,12 +15,12 @@ use super::rewind::Rewind;
 use super::{Quotas, View};
 use crate::error::Error;
 use crate::hedron::vcpu::space::GuestSpace;
-use hedrun_kvm::{CpuidLeaf, Exit, Host, KvmError, Vcpu, Vm, is_kicked};
+use crate::hedron::vcpu::usage::Usage;
+use crate::tsc::Tsc;
+use hedrun_kvm::{CpuidLeaf, Exit, Host, KvmError, PAGES_OF_KVM, Vcpu, Vm, is_kicked};
 use hedrun_memory::{GuestPhysical, Ram};
 use hedrun_x86::FpuState;
 
-/// Where kvm_pvm sends a `syscall`. It stays in ring 3, which cannot run code there.
-const SYSCALL_TRAP: u64 = 0xffff_8000_0000_5ca1;
 /// The bits of CR0 that a guest reads from its shadow, and that KVM can show in their place.
 const SHADOWED_CR0: u64 = cr0::NE | cr0::NW | cr0::CD;
 
@@ -30,7 +30,8 @@ pub enum Outcome {
     Paused,
     /// Before the entry.
     Kicked,
-    Refused,
+    /// With what KVM does not take.
+    Refused(String),
     Stopped(VcpuStop),
 }
 
@@ -40,7 +41,8 @@ pub struct GuestVm {
     /// The addresses of its slots.
     slots: BTreeSet<GuestPhysical>,
     slot_share: Share,
-    tsc_offset: Option<u64>,
+    /// Its slots leave out [`PAGES_OF_KVM`].
+    has_hole: bool,
     _share: Share,
 }
 
@@ -52,13 +54,14 @@ impl GuestVm {
             vm.report_msr_accesses()?;
             let mut cpu = Vcpu::new(&vm, 0)?;
             cpu.set_up_deferred_transfer()?;
-            if !cpuid.is_empty() {
-                cpu.set_cpuid(cpuid)?;
+            match cpuid {
+                [] => cpu.set_cpuid(&cpu.common_cpuid())?,
+                answers => cpu.set_cpuid(answers)?,
             }
             Ok((vm, cpu))
         };
         let (vm, cpu) = make().map_err(|error| error.to_string())?;
-        Ok(Self { vm, cpu, slots: BTreeSet::new(), slot_share, tsc_offset: None, _share })
+        Ok(Self { vm, cpu, slots: BTreeSet::new(), slot_share, has_hole: false, _share })
     }
 
     /// Whether KVM would finish an old instruction at the next entry.
@@ -73,11 +76,23 @@ impl GuestVm {
         self.slot_share.resize(view.regions().len() as u64)?;
         for (address, memory) in view.regions() {
             if !self.slots.contains(&address) {
-                self.vm.map(address, memory).map_err(|error| error.to_string())?;
+                let fits =
+                    self.vm.map_what_fits(address, memory).map_err(|error| error.to_string())?;
+                self.has_hole |= !fits;
                 self.slots.insert(address);
             }
         }
         Ok(())
+    }
+
+    /// The error says why KVM would show the guest other memory than it has.
+    pub fn check_memory(&self, space: &GuestSpace) -> Result<(), String> {
+        match self.has_hole && space.has_memory_at(PAGES_OF_KVM) {
+            true => {
+                Err(format!("it has memory in {PAGES_OF_KVM:#x?}, which this host's KVM needs"))
+            }
+            false => Ok(()),
+        }
     }
 
     pub fn run(
@@ -86,43 +101,36 @@ impl GuestVm {
         space: &RwLock<GuestSpace>,
         ram: &Ram,
         fpu: &mut FpuState,
+        usage: &mut Usage,
     ) -> Result<Outcome, Error> {
-        let in_hardware = self.vm.host.has_virtualization();
-        let entered = if in_hardware { for_hardware(vmcs) } else { for_pvm(vmcs) };
-        let has_own_pdptes =
-            entered.uses_pdptes() && space.read().pdptes(ram, &entered) != Some(entered.pdptes);
+        let entered = for_hardware(vmcs);
+        if entered.uses_pdptes() && space.read().pdptes(ram, &entered) != Some(entered.pdptes) {
+            return Ok(Outcome::Refused("its PDPTEs differ from those in memory".into()));
+        }
         // What KVM refuses depends on the guest's state, so it is no failure of the host.
-        if has_own_pdptes || self.load(vmcs, &entered, ram, fpu).is_err() {
-            return Ok(Outcome::Refused);
+        if let Err(error) = self.load(vmcs, &entered, ram, fpu) {
+            return Ok(Outcome::Refused(error.to_string()));
         }
         if is_kicked() {
             return Ok(Outcome::Kicked);
         }
-        let priority = *self.cpu.cr8();
-        let exit = match self.cpu.run()? {
-            Exit::Refused => return Ok(Outcome::Refused),
-            // The kick came between an exception and the triple fault that it was to end in.
-            Exit::Interrupted { .. } if !in_hardware && self.cpu.last_exception() != 0 => {
-                Exit::TripleFault
-            }
-            exit => exit,
-        };
+        let (priority, start) = (*self.cpu.cr8(), Tsc::now());
+        let exit = self.cpu.run()?;
+        if exit == Exit::Refused {
+            return Ok(refused(&entered));
+        }
+        usage.ran_on_kvm(Tsc::now().saturating_sub(start), exit);
         let mut left = entered;
         *fpu = self.cpu.save_fpu()?;
 
-        if in_hardware {
-            let event = self.cpu.save(&mut left)?;
-            let was_reset = (left.linear_rip(), left.is_real_mode()) == (0xffff_fff0, true);
-            if !(exit == Exit::TripleFault && was_reset) {
-                from_hardware(vmcs, &entered, &left);
-            }
-            // Any other event comes again when its instruction is retried.
-            if event.is_valid() && event.vector() == vector::DB {
-                vmcs.pending_debug = left.debug.dr6 & (dr6::BREAKPOINTS | dr6::BS);
-            }
-        } else {
-            self.cpu.save_mode(&mut left);
-            from_pvm(vmcs, &left);
+        let event = self.cpu.save(&mut left)?;
+        let was_reset = (left.linear_rip(), left.is_real_mode()) == (0xffff_fff0, true);
+        if !(exit == Exit::TripleFault && was_reset) {
+            from_hardware(vmcs, &entered, &left);
+        }
+        // Any other event comes again when its instruction is retried.
+        if event.is_valid() && event.vector() == vector::DB {
+            vmcs.pending_debug = left.debug.dr6 & (dr6::BREAKPOINTS | dr6::BS);
         }
         if vmcs.cpu.uses_pdptes() {
             vmcs.cpu.pdptes = space.read().pdptes(ram, &vmcs.cpu).unwrap_or(vmcs.cpu.pdptes);
@@ -132,13 +140,12 @@ impl GuestVm {
             ram.write(tpr, &[(new_priority as u8) << 4]);
         }
         if exit == Exit::TripleFault {
-            if in_hardware {
-                return Ok(Outcome::Stopped(VcpuStop::Exit(VmExit::new(Reason::TripleFault, 0))));
-            }
-            if self.cpu.last_exception() == vector::DB && left.rflags & rflags::TF != 0 {
-                vmcs.pending_debug = dr6::BS;
+            if !was_reset {
+                // The software CPU retries the instruction, and can tell what led to the fault.
                 return Ok(Outcome::Paused);
             }
+            vmcs.event_chain = EventChain::EMPTY;
+            return Ok(Outcome::Stopped(VcpuStop::Exit(VmExit::new(Reason::TripleFault, 0))));
         }
 
         let rewound = Rewind { kvm: &mut self.cpu, cpu: &mut vmcs.cpu, space: &space.read(), ram }
@@ -147,7 +154,7 @@ impl GuestVm {
             space.write().view.iter_mut().for_each(|view| view.cover(address));
         }
         Ok(match rewound {
-            true if exit == Exit::FailedEntry => Outcome::Refused,
+            true if exit == Exit::FailedEntry => refused(&left),
             true => Outcome::Paused,
             false => Outcome::Stopped(VcpuStop::CannotExecute(
                 "KVM reported an access only after the instruction before this one, which hedrun \
@@ -167,10 +174,7 @@ impl GuestVm {
             self.cpu.flush_tlb()?;
             vmcs.flush_tlb = false;
         }
-        if self.tsc_offset != Some(vmcs.tsc_offset()) {
-            self.cpu.set_tsc_offset(vmcs.tsc_offset())?;
-            self.tsc_offset = Some(vmcs.tsc_offset());
-        }
+        self.cpu.set_tsc_offset(vmcs.tsc_offset());
         let mut tpr = [0];
         virtual_tpr(vmcs).inspect(|address| ram.read(*address, &mut tpr));
         *self.cpu.cr8() = (tpr[0] >> 4).into();
@@ -184,6 +188,13 @@ impl GuestVm {
         self.cpu.load(state)?;
         self.cpu.load_fpu(fpu)
     }
+}
+
+fn refused(CpuState { cr0, cr4, efer, .. }: &CpuState) -> Outcome {
+    Outcome::Refused(format!(
+        "KVM does not take its state, with CR0 {cr0:#x}, CR4 {cr4:#x} and EFER {efer:#x}. Each of \
+         their features must be in the host's KVM and in the VMM's answers to CPUID"
+    ))
 }
 
 fn virtual_tpr(vmcs: &Vmcs) -> Option<u64> {
@@ -208,31 +219,4 @@ fn from_hardware(vmcs: &mut Vmcs, entered: &CpuState, left: &CpuState) {
         cr4: left.cr4 & cr4::SUPPORTED | cr4::VMXE,
         ..*left
     };
-}
-
-/// With no IDT and no ports, whatever would leave ring 3 ends in a triple fault, which keeps the
-/// state. Otherwise kvm_pvm would go on to interpret the guest's kernel.
-fn for_pvm(vmcs: &Vmcs) -> CpuState {
-    let mut cpu = for_hardware(vmcs);
-    cpu.idtr.limit = 0;
-    cpu.tr = Segment { limit: 0, attributes: 0x8b, ..cpu.tr };
-    cpu.rflags &= !rflags::IOPL;
-    (cpu.msrs.lstar, cpu.msrs.fmask) = (SYSCALL_TRAP, 0);
-    cpu
-}
-
-fn from_pvm(vmcs: &mut Vmcs, left: &CpuState) {
-    const SYSCALL_SIZE: u64 = 2;
-    let cpu = &mut vmcs.cpu;
-    let (rip, flags) = match left.rip {
-        SYSCALL_TRAP => (left.gpr[RCX].wrapping_sub(SYSCALL_SIZE), left.gpr[R11]),
-        rip => (rip, left.rflags),
-    };
-    let user_flags =
-        rflags::ARITHMETIC | rflags::DF | rflags::TF | rflags::NT | rflags::AC | rflags::ID;
-    (cpu.gpr, cpu.rip) = (left.gpr, rip);
-    cpu.rflags = cpu.rflags & !user_flags | flags & user_flags;
-    for index in [FS, GS] {
-        cpu.segments[index].base = left.segments[index].base;
-    }
 }
