@@ -19,12 +19,18 @@ const ONE_AT_A_TIME: &str = "--test-threads=1";
 const PACKAGE_WITHOUT_BUILDING: &[&str] =
     &["package", "--workspace", "--quiet", "--no-verify", "--allow-dirty", "--exclude-lockfile"];
 const ACCEL: &str = "HEDRUN_ACCEL";
+/// The starts of the names of the tests whose results can differ by the host's vendor.
+const BY_VENDOR: &str = "hosts:: cells::single::cpuid suite::hypercall_instructions suite::kernel_addresses suite::sysenter suite::exceptions";
+/// And filters for `hedrun conform`.
+const CASES_BY_VENDOR: &str = "cells/ native/";
 const MOST_RIGS: usize = 4;
 /// In seconds. A lone rig on a slow host has all tests to itself.
 const RIG_TIMEOUT: u32 = 3600;
 
 pub fn run() -> Result<()> {
-    packages::install(&[packages::FOR_THE_RIG, packages::FOR_THE_TESTS].concat())?;
+    packages::install(
+        &[packages::FOR_THE_RIG, packages::FOR_THE_INTEL_RIG, packages::FOR_THE_TESTS].concat(),
+    )?;
     for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         ensure!(
             cargo(&[subcommand, "--version"]).succeeds(),
@@ -48,25 +54,34 @@ pub fn run() -> Result<()> {
     let run_on_host = |accel| {
         Command::new(&guests).arg(ONE_AT_A_TIME).env(ACCEL, accel).current_dir(&directory).run()
     };
-    step("guest tests on the software CPU", || run_on_host("soft"))?;
-    let host_kvm = kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).map(drop);
-    if host_kvm.is_ok() {
-        step("guest tests on the host's KVM", || run_on_host("kvm"))?;
-    }
     // The test binary is in `deps`, and hedrun above that.
     let hedrun_directory = guests.ancestors().nth(2).context("the test binary is not in `deps`")?;
-    step("the example crate", || example::check(hedrun_directory))?;
-    step("guest tests in the rig", || run_in_rig(&guests, &directory, "kvm", ""))?;
-    step("real devices on the software CPU, in the rig", || {
+    let host_kvm = kvm_ioctls::Kvm::new().and_then(|kvm| kvm.create_vm()).map(drop);
+    // The Intel rig needs one core, and its clock counts instructions, so a busy host does it no harm.
+    thread::scope(|scope| {
+        let intel = scope.spawn(|| {
+            step("guest tests in the Intel rig", || {
+                run_in_intel_rig(&guests, hedrun_directory, &directory)
+            })
+        });
+        step("guest tests on the software CPU", || run_on_host("soft"))?;
+        if host_kvm.is_ok() {
+            step("guest tests on the host's KVM", || run_on_host("kvm"))?;
+        }
+        step("the example crate", || example::check(hedrun_directory))?;
+        intel.join().expect("the rig's thread panicked")
+    })?;
+    step("guest tests in the AMD rig", || run_in_rig(&guests, &directory, "kvm", ""))?;
+    step("real devices on the software CPU, in the AMD rig", || {
         run_in_rig(&guests, &directory, "soft", "pci::")
     })?;
 
     match host_kvm {
         Ok(()) => {
-            eprintln!("xtask: all passed, on the software CPU, on the host's KVM and in the rig")
+            eprintln!("xtask: all passed, on the software CPU, on the host's KVM and in the rigs")
         }
         Err(error) => eprintln!(
-            "xtask: all passed, but KVM was tested in the rig alone: /dev/kvm is unusable: {error}"
+            "xtask: all passed, but KVM was tested in the rigs alone: /dev/kvm is unusable: {error}"
         ),
     }
     Ok(())
@@ -103,6 +118,21 @@ fn build_guest_tests() -> Result<std::path::PathBuf> {
     let listing = Command::new(&executable).arg("--list").read_text()?;
     ensure!(listing.lines().any(|line| line.ends_with(": test")), "`{GUEST_TESTS}` holds no test");
     Ok(executable)
+}
+
+fn run_in_intel_rig(guests: &Path, hedrun_directory: &Path, directory: &Path) -> Result<()> {
+    let script = format!(
+        r#"export {ACCEL}=kvm; HEDRUN_TEST_ONLY='{BY_VENDOR}' "$0" {ONE_AT_A_TIME} --quiet && "$1" conform {CASES_BY_VENDOR}"#
+    );
+    let hedrun = hedrun_directory.join("hedrun");
+    let file =
+        vec![guests.into(), hedrun.clone(), cargo::workspace_root().join("docs/coverage.md")];
+    let options =
+        rig::Options { host: rig::Host::Intel, file, timeout: RIG_TIMEOUT, ..Default::default() };
+    let command = ["sh".into(), "-c".into(), script.into(), guests.into(), hedrun.into()];
+    let status = rig::run(&options, directory, &command)?;
+    ensure!(status == 0, "exit status {status}");
+    Ok(())
 }
 
 /// A rig uses one core of the host, so several share the tests out.

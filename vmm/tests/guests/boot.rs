@@ -44,8 +44,12 @@ fn a_grub_configuration_runs_from_its_medium() {
     let boot =
         |entry| folder.hedrun(&["boot", "iso/boot/grub/grub.cfg", "--entry", entry]).finish();
     for entry in ["1", "the one"] {
-        let outcome =
-            boot(entry).exits(0).says(&["grub.cfg:7:", "left out the kernel", "grub.cfg:11:", "play"]);
+        let outcome = boot(entry).exits(0).says(&[
+            "grub.cfg:7:",
+            "left out the kernel",
+            "grub.cfg:11:",
+            "play",
+        ]);
         let modules = ["[root modules]", "ELF\n[a;b] 7 payl\n[packed]", r"\x1f\x8b"];
         assert_in_order(&outcome.stdout, &modules);
     }

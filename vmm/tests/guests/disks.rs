@@ -36,7 +36,7 @@ fn check_output(outcome: Outcome, last_sector: &str) -> Outcome {
     assert_eq!(
         outcome.stdout,
         format!(
-            "sectors: 2048\nsector: before=10 written=yes after=11\nsector: before=20 {last_sector}\n\
+            "sectors: 2048\nsector: before=10 written=1 after=11\nsector: before=20 {last_sector}\n\
              beyond the end: no\nto memory of no one: no\n"
         )
     );
@@ -47,7 +47,7 @@ fn the_file_changes_only_on_request() {
     let folder = with_disk();
     for (more, stored) in [(&[][..], [10, 20]), (&["--write-disks"], [11, 21])] {
         let outcome = folder.guest(&[&OPTIONS, more].concat(), &["ahci"]).finish();
-        check_output(outcome, "written=yes after=21");
+        check_output(outcome, "written=1 after=21");
         assert_eq!(first_and_last(&folder), stored);
     }
 }
@@ -58,7 +58,7 @@ fn a_write_that_the_host_refuses_is_an_error_for_the_guest() {
     for (more, stored) in [(&[][..], [10, 20]), (&["--write-disks"], [11, 20])] {
         let mut command = folder.command("prlimit");
         command.args(["--fsize=4096", HEDRUN, "run", "guest.elf"]).args(OPTIONS).args(more);
-        check_output(command.args(["--", "ahci"]).finish(), "written=no after=20")
+        check_output(command.args(["--", "ahci"]).finish(), "written=0 after=20")
             .says(&["disk.img, so the guest gets an I/O error: File too large"]);
         assert_eq!(first_and_last(&folder), stored);
     }

@@ -75,7 +75,7 @@ fn a_terminal_shows_the_screen_and_sends_keys() {
     let hedrun = command.stdin(terminal.try_clone().unwrap()).stderr(terminal).start();
     drop(command);
     let (mut controller, mut seen) = (File::from(controller), Vec::new());
-    read_until(&mut controller, &mut seen, PROMPT);
+    read_until(&mut controller, &mut seen, "← keys:");
     controller.write_all(b"a\x1b[A").unwrap();
     read_until(&mut controller, &mut seen, "keys: 1e 48");
     controller.write_all(b"\r").unwrap();
