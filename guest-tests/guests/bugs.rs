@@ -26,6 +26,7 @@ fn main() {
         "misaligned_stack" => misaligned_stack(),
         "wild_pointer" => wild_pointer(),
         "crowd" => crowd(),
+        "leak" => leak_pds(),
         _ => panic!("no such bug"),
     }
 }
@@ -134,4 +135,9 @@ fn crowd() {
         println!("spinning");
         while black_box(true) {} // The culprit.
     });
+}
+
+fn leak_pds() {
+    let count = (0..).take_while(|_| create_pd(new_selector(), SELF, Crd::NULL).is_ok()).count();
+    println!("{count}");
 }

@@ -35,8 +35,13 @@ static PROPOSAL: AtomicBool = AtomicBool::new(false);
 static TRANSFER_UTCB: Shared = Shared::new();
 static STACKS: [start::Stack<STACK_BYTES>; 40] = [const { start::Stack::new() }; 40];
 
+/// Other PDs have no HIP, so it is read once.
 pub fn version() -> u32 {
-    hip::field(hip::features() + 4)
+    static VERSION: Shared = Shared::new();
+    if VERSION.get() == 0 {
+        VERSION.set(hip::field(hip::features() + 4).into());
+    }
+    VERSION.get() as u32
 }
 
 pub fn is_proposal() -> bool {
@@ -360,8 +365,8 @@ pub extern "C" fn reply_with_nothing(utcb: Utcb) {
     utcb.field(Utcb::COUNTS).set(0);
 }
 
-/// Returns the name of the case.
-pub fn set_up() -> &'static str {
+/// Returns the name of the case, and the arguments after it.
+pub fn set_up() -> (&'static str, impl Iterator<Item = &'static str>) {
     let make_transfer_portal = || {
         let receiver = Ec::local();
         receiver.portal_at(TRANSFER_PORTAL, 0, reply_with_nothing);
@@ -380,7 +385,7 @@ pub fn set_up() -> &'static str {
     let line = unsafe { core::ffi::CStr::from_ptr(view(hip::command_line()) as *const _) };
     let mut arguments = line.to_str().unwrap().split(' ').skip(1);
     let case = arguments.next().unwrap_or_default();
-    PROPOSAL.store(arguments.next() == Some("proposal"), SeqCst);
+    PROPOSAL.store(arguments.clone().next() == Some("proposal"), SeqCst);
     if version() != NRE {
         make_transfer_portal();
     }
@@ -389,5 +394,5 @@ pub fn set_up() -> &'static str {
     let handler = Ec::local();
     handler.portal_at(Sel(event::PAGE_FAULT), THREAD_STATE, on_page_fault);
     handler.portal_at(Sel(event::STARTUP), THREAD_STATE, on_startup);
-    case
+    (case, arguments)
 }

@@ -15,6 +15,7 @@ mod kernel;
 mod memory;
 mod messages;
 mod proposals;
+mod random;
 #[path = "../support/report.rs"]
 pub mod report;
 mod scheduling;
@@ -62,7 +63,8 @@ extern "C" fn rust_eh_personality() {}
 hedron_rt::c_memory_functions!();
 
 extern "C" fn main() -> ! {
-    match kernel::set_up() {
+    let (case, arguments) = kernel::set_up();
+    match case {
         "calls" => {
             hip::show();
             calls::numbers();
@@ -81,6 +83,7 @@ extern "C" fn main() -> ! {
         }
         "devices" => interrupts::devices(),
         "passthrough" => calls::passthrough(),
+        "random" => random::run(arguments),
         "suspend" => calls::suspend(),
         "vcpu" => vcpu::vcpus(),
         other => panic!("there is no case `{other}`"),

@@ -37,7 +37,7 @@ fn main() {
 
 /// Prints the size of the machine, and each module's command line, size and first bytes.
 fn list_modules() {
-    say("CPUs", hip().cpus().count());
+    say("CPUs", hip().cpus().filter(|cpu| cpu.flags & 1 != 0).count());
     for module in hip().modules() {
         let start = typed_at::<[u8; 4]>(view_physical(module.address)).get();
         println!("[{}] {} {}", command_line_of(module), module.size, start.escape_ascii());

@@ -1,11 +1,10 @@
 //! Into the kernel from user mode, and out again.
 
 use super::abi::{Registers, USER_END, is_canonical};
+use super::helping::Helping;
+use super::objects::ExceptionFrame;
 use super::scheduler::{IDLE_QUANTUM_US, Timer};
-use super::{Activity, CpuId, Death, EcId, Event, Kernel, PdId, Refusal, Request, VcpuRun};
-
-/// An EC that would be the hundredth helper in a row is killed, which ends any cycle of calls.
-const HELP_LIMIT: u32 = 100;
+use super::{Activity, CpuId, Death, EcId, Effect, Event, Kernel, PdId, Refusal, Request, VcpuRun};
 
 /// What a CPU does now. Times are TSC values; at `until` it must ask again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,10 +49,12 @@ impl Kernel {
         let Some(id) = self.cpus[cpu.index()].running else { return };
         let ec = &mut self.ecs[id];
         ec.sysret = stop == Stop::Hypercall;
-        let rflags = if ec.sysret { ec.registers.rflags } else { registers.rflags };
-        ec.registers = Registers { rflags, ..*registers };
+        (ec.registers, ec.was_interrupted) = (*registers, stop == Stop::Interrupted);
         match stop {
-            Stop::Hypercall => self.hypercall(id),
+            Stop::Hypercall => {
+                ec.frame.cr2 = ExceptionFrame::NO_CR2;
+                self.hypercall(id)
+            }
             Stop::Exception(
                 event @ Event::Exception {
                     vector: Event::PAGE_FAULT,
@@ -71,11 +72,27 @@ impl Kernel {
     }
 
     pub fn next(&mut self, cpu: CpuId) -> Next {
+        let earlier_effects = self.effects.len();
         let next = self.choose(cpu);
+        if let Some(ec) = self.ec_with_unsaved_fpu(cpu, next.ec()) {
+            // Before an event lends it another state.
+            self.effects.insert(earlier_effects, Effect::SaveFpu(ec));
+        }
         if self.rules.has_xsave_pages() {
             self.switch_xsave_page(cpu, next.ec().filter(|ec| self.xsave_page(*ec).is_some()));
         }
         next
+    }
+
+    /// The real kernel saves an EC's FPU state whenever it turns to another EC, even one that does not get
+    /// to user mode. A handler falls back to that state when it passes its own on.
+    fn ec_with_unsaved_fpu(&mut self, cpu: CpuId, next: Option<EcId>) -> Option<EcId> {
+        let state = &mut self.cpus[cpu.index()];
+        let has_left = std::mem::replace(&mut state.has_left_last_ec, next.is_none());
+        let id = next.filter(|id| state.last_ec.replace(*id) == next && has_left)?;
+        let sender = &self.ecs[self.ecs[id].caller?];
+        matches!(sender.activity, Activity::AwaitingReply { request: Request::Event(_), .. })
+            .then_some(id)
     }
 
     fn choose(&mut self, cpu: CpuId) -> Next {
@@ -93,17 +110,27 @@ impl Kernel {
             if self.cpus[cpu.index()].reschedule {
                 self.schedule(cpu, now, None);
             }
-            let state = &self.cpus[cpu.index()];
+            let state = &mut self.cpus[cpu.index()];
+            if std::mem::take(&mut state.starts_over) {
+                (state.running, state.helped, state.helping) = (None, None, Helping::default());
+            }
             let timer = state.next_timer();
-            let Some(start) =
-                state.running.or_else(|| self.helped_ec(cpu)).or(self.scs[state.current].ec)
+            let caller = state.helping.take_caller().filter(|ec| self.ecs.get(*ec).is_some());
+            let (under_way, current) = (caller.or(state.running), state.current);
+            if under_way.is_none() {
+                state.helping.start_at_top();
+            }
+            let Some(start) = under_way.or_else(|| self.helped_ec(cpu)).or(self.scs[current].ec)
             else {
                 return Next::Idle { until: timer.map(|time| self.clock.tsc_at(time)) };
             };
-            let found = self.find_runnable(start);
+            let found = self.find_runnable(cpu, start);
             self.cpus[cpu.index()].running = found.ok();
             match found {
-                Ok(id) if !self.cpus[cpu.index()].reschedule => {
+                Ok(id)
+                    if !self.cpus[cpu.index()].reschedule
+                        && !self.cpus[cpu.index()].starts_over =>
+                {
                     let until = timer
                         .into_iter()
                         .chain(self.quantum_end(cpu))
@@ -162,11 +189,12 @@ impl Kernel {
     }
 
     /// Follows calls and helps busy handlers, to the EC that can use the SC's time.
-    fn find_runnable(&mut self, start: EcId) -> Result<EcId, Obstacle> {
+    fn find_runnable(&mut self, cpu: CpuId, start: EcId) -> Result<EcId, Obstacle> {
         let mut id = start;
-        let mut helpers = 0;
         loop {
-            let ec = &self.ecs[id];
+            let (ec, state) = (&self.ecs[id], &mut self.cpus[cpu.index()]);
+            let is_entered = matches!(ec.activity, Activity::Ready | Activity::Sending(_));
+            state.has_left_last_ec |= is_entered && state.last_ec != Some(id);
             match ec.activity {
                 Activity::Ready if ec.vcpu.is_some() => match self.obstacle_to_entry(id) {
                     Some(event) => self.raise(id, event),
@@ -180,18 +208,20 @@ impl Kernel {
                     self.raise(id, Event::exception(Event::GENERAL_PROTECTION, 0));
                 }
                 Activity::Ready => return Ok(id),
-                Activity::AwaitingReply { handler, .. } => id = handler,
+                Activity::AwaitingReply { handler, .. } => {
+                    state.helping.follow_call();
+                    id = handler;
+                }
                 Activity::Sending(request) => {
                     if let Some(handler) = self.send(id, request) {
-                        helpers += 1;
-                        if helpers < HELP_LIMIT {
+                        if self.cpus[cpu.index()].helping.help() {
                             id = handler;
                         } else {
                             self.kill(id, Death::Livelock { handler });
                         }
                     }
                 }
-                // Its caller has been let go, so the SC must look again from its own EC.
+                // Its caller has been let go, so the SC goes on there, or looks again from its own EC.
                 Activity::Dead(_) | Activity::Receiving if !self.owns_current_sc(id) => {
                     return Err(Obstacle::Changed);
                 }
@@ -214,16 +244,28 @@ impl Kernel {
                 return self.return_from_vcpu(id, exit);
             }
             Event::VmExit(exit) if self.rules.window_follows_guest_fault && exit.address != 0 => {
-                ec.fault_address = exit.address
+                ec.frame.cr2 = exit.address
             }
             _ => {}
         }
+        let (cr2, was_interrupted) =
+            (&mut self.cpus[ec.cpu.index()].cr2, std::mem::take(&mut ec.was_interrupted));
         if std::mem::take(&mut ec.sysret) {
             // The real kernel keeps the stack pointer in r11 during a hypercall, and shows that.
             (ec.registers.rcx, ec.registers.r11) = (ec.registers.rip, ec.registers.rsp);
+            ec.registers.rflags = ec.frame.rflags;
         }
-        if let Event::Exception { vector: Event::PAGE_FAULT, address, .. } = event {
-            ec.fault_address = address;
+        let rflags = ec.registers.rflags;
+        match event {
+            Event::Exception { vector, error_code, address } => {
+                *cr2 = if vector == Event::PAGE_FAULT { address } else { *cr2 };
+                ec.frame = ExceptionFrame { rflags, error_code, cr2: *cr2 };
+            }
+            // Most interruptions are hedrun's own, so one counts only if an event follows it.
+            _ if was_interrupted => {
+                ec.frame = ExceptionFrame { rflags, error_code: 0, cr2: ExceptionFrame::NO_CR2 };
+            }
+            _ => {}
         }
         ec.activity = Activity::Sending(Request::Event(event));
     }

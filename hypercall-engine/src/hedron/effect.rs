@@ -33,6 +33,8 @@ pub enum Effect {
         from: EcId,
         to: EcId,
     },
+    /// Saves the FPU state of an EC of the calling CPU, for a later [`Self::PassFpu`].
+    SaveFpu(EcId),
     /// The EC's FPU state goes to its [XSAVE page](super::Kernel::xsave_page). It is on the calling
     /// CPU, if it still exists.
     StoreFpu(EcId),

@@ -1,6 +1,7 @@
 //! The kernel's state, and how it comes up.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use super::abi::{
     Block, HIP_ADDRESS, PAGE_SIZE, ROOT_EC, ROOT_PD, ROOT_SC, ROOT_UTCB_ADDRESS, Rights, Selector,
@@ -12,7 +13,7 @@ use super::dialect::{FirstCalls, Rules};
 use super::heap::Frames;
 use super::objects::{EcPages, Kp, PageIn, Pd, Pt};
 use super::scheduler::Cpu;
-use super::space::{Derivations, Entry, Grant};
+use super::space::{Derivations, Entry, Grant, PageTable};
 use super::table::ObjectTable;
 use super::{
     Activity, Config, CpuId, Ec, EcId, EcKind, Effect, Host, KpId, Mapping, Object, PdId, PtId,
@@ -41,6 +42,8 @@ pub struct Kernel {
     pub(super) derivations: Derivations,
     /// The runs in all address spaces.
     pub(super) mapping_count: u64,
+    /// The bytes of heap for page tables, pages of selectors and vCPUs.
+    pub(super) further_heap: u64,
     pub(super) frames: Frames,
     pub(super) allocations: u64,
     /// Objects whose first capability is gone, and that have yet to be destroyed.
@@ -79,6 +82,7 @@ impl Kernel {
             kps: ObjectTable::counting_from(1),
             derivations: Derivations::default(),
             mapping_count: 0,
+            further_heap: 0,
             frames: Frames::new(config.kernel_frames.clone()),
             allocations: 0,
             doomed: VecDeque::new(),
@@ -132,7 +136,13 @@ impl Kernel {
         if self.rules.memory_capabilities {
             self.add_memory_capabilities(pd, &mapping);
         } else {
-            self.remap(pd, Table::Host, mapping.pages.clone(), &[mapping]);
+            let Range { start, end } = mapping.pages;
+            // Only the ends of the hypervisor's runs are not large pages.
+            let step = if pd == PdId::HYPERVISOR { usize::MAX } else { 512 };
+            let pages = (start..end).step_by(step).chain(end.checked_sub(1));
+            let tables = pages.flat_map(|page| PageTable::above(&(page..page + 1)));
+            self.remap(pd, Table::Host, start..end, &[mapping]);
+            self.change_page_tables(pd, Table::Host, &(0..0), tables);
         }
     }
 

@@ -3,6 +3,7 @@
 //! *Destroying* it has the effects that guests see. It is *freed* when nothing holds it any more.
 
 use super::abi::Rights;
+use super::heap::cost;
 use super::objects::ScPlace;
 use super::scheduler::Timer;
 use super::{Activity, CpuId, EcId, Effect, Kernel, KpId, Object, PdId, Refusal, ScId, SmId};
@@ -104,6 +105,7 @@ impl Kernel {
         self.empty_pd(id);
         if let Some(pd) = self.pds.remove(id) {
             self.mapping_count -= pd.tables.iter().map(|table| table.runs()).sum::<u64>();
+            self.further_heap -= pd.bytes_of_tables();
             pd.apic_access_frame.into_iter().for_each(|frame| self.frames.free(frame));
             self.effects.push_back(Effect::PdFreed(id));
         }
@@ -130,6 +132,7 @@ impl Kernel {
                 continue;
             }
             let (pd, cpu, kernel_pages) = (ec.pd, ec.cpu, ec.kernel_pages);
+            self.further_heap -= u64::from(ec.vcpu.is_some()) * cost::VCPU;
             if kernel_pages.user.is_none() {
                 self.frames.free(ec.utcb_frame);
             }

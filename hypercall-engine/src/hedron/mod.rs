@@ -21,6 +21,7 @@ mod explain;
 #[cfg_attr(not(test), allow(dead_code, reason = "the tests use more of it than the fuzzer"))]
 pub(crate) mod harness;
 mod heap;
+mod helping;
 mod hypercall;
 mod ids;
 mod inspect;
@@ -39,6 +40,7 @@ pub use dialect::Api;
 pub use dispatch::{Next, Run, Stop};
 pub use effect::{Effect, Pin, PinMode, Vector};
 pub use explain::{Argument, Completion, Death, Quirk, Record, Refusal, Remark};
+pub use heap::Holdings;
 pub use hypercall::{Hypercall, Output};
 pub use ids::{CpuId, EcId, KpId, Object, ObjectKind, PdId, PtId, ScId, SmId, VcpuId};
 pub use inspect::{Capability, CpuView};

@@ -1,10 +1,10 @@
 //! The kernel objects.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::abi::{Mtd, PAGE_SIZE, Registers, Selector};
 use super::scheduler::{QueuePosition, TimerKey};
-use super::space::{AddressSpace, CapabilitySpace};
+use super::space::{AddressSpace, CapabilitySpace, PageTables};
 use super::{CpuId, Death, EcId, Hypercall, KpId, PdId, Remark, ScId, SmId, Vcpu};
 use crate::x86::vmx::VmExit;
 
@@ -17,6 +17,13 @@ pub struct Pd {
     pub memory: CapabilitySpace,
     /// Indexed by [`Table`](super::Table).
     pub tables: [AddressSpace; 3],
+    /// Likewise.
+    pub page_tables: [PageTables; 3],
+    /// The pages of its object space that have ever held a capability.
+    pub selector_pages: BTreeSet<u64>,
+    /// What those take of the heap.
+    pub selector_bytes: u64,
+    pub has_stale_guest_tlb: bool,
     pub passthrough: bool,
     /// For reports alone. It may be gone.
     pub creator: Option<PdId>,
@@ -44,12 +51,14 @@ pub struct Ec {
     pub caller: Option<EcId>,
     /// None for a thread.
     pub vcpu: Option<Box<Vcpu>>,
-    /// After a hypercall, `rflags` is what it was at the last exception or preemption. The real
-    /// kernel shows that value to a recall handler.
     pub(super) registers: Registers,
     /// It returns to user mode as from a hypercall, which sets rcx, r11 and rflags.
     pub(super) sysret: bool,
-    pub(super) fault_address: u64,
+    /// The dialect's rule.
+    pub(super) returns_by_iret: bool,
+    /// It has last left user mode for neither a hypercall nor an exception.
+    pub(super) was_interrupted: bool,
+    pub(super) frame: ExceptionFrame,
     pub(super) recalled: bool,
     pub(super) pending: Option<Pending>,
     pub(super) utcb_frame: u64,
@@ -61,6 +70,19 @@ pub struct Ec {
     pub(super) holders: u64,
 }
 
+/// What the real kernel has saved at the EC's last exception. A recall message shows it, however old.
+#[derive(Clone, Copy, Default)]
+pub struct ExceptionFrame {
+    pub rflags: u64,
+    pub error_code: u64,
+    pub cr2: u64,
+}
+
+impl ExceptionFrame {
+    /// Hypercalls and interrupts leave an address of the real kernel's in the place of CR2.
+    pub const NO_CR2: u64 = 0xffff_ffff_8800_0000;
+}
+
 impl Ec {
     /// The registers that it resumes with.
     pub fn user_registers(&self) -> Registers {
@@ -68,13 +90,11 @@ impl Ec {
         if let Some(vcpu) = &self.vcpu {
             vcpu.registers()
         } else if self.sysret {
-            Registers {
-                rcx: registers.rip,
-                r11: Registers::INTERRUPT_FLAG,
-                rflags: Registers::BASE_FLAGS,
-                cs: Registers::SYSRET_CS,
-                ..registers
-            }
+            let (r11, cs) = match self.returns_by_iret {
+                true => (registers.rsp, Registers::NEW_THREAD_CS),
+                false => (Registers::INTERRUPT_FLAG, Registers::SYSRET_CS),
+            };
+            Registers { rcx: registers.rip, r11, rflags: Registers::BASE_FLAGS, cs, ..registers }
         } else {
             let rflags = registers.rflags & Registers::USER_FLAGS | Registers::BASE_FLAGS;
             Registers { rflags, ..registers }

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::helping::Helping;
 use super::objects::ScPlace;
 use super::vcpu::SharedByCpu;
 use super::{CpuId, EcId, Effect, Kernel, Object, Record, Sc, ScId};
@@ -14,7 +15,7 @@ pub const IDLE_QUANTUM_US: u32 = 1_000_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct QueuePosition(Reverse<u8>, i64);
 
-/// Timers with one deadline fire in the order in which they were set.
+/// Timers with one deadline fire last set, first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TimerKey {
     time: u64,
@@ -39,6 +40,14 @@ pub struct Cpu {
     pub helped: Option<EcId>,
     /// The current SC must compete for the CPU again.
     pub reschedule: bool,
+    /// The same, where it is sure to win. It then looks again from its own EC.
+    pub starts_over: bool,
+    pub helping: Helping,
+    /// The address of its last page fault.
+    pub cr2: u64,
+    /// The EC that it has last run, and whether it has turned to another since.
+    pub last_ec: Option<EcId>,
+    pub has_left_last_ec: bool,
     /// Holds the idle SC whenever that is not the current one.
     pub ready: BTreeMap<QueuePosition, ScId>,
     pub timers: BTreeMap<TimerKey, Timer>,
@@ -55,7 +64,7 @@ impl Cpu {
     }
 
     pub fn set_timer(&mut self, time: u64, timer: Timer) -> TimerKey {
-        let key = TimerKey { time, ticket: self.ticket() };
+        let key = TimerKey { time, ticket: -self.ticket() };
         self.timers.insert(key, timer);
         key
     }
@@ -96,6 +105,11 @@ impl Kernel {
             running: None,
             helped: None,
             reschedule: false,
+            starts_over: false,
+            helping: Helping::default(),
+            cr2: 0,
+            last_ec: None,
+            has_left_last_ec: false,
             ready: BTreeMap::new(),
             timers: BTreeMap::new(),
             vcpus: SharedByCpu::default(),
@@ -129,9 +143,11 @@ impl Kernel {
     }
 
     fn make_ready(&mut self, id: ScId) {
+        let Sc { cpu, priority, left, .. } = self.scs[id];
         self.enqueue(id, false);
-        let Sc { cpu, priority, .. } = self.scs[id];
         let state = &mut self.cpus[cpu.index()];
+        state.starts_over |=
+            priority == self.scs[state.current].priority && left > 0 && self.rules.time_slices;
         if priority > self.scs[state.current].priority && !state.reschedule {
             state.reschedule = true;
             self.effects.push_back(Effect::Kick(cpu));
@@ -181,7 +197,8 @@ impl Kernel {
         let state = &mut self.cpus[cpu.index()];
         let (_, next) = state.ready.pop_first().expect("the idle SC never waits");
         (state.current, state.since, state.running, state.reschedule) = (next, now, None, false);
-        state.helped = None;
+        (state.helped, state.helping, state.starts_over) = (None, Helping::default(), false);
+        state.has_left_last_ec |= wait_for.is_some() && wait_for == state.last_ec;
         let sc = &mut self.scs[next];
         sc.place = ScPlace::Current;
         if next != previous {

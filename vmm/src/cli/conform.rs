@@ -10,6 +10,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::parse_setup;
+use super::random::RandomOptions;
 use super::watch::parse_seconds;
 use crate::accel::AccelOption;
 use crate::conform::{Against, Outcome, Progress, Runner, Test, Verdict};
@@ -27,6 +28,7 @@ Examples:
   hedrun conform ipc 'dialects/*/vcpu' some of it
   hedrun conform ./tests --shard 1/4 --junit results.xml
   hedrun conform --skip vcpu --against 'qemu-system-x86_64 ... {qemu} -initrd {modules}'
+  hedrun conform --random 100 --against 'qemu-system-x86_64 ... {qemu} -initrd {modules}'
 
 In the COMMAND of --against, each of these becomes quoted words:
   {}         the roottask's file
@@ -78,6 +80,8 @@ pub struct Conform {
     /// Run each roottask with this shell command, in the place of hedrun
     #[arg(long, value_name = "'COMMAND {}'")]
     against: Option<Against>,
+    #[command(flatten)]
+    random: RandomOptions,
 }
 
 #[derive(Clone, Copy)]
@@ -99,6 +103,10 @@ impl FromStr for Shard {
 
 impl Conform {
     pub fn execute(mut self) -> Result<u8, Error> {
+        if let Some(count) = self.random.random {
+            let runners = [&self.runner(None)?, &self.runner(self.against.clone())?];
+            return self.random.compare(count.get(), runners, self.jobs());
+        }
         let directory = self.words.first().filter(|word| names_a_directory(word)).cloned();
         self.filters.extend(self.words.drain(..).skip(directory.iter().len()));
         let all = match &directory {
@@ -142,17 +150,18 @@ impl Conform {
         Ok(share)
     }
 
-    fn run(&self, tests: Vec<&Test>) -> Result<u8, Error> {
-        let runner = Runner::new(
-            self.accel.accel,
-            self.against.clone(),
-            self.timeout,
-            self.traces.clone(),
-            parse_setup,
-        )?;
-        // A machine keeps two cores busy: it has two CPUs, or a thread that serves its hypercalls.
+    fn runner(&self, against: Option<Against>) -> Result<Runner, Error> {
+        Runner::new(self.accel.accel, against, self.timeout, self.traces.clone(), parse_setup)
+    }
+
+    /// A machine keeps two cores busy if it has two CPUs.
+    fn jobs(&self) -> usize {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let jobs = self.jobs.map_or(cores.div_ceil(2), usize::from);
+        self.jobs.map_or(cores.div_ceil(2), usize::from)
+    }
+
+    fn run(&self, tests: Vec<&Test>) -> Result<u8, Error> {
+        let runner = self.runner(self.against.clone())?;
         let (mut progress, mut results) = (Progress::new(tests.len()), Vec::new());
         let (left_out, tests): (Vec<_>, Vec<_>) =
             tests.into_iter().partition(|test| any_matches(&self.skip, test));
@@ -161,7 +170,7 @@ impl Conform {
             progress.add(test, &outcome).cannot(WRITE_OUTPUT)?;
             results.push((test, outcome));
         }
-        runner.run_all(&tests, jobs, |index, mut outcome| {
+        runner.run_all(&tests, self.jobs(), |index, mut outcome| {
             progress.add(tests[index], &outcome).cannot(WRITE_OUTPUT)?;
             if self.junit.is_none() {
                 outcome.console = String::new();

@@ -9,6 +9,7 @@ mod doctor;
 mod jailhouse;
 mod manual;
 mod pef;
+mod random;
 mod run;
 mod watch;
 

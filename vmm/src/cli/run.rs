@@ -84,6 +84,9 @@ pub(super) struct MachineOptions {
     /// Add an IOMMU with interrupt remapping
     #[arg(long)]
     iommu: bool,
+    /// The size of the kernel's heap, from 1M to 64G [default: the real kernel's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_heap)]
+    kernel_heap: Option<u64>,
     /// Add QEMU's edu device or its standard display, in the given slot of PCI bus 0. Repeatable
     #[arg(long = "device", value_name = "edu|vga[,addr=SLOT]", value_parser = parse_device)]
     pub devices: Vec<Device>,
@@ -135,6 +138,14 @@ struct Debugging {
 
 fn parse_memory(text: &str) -> Result<u64, String> {
     checked_memory(text.parse()?)
+}
+
+fn parse_heap(text: &str) -> Result<u64, String> {
+    let Size(bytes) = text.parse()?;
+    (1 << 20..=64 << 30)
+        .contains(&bytes)
+        .then_some(bytes)
+        .ok_or_else(|| "expected from 1M to 64G".into())
 }
 
 pub(super) fn checked_memory(size: Size) -> Result<u64, String> {
@@ -314,6 +325,7 @@ impl MachineOptions {
             symbols: symbols.collect::<Result<_, _>>()?,
             strict: self.debugging.strict,
             fail_allocation: self.debugging.fail_alloc,
+            kernel_heap: self.kernel_heap,
             chaos_seed: self.debugging.chaos,
             gdb: self.debugging.gdb,
             control: self.debugging.control,

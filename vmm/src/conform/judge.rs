@@ -9,6 +9,7 @@ use super::{Outcome, Test, Verdict, against};
 use crate::ending::STATUS_TIMEOUT;
 use crate::text;
 
+pub const OUTPUT_DIFFERS: &str = "its output differs";
 const DIFF_LINES: usize = 200;
 const MESSAGE_LINES: usize = 60;
 const LINE_LENGTH: usize = 500;
@@ -56,7 +57,7 @@ pub fn judge(test: &Test, ended: Ended, subject: Subject) -> Outcome {
     let missed_kvm =
         test.is_native && has_native_mode && fallback.is_none() && !messages.contains("left KVM");
     let Some(reason) = wrong_end
-        .or_else(|| (seen != expected).then(|| "its output differs".into()))
+        .or_else(|| (seen != expected).then(|| OUTPUT_DIFFERS.into()))
         .or_else(|| missed_kvm.then(|| "its vCPU never ran on KVM".into()))
     else {
         let note = (!unchecked.is_empty())

@@ -10,6 +10,7 @@ mod judge;
 pub mod junit;
 mod process;
 mod progress;
+pub mod random;
 mod runner;
 mod secure_vms;
 mod setup;

@@ -28,6 +28,7 @@ pub struct Observer {
     quirks_seen: Option<HashSet<(Discriminant<Quirk>, String)>>,
     /// By CPU number, the EC that the trace shows as running.
     shown: [Option<EcId>; MAX_CPUS],
+    has_reported_heap: bool,
     kill_reports: ReportLimit,
     warnings: ReportLimit,
 }
@@ -40,6 +41,7 @@ impl Observer {
             history: History::default(),
             quirks_seen: strict.then(HashSet::new),
             shown: [None; MAX_CPUS],
+            has_reported_heap: false,
             kill_reports: ReportLimit::new(KILL_REPORTS, "killed ECs"),
             warnings: ReportLimit::new(WARNINGS, "warnings"),
         }
@@ -73,6 +75,12 @@ impl Observer {
     pub fn note(&mut self, kernel: &Kernel, pause: &Pause<CpuId>, record: Record) {
         match record {
             Record::Hypercall(completion) => {
+                if !self.has_reported_heap
+                    && let Some(text) = report::full_heap(kernel, &completion)
+                {
+                    self.has_reported_heap = true;
+                    say!("{text}");
+                }
                 let space = AddressSpace { kernel, ram: &self.ram, pd: completion.pd };
                 self.history.add(completion, space);
             }

@@ -83,6 +83,8 @@ pub struct Options {
     pub symbols: Vec<(Image, u64)>,
     pub strict: bool,
     pub fail_allocation: Option<NonZeroU64>,
+    /// In bytes. None stands for the real kernel's.
+    pub kernel_heap: Option<u64>,
     pub chaos_seed: Option<u64>,
     /// The machine waits there for gdb before it starts.
     pub gdb: Option<gdb::Address>,
@@ -118,6 +120,7 @@ impl Options {
             symbols: Vec::new(),
             strict: false,
             fail_allocation: None,
+            kernel_heap: None,
             chaos_seed: None,
             gdb: None,
             control: None,

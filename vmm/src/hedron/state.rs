@@ -233,6 +233,7 @@ impl State {
                     self.fpus.forget(ec);
                 }
             }
+            Effect::SaveFpu(ec) => own.expect(OWN_CPU).save(Some(ec), &mut self.fpus)?,
             Effect::StoreFpu(ec) | Effect::LoadFpu(ec) => {
                 let Some(address) = self.kernel.xsave_page(ec) else { return Ok(()) };
                 own.expect(OWN_CPU).save(Some(ec), &mut self.fpus)?;

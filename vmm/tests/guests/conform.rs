@@ -4,13 +4,14 @@ use hedrun_guests::{ANTICS, CASES, DIALECT_CASES, HELLO};
 use libtest_mimic::Trial;
 use rustix::process::Signal;
 
-use crate::harness::{Folder, HEDRUN, Launch, Outcome, assert_in_order};
+use crate::harness::{Folder, HEDRUN, Launch, Outcome, assert_in_order, in_rig};
 
 pub fn trials() -> Vec<Trial> {
     crate::trials![
         the_built_in_suite_runs_each_kind_of_guest,
         the_shards_have_every_test_once,
         a_directory_gets_a_verdict_for_each_test,
+        random_hypercalls_are_compared_and_a_difference_is_shrunk,
         a_run_of_nothing_fails,
         a_bad_file_is_named,
         another_command_runs_what_it_has_placeholders_for,
@@ -82,6 +83,43 @@ fn a_directory_gets_a_verdict_for_each_test() {
         "<skipped message=",
     ];
     assert_in_order(&folder.read("out.xml"), &elements);
+}
+
+/// hedrun stands in for the other kernel, and an allocation that fails for its bug.
+fn random_hypercalls_are_compared_and_a_difference_is_shrunk() {
+    let compare = |seeds: &str, bug: &str| {
+        let other = format!("{HEDRUN} run {{}} --accel soft {bug} {{options}}");
+        let options = [
+            "conform",
+            "--accel",
+            "soft",
+            "--steps",
+            "500",
+            "--random",
+            seeds,
+            "--against",
+            &other,
+        ];
+        Folder::new().hedrun(&options).finish()
+    };
+    assert_in_order(
+        &compare("2", "").exits(0).stdout,
+        &["ok   seed", "ok   seed", "2 seeds agree"],
+    );
+    if in_rig() {
+        return eprintln!("no difference is shrunk in the rig, where that takes minutes");
+    }
+    let report = compare("1", "--fail-alloc 1500").exits(1).stdout;
+    let pieces = [
+        "FAIL seed 1",
+        "-- random 1 ",
+        "keep=",
+        "On hedrun:",
+        "    step ",
+        "On the other:",
+        "    step ",
+    ];
+    assert_in_order(&report, &pieces);
 }
 
 fn a_run_of_nothing_fails() {

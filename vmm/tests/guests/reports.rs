@@ -17,6 +17,7 @@ pub fn trials() -> Vec<Trial> {
         an_event_that_repeats_without_progress,
         a_protection_fault_has_a_cause,
         ctrl_c_names_the_thread_that_spins_first_and_folds_the_others,
+        a_full_heap_names_who_holds_what,
         a_race_that_only_chaos_finds,
         strict_warns_once_for_each_call_site,
         an_allocation_fails_on_request,
@@ -114,6 +115,22 @@ fn ctrl_c_names_the_thread_that_spins_first_and_folds_the_others() {
         "waits on",
         "39 more ECs are in the same state",
     ]);
+}
+
+fn a_full_heap_names_who_holds_what() {
+    for (options, size, counts) in
+        [(&[][..], "256 MiB", 4600..4700), (&["--kernel-heap", "1G"], "1 GiB", 18_400..18_800)]
+    {
+        let outcome = run(BUGS, options, &["leak"]).exits(0);
+        let count: u32 = outcome.stdout.trim().parse().unwrap();
+        assert!(counts.contains(&count), "{count} in {size}");
+        outcome.says(&[
+            "EC 1 gets OOM from create_pd",
+            "--kernel-heap",
+            "PD 1 holds",
+            &format!("(PDs: {}", count + 1),
+        ]);
+    }
 }
 
 fn a_race_that_only_chaos_finds() {

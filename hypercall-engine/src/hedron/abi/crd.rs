@@ -161,6 +161,11 @@ impl Crd {
         Self(block.base << 12 | order << 7 | rights << 2 | space as u64)
     }
 
+    /// With another base, which need not be aligned.
+    pub fn at(self, base: u64) -> Self {
+        Self(base << 12 | self.0 & 0xfff)
+    }
+
     pub fn space(self) -> Option<Space> {
         [None, Some(Space::Memory), Some(Space::Ports), Some(Space::Objects)][self.0 as usize & 3]
     }

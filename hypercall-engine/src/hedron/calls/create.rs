@@ -9,10 +9,10 @@ use crate::hedron::abi::{
 };
 use crate::hedron::heap::cost;
 use crate::hedron::hypercall::CreateEc;
-use crate::hedron::objects::{EcPages, Kp, PageIn, Pd, Pt};
+use crate::hedron::objects::{EcPages, ExceptionFrame, Kp, PageIn, Pd, Pt};
 use crate::hedron::{
     Activity, CpuId, Ec, EcId, EcKind, Event, Kernel, Object, ObjectKind, PdId, Quirk, Refusal,
-    Remark, Request, Sm, SmId,
+    Remark, Request, Sm, SmId, Table,
 };
 
 const PRIORITIES: std::ops::RangeInclusive<u8> = 1..=127;
@@ -40,7 +40,7 @@ impl Kernel {
     /// The last checks of every `create_*`.
     fn make_room(&mut self, caller: Caller, new: Selector, bytes: u64) -> Result<(), Refusal> {
         self.check_unused(caller, new)?;
-        self.reserve(bytes + self.capability_cost())
+        self.reserve(bytes + self.cost_of_entry(caller.pd, Space::Objects, new.slot()))
     }
 
     pub(in crate::hedron) fn add_pd(&mut self, passthrough: bool) -> PdId {
@@ -118,7 +118,12 @@ impl Kernel {
                 ..Registers::default()
             },
             sysret: false,
-            fault_address: 0,
+            returns_by_iret: self.rules.returns_by_iret,
+            was_interrupted: false,
+            frame: ExceptionFrame {
+                rflags: Registers::INTERRUPT_FLAG,
+                ..ExceptionFrame::default()
+            },
             recalled: false,
             pending: None,
             utcb_frame,
@@ -149,8 +154,10 @@ impl Kernel {
         if utcb.is_some_and(|place| self.pds[pd].memory.covering(place.page).is_some()) {
             return Err(Refusal::UtcbAddressInUse { pd, address: request.user_page });
         }
-        let capabilities = 1 + u64::from(self.rules.memory_capabilities);
-        self.reserve(cost::EC + capabilities * self.capability_cost() + 2 * cost::MAPPING)?;
+        let capabilities = self.cost_of_entry(caller.pd, Space::Objects, request.new.slot())
+            + u64::from(self.rules.memory_capabilities) * self.capability_cost();
+        let pages = utcb.map_or(0, |place| self.cost_of_page(place, Table::Host));
+        self.reserve(cost::EC + u64::from(request.vcpu) * cost::VCPU + capabilities + pages)?;
         if let Some(place) = utcb.filter(|_| !self.rules.memory_capabilities) {
             self.remark_on_replacing(caller, place);
         }

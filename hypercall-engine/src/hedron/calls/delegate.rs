@@ -63,29 +63,33 @@ impl Kernel {
     ) -> Result<Item, Refusal> {
         let mut flags = item.flags.without_hotspot();
         let item = Item { flags: self.effective_flags(parties, item.flags), ..item };
-        let translation = || self.translate(parties, item.crd, windows.translate);
         let untranslatable =
             windows.translate.space() == Some(Space::Memory) && !self.rules.memory_capabilities;
         let crd = match item.flags.transfer() {
             // The real kernel takes the range for its own translation, whatever its kind.
-            Transfer::Translate | Transfer::TranslateOrDelegate
-                if untranslatable && item.crd.space().is_some() =>
+            kind @ (Transfer::Translate | Transfer::TranslateOrDelegate)
+                if untranslatable
+                    && (item.crd.space().is_some() || kind == Transfer::Translate) =>
             {
                 self.remark(parties.sender, Remark::MemoryNotTranslated);
                 item.crd
             }
             Transfer::Delegate => self.delegate(parties, item.crd, item.flags, windows.delegate)?,
-            Transfer::Translate => translation().unwrap_or_else(|| {
-                let (range, pd, window) = (item.crd, parties.to, windows.translate);
-                self.nothing(parties, Remark::NoTranslation { range, pd, window })
-            }),
-            Transfer::TranslateOrDelegate => match translation() {
-                Some(found) => found,
-                None => {
-                    flags.0 |= ItemFlags::DELEGATE;
-                    self.delegate(parties, item.crd, item.flags, windows.delegate)?
+            Transfer::Translate => {
+                self.translate(parties, item.crd, windows.translate).unwrap_or_else(|| {
+                    let (range, pd, window) = (item.crd, parties.to, windows.translate);
+                    self.nothing(parties, Remark::NoTranslation { range, pd, window })
+                })
+            }
+            Transfer::TranslateOrDelegate => {
+                match self.translate(parties, item.crd, windows.translate) {
+                    Some(found) => found,
+                    None => {
+                        flags.0 |= ItemFlags::DELEGATE;
+                        self.delegate(parties, item.crd, item.flags, windows.delegate)?
+                    }
                 }
-            },
+            }
             Transfer::Nothing => self.nothing(parties, Remark::NoTransferKind),
         };
         Ok(Item { crd, flags })
@@ -109,30 +113,6 @@ impl Kernel {
         Crd::NULL
     }
 
-    /// The receiver's name for something that the sender got from it.
-    fn translate(&self, parties: Parties, range: Crd, window: Crd) -> Option<Crd> {
-        let space = range.space().filter(|space| window.space() == Some(*space))?;
-        let key = self.pds[parties.from].capabilities(space).covering(range.base())?;
-        let sent = &self.derivations[key];
-        let itself = self.rules.extends_nova.then_some(key);
-        self.derivations.ancestors(key).chain(itself).find_map(|candidate| {
-            let origin = &self.derivations[candidate];
-            let visible =
-                origin.block.overlap(window.block()).filter(|_| origin.pd == parties.to)?;
-            let block = match space {
-                // Ports have the same numbers everywhere, so name only those that were sent.
-                Space::Ports => visible.overlap(sent.block)?.overlap(range.block())?,
-                Space::Memory => {
-                    let frames = sent.origin_of(sent.block.overlap(range.block())?);
-                    let base = frames.base() - origin.origin().base() + origin.block.base();
-                    visible.overlap(Block::around(base, frames.order()))?
-                }
-                Space::Objects => visible,
-            };
-            Some(Crd::new(space, block, sent.rights))
-        })
-    }
-
     /// Returns where the range went, whatever was in it.
     pub(super) fn delegate(
         &mut self,
@@ -142,7 +122,11 @@ impl Kernel {
         window: Crd,
     ) -> Result<Crd, Refusal> {
         let Some(space) = range.space() else {
-            return Ok(self.nothing(parties, Remark::NullRange));
+            self.remark(parties.sender, Remark::NullRange);
+            // The real kernel takes null for a kind of range, which a null window matches.
+            let rights = u64::from((range.rights() & window.rights()).bits());
+            let is_match = window.space().is_none() && rights != 0;
+            return Ok(if is_match { Crd(rights << 2).at(window.base()) } else { Crd::NULL });
         };
         if window.space() != Some(space) {
             return Ok(self.nothing(parties, Remark::WindowMismatch { range, window }));
@@ -192,7 +176,7 @@ impl Kernel {
         for key in keys {
             match self.derive(key, transfer) {
                 Ok(entry) => {
-                    self.reserve(self.capability_cost())?;
+                    self.reserve(self.cost_of_entry(entry.pd, space, entry.block.base()))?;
                     self.add_entry(entry);
                 }
                 Err(skipped) => self.remark(parties.sender, skipped),

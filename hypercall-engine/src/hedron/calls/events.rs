@@ -3,7 +3,8 @@
 use super::delegate::Windows;
 use super::ipc::Message;
 use crate::hedron::abi::{Block, Crd, Mtd, PAGE_SIZE, Registers, Rights, Space, utcb};
-use crate::hedron::{EcId, Effect, Event, Kernel};
+use crate::hedron::objects::ExceptionFrame;
+use crate::hedron::{EcId, Effect, Event, Kernel, Quirk, Remark};
 
 impl Kernel {
     /// An event takes the whole UTCB, whatever frames it had.
@@ -18,28 +19,27 @@ impl Kernel {
 
     /// Writes the groups that the portal asks for. Other fields keep their content.
     pub(super) fn send_state(&mut self, sender: EcId, handler: EcId, event: Event, mtd: Mtd) {
-        let error_code = match event {
-            Event::Exception { error_code, .. } => error_code,
-            Event::Startup | Event::Recall => 0,
-            Event::VmExit(exit) => return self.send_vcpu_state(sender, handler, exit.reason, mtd),
-        };
+        if let Event::VmExit(exit) = event {
+            return self.send_vcpu_state(sender, handler, exit.reason, mtd);
+        }
         let layout = &self.rules.utcb;
         self.begin_event_message(handler);
         self.write_utcb(handler, layout.place(utcb::MTD), mtd.bits());
         let mtd = mtd & layout.groups;
         let mut registers = self.ecs[sender].registers;
+        if self.rules.returns_by_iret {
+            registers.rflags =
+                (registers.rflags | Registers::BASE_FLAGS) & !Registers::INTERRUPT_FLAG;
+        }
         for (group, offset, value) in utcb::register_fields(&mut registers) {
             if mtd.contains(group) {
                 self.write_utcb(handler, layout.place(offset), *value);
             }
         }
         if mtd.contains(Mtd::QUALIFICATION) {
+            let ExceptionFrame { error_code, cr2, .. } = self.ecs[sender].frame;
             self.write_utcb(handler, layout.place(utcb::ERROR_CODE), error_code);
-            self.write_utcb(
-                handler,
-                layout.place(utcb::FAULT_ADDRESS),
-                self.ecs[sender].fault_address,
-            );
+            self.write_utcb(handler, layout.place(utcb::FAULT_ADDRESS), cr2);
         }
         if mtd.contains(Mtd::FPU) {
             self.hand_over_fpu(Effect::LendFpu { from: sender, to: handler });
@@ -65,9 +65,28 @@ impl Kernel {
             registers.rflags |= Registers::INTERRUPT_FLAG;
         }
         self.ecs[sender].registers = registers;
+        self.ecs[sender].frame.rflags = registers.rflags;
         if mtd.contains(Mtd::FPU) {
             self.hand_over_fpu(Effect::PassFpu { from: handler, to: sender });
         }
+    }
+
+    /// Their window lies around the CPU's last page fault, whatever the event was.
+    pub(super) fn map_items_of_reply(&mut self, event: Event, message: Message, sender: EcId) {
+        let address = self.ecs[sender].frame.cr2;
+        if message.has_items() {
+            match event {
+                Event::Recall if address == ExceptionFrame::NO_CR2 => {
+                    return self.remark(message.from, Remark::NoWindowForRecall);
+                }
+                Event::Exception { vector: Event::PAGE_FAULT, .. } | Event::VmExit(_) => {}
+                _ if (address / PAGE_SIZE) >> Block::MAX_ORDER != 0 => {
+                    self.quirk(message.from, Quirk::WindowFollowsLastFault { address });
+                }
+                _ => {}
+            }
+        }
+        self.map_items_around(address, message, sender);
     }
 
     /// The window is the largest block around `address`, so a pager's hotspot is a page number.

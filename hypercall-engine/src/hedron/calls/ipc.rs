@@ -22,9 +22,15 @@ enum Undeliverable {
 /// What an EC is sending. Its place is read once, since the guest can change it at any moment.
 #[derive(Clone, Copy)]
 pub struct Message {
-    from: EcId,
+    pub from: EcId,
     frame: Frame,
     counts: u64,
+}
+
+impl Message {
+    pub fn has_items(self) -> bool {
+        self.counts >> 16 & 0xffff != 0
+    }
 }
 
 impl Ec {
@@ -131,13 +137,19 @@ impl Kernel {
         match (retry_after, request) {
             (None, Request::Call { .. }) => {
                 let target = self.frame(sender);
+                // The order matters where words and items overlap.
+                if !self.rules.extends_nova {
+                    self.copy_words(message, sender, target);
+                }
                 self.send_items(message, sender, target);
-                self.copy_words(message, sender, target);
+                if self.rules.extends_nova {
+                    self.copy_words(message, sender, target);
+                }
             }
             // The caller's UTCB keeps its message for the next try, and its windows do not apply.
             (Some(_), Request::Call { .. }) => self.map_items_around(0, message, sender),
-            (_, Request::Event(_)) => {
-                self.map_items_around(self.ecs[sender].fault_address, message, sender);
+            (_, Request::Event(event)) => {
+                self.map_items_of_reply(event, message, sender);
                 self.take_state(handler, sender);
             }
         }
@@ -167,6 +179,7 @@ impl Kernel {
         let ec = &mut self.ecs[handler];
         ec.activity = then;
         let sender = ec.caller.take()?;
+        self.cpus[ec.cpu.index()].helping.end_call(sender);
         self.review_ec(handler);
         self.review_ec(sender);
         match self.ecs[sender].activity {

@@ -2,9 +2,8 @@
 
 use super::Caller;
 use crate::hedron::abi::{Crd, PAGE_SIZE, Rights, Selector, Space, USER_END};
-use crate::hedron::heap::cost;
 use crate::hedron::objects::PageIn;
-use crate::hedron::{Kernel, KpId, PdId, Refusal};
+use crate::hedron::{Kernel, KpId, PdId, Refusal, Table};
 
 impl Kernel {
     pub(super) fn map_kp(
@@ -53,8 +52,8 @@ impl Kernel {
         if address >= USER_END {
             return Err(Refusal::NotUserAddress { address });
         }
-        self.reserve(2 * cost::MAPPING)?;
         let place = PageIn { pd, page: address / PAGE_SIZE };
+        self.reserve(self.cost_of_page(place, Table::Host))?;
         self.remark_on_replacing(caller, place);
         self.kps[kp].mapping = Some(place);
         self.map_kernel_frame(place, self.kps[kp].frame, rights);

@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use super::Caller;
-use super::delegate::Move;
+use super::delegate::{Move, Parties};
 use crate::hedron::abi::{Block, Crd, ItemFlags, PAGE_SIZE, Rights, USER_PAGES};
-use crate::hedron::heap::cost;
 use crate::hedron::objects::PageIn;
-use crate::hedron::{Effect, Kernel, Mapping, PdId, Quirk, Refusal, Remark, Table};
+use crate::hedron::space::PageTable;
+use crate::hedron::{Activity, Effect, Kernel, Mapping, PdId, Quirk, Refusal, Remark, Table};
 
 fn user_pages(block: Block) -> Range<u64> {
     block.base().min(USER_PAGES)..block.range().end.min(USER_PAGES)
@@ -54,7 +54,13 @@ impl Kernel {
     ) {
         let pages = page..page + 1;
         let mapping = Mapping { pages, first_frame, rights, delegable: false };
-        self.remap(pd, Table::Host, mapping.pages.clone(), &[mapping]);
+        self.map_single_page(pd, Table::Host, mapping);
+    }
+
+    pub(in crate::hedron) fn map_single_page(&mut self, pd: PdId, table: Table, mapping: Mapping) {
+        let pages = mapping.pages.clone();
+        self.remap(pd, table, pages.clone(), &[mapping]);
+        self.change_page_tables(pd, table, &pages, PageTable::above(&pages));
     }
 
     /// Removes whatever is there now, which need not be the frame that the kernel put there.
@@ -68,19 +74,54 @@ impl Kernel {
         }
     }
 
-    /// Even unmapping takes memory when it cuts a run in two.
-    fn reserve_for_remap(
+    /// Makes an aligned block of each table hold the image. `inner` are the page tables within the block.
+    /// Even unmapping takes memory when it cuts a large page.
+    fn replace_block(
         &mut self,
         pd: PdId,
         tables: &[Table],
         pages: &Range<u64>,
-        new_runs: usize,
+        image: &[Mapping],
+        inner: &[PageTable],
     ) -> Result<(), Refusal> {
-        let splits = |table: &Table| self.pds[pd].tables[*table as usize].splits(pages);
-        match tables.iter().map(|table| new_runs as u64 + u64::from(splits(table))).sum::<u64>() {
-            0 => Ok(()),
-            runs => self.reserve(runs * cost::MAPPING),
+        let needed = |kernel: &Self, table: Table| {
+            let is_used = |above: &PageTable| {
+                let covered = above.pages();
+                image.iter().any(|it| it.pages.start < covered.end && covered.start < it.pages.end)
+                    || length(&covered) > length(pages)
+                        && kernel.mapping(pd, table, pages.start).is_some()
+            };
+            PageTable::above(pages).filter(is_used).chain(inner.iter().copied()).collect::<Vec<_>>()
+        };
+        let needed: Vec<_> = tables.iter().map(|table| (*table, needed(self, *table))).collect();
+        let (mut runs, mut missing) = (0, 0);
+        for (table, needed) in &needed {
+            let (state, index) = (&self.pds[pd], *table as usize);
+            runs += image.len() as u64 + u64::from(state.tables[index].splits(pages));
+            missing += needed.iter().filter(|it| !state.page_tables[index].has(it)).count() as u64;
         }
+        if runs + missing > 0 {
+            self.reserve(missing * PAGE_SIZE)?;
+            self.check_room_for_runs(runs)?;
+        }
+        for (table, needed) in needed {
+            self.remap(pd, table, pages.clone(), image);
+            self.change_page_tables(pd, table, pages, needed);
+        }
+        Ok(())
+    }
+
+    /// The real kernel flushes the TLB of the PD that is current by a pass through its scheduler.
+    fn flush_tlb(&mut self, Parties { sender, to, .. }: Parties, tables: &[Table]) {
+        let ec = &self.ecs[sender];
+        let is_sending = matches!(ec.activity, Activity::Sending(_));
+        let (cpu, current) = (ec.cpu, if is_sending { to } else { ec.pd });
+        let target = &mut self.pds[to];
+        // Only the run of a vCPU would clear it.
+        target.has_stale_guest_tlb |= tables.contains(&Table::Guest) && target.holders > 1;
+        let is_stale =
+            current == to && tables.contains(&Table::Host) || self.pds[current].has_stale_guest_tlb;
+        self.cpus[cpu.index()].starts_over |= is_stale && self.rules.time_slices;
     }
 
     /// Makes the target an image of the source, holes included.
@@ -100,7 +141,8 @@ impl Kernel {
         }
 
         let mut pages = user_pages(target);
-        let rights = transfer.rights & Rights::READ_WRITE_EXECUTE;
+        // Even the two bits that mean nothing for memory make it readable.
+        let rights = transfer.rights;
         let mut image = if rights.is_empty() { Vec::new() } else { self.image_of(transfer) };
         let holes =
             length(&pages) - image.iter().map(|mapping| length(&mapping.pages)).sum::<u64>();
@@ -118,9 +160,23 @@ impl Kernel {
         }
 
         let refusal = self.cut_to_physical_addresses(&mut pages, &mut image);
-        self.reserve_for_remap(parties.to, &tables, &pages, image.len())?;
-        for table in tables {
-            self.remap(parties.to, table, pages.clone(), &image);
+        // Large pages stay large, and small ones small.
+        let is_used = |table: &PageTable| {
+            let next = image.partition_point(|mapping| mapping.pages.end <= table.pages().start);
+            image.get(next).is_some_and(|mapping| mapping.pages.start < table.pages().end)
+        };
+        let source_pages = source.range();
+        let inner = self.pds[parties.from].page_tables[Table::Host as usize].within(&source_pages);
+        let inner: Vec<_> =
+            inner.map(|table| table.moved(source.base(), target.base())).filter(is_used).collect();
+        let replaces = |table: &Table| {
+            *table == Table::Device
+                || self.mappings(parties.to, *table, pages.clone()).next().is_some()
+        };
+        let needs_flush = tables.iter().any(replaces);
+        self.replace_block(parties.to, &tables, &pages, &image, &inner)?;
+        if needs_flush {
+            self.flush_tlb(parties, &tables);
         }
         refusal.map_or(Ok(()), Err)
     }
@@ -160,17 +216,34 @@ impl Kernel {
     }
 
     /// The source's mappings as they will be in the target.
-    fn image_of(&self, Move { parties, source, target, rights, .. }: Move) -> Vec<Mapping> {
+    fn image_of(&mut self, Move { parties, source, target, rights, .. }: Move) -> Vec<Mapping> {
         let pages = source.base()..source.base() + length(&user_pages(target));
         let moved = |page: u64| page - source.base() + target.base();
-        self.mappings(parties.from, Table::Host, pages)
-            .filter(|mapping| mapping.delegable)
-            .map(|mapping| Mapping {
-                pages: moved(mapping.pages.start)..moved(mapping.pages.end),
-                rights: mapping.rights & rights,
-                ..mapping
-            })
-            .collect()
+        let (mut image, mut hole_end, mut lost) = (Vec::new(), 0, None);
+        for Mapping { pages, first_frame, rights: held, delegable } in
+            self.mappings(parties.from, Table::Host, pages)
+        {
+            let start = pages.start.max(hole_end).min(pages.end);
+            if !delegable {
+                // A page of the kernel's takes with it the largest aligned block that starts there.
+                hole_end = hole_end.max(start);
+                while hole_end < pages.end {
+                    hole_end += 1 << hole_end.trailing_zeros().min(source.order().into());
+                }
+                continue;
+            }
+            lost = lost.or((start > pages.start).then_some(pages.start * PAGE_SIZE));
+            image.extend((start < pages.end).then(|| Mapping {
+                pages: moved(start)..moved(pages.end),
+                first_frame: first_frame + (start - pages.start),
+                rights: held & rights,
+                delegable,
+            }));
+        }
+        if let Some(address) = lost {
+            self.remark(parties.sender, Remark::HoleAfterKernelPage { address });
+        }
+        image
     }
 
     /// Touches only this PD, whatever rights the range names.
@@ -185,15 +258,11 @@ impl Kernel {
             return Ok(());
         }
         let pages = user_pages(range.block());
+        self.flush_tlb(Parties { sender: caller.ec, from: pd, to: pd }, &Table::ALL);
         if Table::ALL.iter().all(|table| self.mappings(pd, *table, pages.clone()).next().is_none())
         {
             self.remark(caller.ec, Remark::NothingToRevoke { pd, range });
-            return Ok(());
         }
-        self.reserve_for_remap(pd, &Table::ALL, &pages, 0)?;
-        for table in Table::ALL {
-            self.remap(pd, table, pages.clone(), &[]);
-        }
-        Ok(())
+        self.replace_block(pd, &Table::ALL, &pages, &[], &[])
     }
 }

@@ -51,6 +51,15 @@ impl Kernel {
         }
     }
 
+    /// The real kernel flushes a TLB by a pass through its scheduler.
+    pub(super) fn shoot_down(&mut self, pd: PdId, guest: bool) {
+        self.pds[pd].has_stale_guest_tlb |= guest;
+        for cpu in &mut self.cpus {
+            let running = cpu.running.and_then(|ec| self.ecs.get(ec));
+            cpu.starts_over |= running.is_some_and(|ec| ec.pd == pd);
+        }
+    }
+
     /// Keeps other memory off a UTCB, with an entry that has no rights.
     pub(super) fn reserve_utcb_page(&mut self, PageIn { pd, page }: PageIn) {
         let (block, rights) = (Block::around(page, 0), Rights::NONE);

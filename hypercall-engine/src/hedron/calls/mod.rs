@@ -17,6 +17,7 @@ mod revoke;
 mod selectors;
 mod semaphore;
 mod signal;
+mod translate;
 mod xsave;
 mod yielding;
 
@@ -186,7 +187,10 @@ impl Kernel {
     /// Returns from the EC's hypercall.
     pub(super) fn finish(&mut self, id: EcId, result: Result<Output, Refusal>) {
         let ec = &mut self.ecs[id];
-        self.rules.encode(&result, &mut ec.registers);
+        // A call that succeeds leaves rdi as it was: its number, 0, reads as the status.
+        if !matches!((ec.hypercall(), &result), (Some(Hypercall::Call { .. }), Ok(_))) {
+            self.rules.encode(&result, &mut ec.registers);
+        }
         ec.activity = Activity::Ready;
         self.record_completion(id, result);
     }

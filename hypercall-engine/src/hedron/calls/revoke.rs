@@ -27,10 +27,16 @@ impl Kernel {
         if space == Space::Memory && !self.rules.memory_capabilities {
             return self.revoke_memory(caller, pd, range);
         }
+        if space == Space::Memory && self.pds[caller.pd].has_stale_guest_tlb {
+            self.cpus[caller.cpu.index()].starts_over = true;
+        }
         let held = self.pds[pd].capabilities(space);
-        // An unaligned range still ends with its block, but starts at its own base.
-        let from_base = |key: &EntryKey| self.derivations[*key].block.range().end > range.base();
-        let mut entries: Vec<_> = held.overlapping(range.block()).filter(from_base).collect();
+        // An unaligned range takes only what has all the low bits of its base.
+        let is_named = |key: &EntryKey| {
+            let block = self.derivations[*key].block;
+            block.range().contains(&(block.base() | range.base()))
+        };
+        let mut entries: Vec<_> = held.overlapping(range.block()).filter(is_named).collect();
         if self.drop_utcb_reservations(&mut entries) && entries.is_empty() {
             return Ok(());
         }
@@ -92,6 +98,9 @@ impl Kernel {
     fn strip_entry(&mut self, key: EntryKey, removed: Rights) {
         let entry = self.derivations[key];
         let rights = self.derivations.restrict(key, removed);
+        if let Grant::Memory { guest, .. } = entry.grant {
+            self.shoot_down(entry.pd, guest);
+        }
         if rights.is_empty() {
             self.derivations.remove(key);
             self.pds[entry.pd].space_for(entry.grant).remove(entry.block);

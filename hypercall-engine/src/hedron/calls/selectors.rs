@@ -113,6 +113,9 @@ impl Kernel {
     pub(in crate::hedron) fn add_entry(&mut self, entry: Entry) {
         let key = self.derivations.insert(entry);
         self.pds[entry.pd].space_for(entry.grant).insert(entry.block, key);
+        if entry.grant.space() == Space::Objects {
+            self.charge_for_selector(entry.pd, entry.block.base());
+        }
         self.entry_changed(entry);
     }
 

@@ -3,13 +3,18 @@
 use super::{Caller, Progress};
 use crate::hedron::abi::{Rights, Selector};
 use crate::hedron::scheduler::Timer;
-use crate::hedron::{Activity, EcId, Kernel, Output, Quirk, Record, Refusal, Request, SmId};
+use crate::hedron::{Activity, Ec, EcId, Kernel, Output, Quirk, Record, Refusal, Request, SmId};
 
-/// A call is made again, but an event has had its answer.
-fn after_down(request: Request) -> Activity {
-    match request {
-        Request::Call { .. } => Activity::Sending(request),
-        Request::Event(_) => Activity::Ready,
+impl Ec {
+    /// A call is made again, but an event has had its answer. A signal overwrites two registers in both.
+    fn go_on_after_down(&mut self, request: Request, result: Result<Output, Refusal>) {
+        if let Ok(Output::Signal { label, ups }) = result {
+            (self.registers.rsi, self.registers.rdx) = (label, ups);
+        }
+        self.activity = match request {
+            Request::Call { .. } => Activity::Sending(request),
+            Request::Event(_) => Activity::Ready,
+        };
     }
 }
 
@@ -61,10 +66,14 @@ impl Kernel {
         let sm = &mut self.sms[id];
         if sm.count > 0 {
             sm.count -= 1;
-            self.take_raised_signal(id);
-            self.ecs[ec].activity = after_down(request);
+            let output = self.take_raised_signal(id);
+            self.ecs[ec].go_on_after_down(request, Ok(output));
         } else {
             self.wait(ec, id, None, Some(request));
+            let cpu = &mut self.cpus[self.ecs[ec].cpu.index()];
+            // The SC passes through the scheduler, which without time slices puts it behind its equals.
+            cpu.starts_over |= cpu.helping.is_at_top();
+            cpu.reschedule |= cpu.helping.is_at_top() && !self.rules.time_slices;
         }
     }
 
@@ -104,8 +113,8 @@ impl Kernel {
             waiters.remove(position);
         }
         match (then, result(sm)) {
-            (Some(request @ Request::Event(_)), _) | (Some(request), Ok(_)) => {
-                self.ecs[id].activity = after_down(request);
+            (Some(request @ Request::Event(_)), result) | (Some(request), result @ Ok(_)) => {
+                self.ecs[id].go_on_after_down(request, result);
             }
             (_, result) => self.finish(id, result),
         }

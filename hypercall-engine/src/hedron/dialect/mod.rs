@@ -74,6 +74,11 @@ impl Api {
         self.rules().version
     }
 
+    /// In bytes.
+    pub fn heap_size(self) -> u64 {
+        self.rules().heap_size
+    }
+
     pub fn max_cpus(self) -> usize {
         self.rules().hip.cpu_slots
     }

@@ -26,6 +26,8 @@ pub struct Rules {
     pub vcpu_objects: Option<VcpuObjects>,
     pub assigns_devices: bool,
     pub deadlines: Deadlines,
+    /// In bytes, as the kernel is built by default.
+    pub heap_size: u64,
 
     /// A PD capability has a right for each kind of object, not one for all.
     pub creation_right_per_kind: bool,
@@ -36,6 +38,8 @@ pub struct Rules {
     /// Memory beyond the processor's physical addresses cannot be delegated.
     pub checks_physical_addresses: bool,
     pub time_slices: bool,
+    /// A hypercall returns by `iret`, with rsp in r11. Event messages show the interrupt flag clear.
+    pub returns_by_iret: bool,
     /// `suspend` returns the waking vector.
     pub waking_vector: bool,
     /// `msr_access` fails when the processor rejects the access.
@@ -171,11 +175,13 @@ pub const V7_0: Rules = Rules {
     vcpu_objects: None,
     assigns_devices: true,
     deadlines: Deadlines::Kept,
+    heap_size: 256 << 20,
     creation_right_per_kind: false,
     signals: false,
     window_follows_guest_fault: false,
     checks_physical_addresses: false,
     time_slices: true,
+    returns_by_iret: false,
     waking_vector: true,
     reports_msr_faults: true,
     msr_exceptions: &[],
@@ -228,6 +234,7 @@ pub const V2_0: Rules = Rules {
     ec_ctrl: [Recall, Yield, Help, Reschedule],
     hypercall_15: Fifteenth::Absent,
     interrupts: Interrupts::Semaphores { count: 192, mode: GsiMode::Firmware },
+    heap_size: 64 << 20,
     reports_msr_faults: false,
     ..V4_3
 };
@@ -268,6 +275,7 @@ pub const V13_2: Rules = Rules {
     deadlines: Deadlines::Refused,
     checks_physical_addresses: true,
     time_slices: false,
+    returns_by_iret: true,
     msr_exceptions: &[
         (msr::TSC, MsrAccess::Full),
         (msr::APIC_BASE, MsrAccess::Full),
@@ -307,6 +315,7 @@ pub const NRE: Rules = Rules {
     interrupts: Interrupts::Semaphores { count: 128, mode: GsiMode::Firmware },
     vcpu_ecs: VcpuEcs::ByNullUtcb,
     deadlines: Deadlines::Ignored,
+    heap_size: V7_0.heap_size,
     signals: false,
     memory_capabilities: true,
     destroys_objects: false,

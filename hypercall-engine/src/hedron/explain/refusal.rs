@@ -136,8 +136,12 @@ pub enum Refusal {
     #[error("this machine has no IOMMU (--iommu adds one)")]
     NoIommu,
 
-    #[error("the kernel heap of {} MiB is full", size >> 20)]
+    #[error("the kernel heap of {} MiB is full (--kernel-heap sets its size)", size >> 20)]
     HeapFull { size: u64 },
+    #[error(
+        "hedrun keeps up to {most} separate runs of pages (a larger --kernel-heap allows more)"
+    )]
+    TooManyRuns { most: u64 },
     #[error("all {frames} pages for UTCBs and kernel pages are in use")]
     OutOfFrames { frames: u64 },
     #[error("allocation {allocation} fails on request (--fail-alloc)")]
@@ -196,7 +200,9 @@ impl Refusal {
             DevicePageUnmapped { .. } | NotDevicePage { .. } | UnknownDevice { .. } | NoIommu => {
                 Status::BadDev
             }
-            HeapFull { .. } | OutOfFrames { .. } | InjectedFailure { .. } => Status::Oom,
+            HeapFull { .. } | TooManyRuns { .. } | OutOfFrames { .. } | InjectedFailure { .. } => {
+                Status::Oom
+            }
         }
     }
 }

@@ -35,6 +35,12 @@ pub enum Remark {
         "{pages} of the target's pages are unmapped: {pd} has nothing there that can be delegated"
     )]
     UnmappedByHoles { pd: PdId, pages: u64 },
+    #[error(
+        "the page at {address:#x} is left out: it lies in the aligned block that starts at a UTCB or a kernel page"
+    )]
+    HoleAfterKernelPage { address: u64 },
+    #[error("nothing delegated: a recall that follows a hypercall or an interrupt has no window")]
+    NoWindowForRecall,
     #[error("nothing delegated: the flags select no page table")]
     NoTable,
     #[error("nothing delegated: {address:#x} is not below the end of user space, {USER_END:#x}")]
@@ -128,6 +134,10 @@ pub enum Quirk {
     ReplyInGlobalEc,
     #[error("the microcode size is cut to ARG1 bits 31:12; the document gives it bits 52:12")]
     MicrocodeSizeCut,
+    #[error("the translation lies outside its window, which counts only for the nearest ancestor")]
+    TranslationIgnoresWindow,
+    #[error("the window of this reply lies around {address:#x}, the CPU's last page fault")]
+    WindowFollowsLastFault { address: u64 },
     #[error("selector {0} is past the end of the object space, and wraps around")]
     SelectorWraps(Selector),
 }

@@ -249,10 +249,11 @@ pub fn tear_down(machine: &mut Machine) {
     }
 }
 
-/// What the hypervisor takes for itself: its PD, ports, two runs of memory and the idle SCs.
-fn bare_heap() -> u64 {
+/// What the hypervisor takes for itself: its PD, its tables, ports and the idle SCs.
+fn bare_heap(kernel: &Kernel) -> u64 {
     use crate::hedron::heap::cost::*;
-    PD + CAPABILITY + 2 * MAPPING + u64::from(CPUS) * (SC + CAPABILITY)
+    let tables = kernel.pds[PdId::HYPERVISOR].bytes_of_tables();
+    PD + tables + CAPABILITY + u64::from(CPUS) * (SC + CAPABILITY)
 }
 
 /// One random guest, from the populated machine to an empty heap.
@@ -284,14 +285,14 @@ impl Game {
         let kernel = &self.machine.kernel;
         invariants::check(kernel);
         let left: Vec<_> = kernel.ecs().map(|(id, ec)| (id, ec.activity)).collect();
-        assert_eq!(kernel.heap_used(), bare_heap(), "these ECs are left: {left:?}");
+        assert_eq!(kernel.heap_used(), bare_heap(kernel), "these ECs are left: {left:?}");
         records
     }
 }
 
 pub fn fuzz(input: &[u8]) {
     let rng = &mut Rng::from_input(input);
-    let mut game = Game::new(if rng.one_in(4) { rng.below(40_000) } else { 256 << 20 });
+    let mut game = Game::new(if rng.one_in(4) { rng.below(200_000) } else { 256 << 20 });
     while rng.has_input() {
         // A check takes longer than several steps.
         game.play(8, rng);

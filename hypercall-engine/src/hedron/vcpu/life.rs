@@ -3,6 +3,7 @@
 use super::{Vcpu, VcpuRun, VcpuStop};
 use crate::hedron::abi::{PAGE_SIZE, Registers, Rights};
 use crate::hedron::heap::cost;
+use crate::hedron::objects::PageIn;
 use crate::hedron::{
     Activity, CpuId, Death, Ec, EcId, Event, Kernel, Mapping, PdId, PtId, Refusal, Request, Table,
 };
@@ -40,10 +41,10 @@ impl Kernel {
         pd: PdId,
         page: u64,
     ) -> Result<(), Refusal> {
-        self.reserve(2 * cost::MAPPING)?;
+        self.reserve(self.cost_of_page(PageIn { pd, page }, Table::Guest))?;
         let (pages, first_frame) = (page..page + 1, self.apic_access_frame(pd)?);
         let mapping = Mapping { pages, first_frame, rights: Rights::READ_WRITE, delegable: false };
-        self.remap(pd, Table::Guest, mapping.pages.clone(), &[mapping]);
+        self.map_single_page(pd, Table::Guest, mapping);
         Ok(())
     }
 
@@ -65,6 +66,7 @@ impl Kernel {
         vcpu.vmcs.apic_access_page = apic_access_frame.map(|frame| frame * PAGE_SIZE);
         ec.activity = Activity::Sending(Request::Event(Event::VmExit(vcpu.last_exit)));
         ec.vcpu = Some(Box::new(vcpu));
+        self.further_heap += cost::VCPU;
     }
 
     /// The event that a ready vCPU sends in place of entering its guest, if any.
@@ -115,6 +117,7 @@ impl Kernel {
         let Some(vcpu) = &mut self.ecs[id].vcpu else { return };
         (vcpu.vmcs, vcpu.cpuid_answer) = (*vmcs, None);
         self.cpus[cpu.index()].vcpus.debug = vmcs.cpu.debug;
+        self.cpus[cpu.index()].cr2 = vmcs.cpu.cr2;
         match stop {
             VcpuStop::Exit(exit)
                 if self.rules.emulates_control_registers && vcpu.permit_write(exit) => {}

@@ -1,7 +1,7 @@
 //! The vCPUs of `create_vcpu`. Each is an EC without an SC or portals: a thread lends it its time,
 //! as in a call, and each exit is the reply.
 
-use crate::hedron::abi::{Mtd, PAGE_SIZE, Rights, Selector};
+use crate::hedron::abi::{Mtd, PAGE_SIZE, Rights, Selector, Space};
 use crate::hedron::calls::Caller;
 use crate::hedron::heap::cost;
 use crate::hedron::hypercall::CreateVcpu;
@@ -33,7 +33,8 @@ impl Kernel {
         if let Some((object, _)) = self.held_at(pd, request.new) {
             return Err(Refusal::ParentsSelectorInUse { selector: request.new, pd, object });
         }
-        self.reserve(cost::EC + cost::CAPABILITY)?;
+        let capability = self.cost_of_entry(pd, Space::Objects, request.new.slot());
+        self.reserve(cost::EC + cost::VCPU + capability)?;
         let apic_access_frame = self.apic_access_frame(pd)?;
         let id = self.add_ec(pd, cpu, EcKind::Local, None, pages)?;
         self.make_vcpu(id, true, Some(apic_access_frame));

@@ -21,9 +21,6 @@ use crate::size::Size;
 use crate::tsc::Tsc;
 use hedrun_memory::Ram;
 
-/// The real kernel's default.
-const HEAP_SIZE: u64 = 256 << 20;
-
 #[derive(Debug, Error)]
 pub enum BootError {
     #[error("{file} cannot be a roottask: {problem}")]
@@ -101,7 +98,7 @@ impl Loaded {
             tsc_khz: tsc.khz,
             hypervisor_frames: self.layout.hypervisor_frames(),
             kernel_frames: self.layout.kernel_frames(),
-            heap_size: HEAP_SIZE,
+            heap_size: options.kernel_heap.unwrap_or(options.api.heap_size()),
             platform: devices::platform(pc),
             fail_allocation: options.fail_allocation,
         };

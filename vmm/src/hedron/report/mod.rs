@@ -2,11 +2,13 @@
 
 mod fault;
 mod guest;
+mod heap;
 mod overview;
 mod protection;
 mod waiting;
 
 pub use guest::exit_details;
+pub use heap::full_heap;
 use hedrun_devices::OutputCounts;
 use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind, Event};

@@ -20,6 +20,7 @@ mod fault {
     pub const PRESENT: u64 = 1;
     pub const WRITE: u64 = 1 << 1;
     pub const USER: u64 = 1 << 2;
+    pub const RESERVED_BIT: u64 = 1 << 3;
     pub const FETCH: u64 = 1 << 4;
 }
 
@@ -116,6 +117,16 @@ impl Trap {
                     Some(_) => *error_code |= fault::PRESENT,
                     None => *error_code &= !fault::PRESENT,
                 }
+            }
+            // KVM marks the entries of its shadow tables so, now and then. Ours have no such bit.
+            Event::PAGE_FAULT if *error_code & fault::RESERVED_BIT != 0 => {
+                *error_code &= !(fault::RESERVED_BIT | fault::PRESENT);
+            }
+            // AMD lacks it in 64-bit mode.
+            Event::INVALID_OPCODE
+                if instruction().is_some_and(|it| it.mnemonic() == Mnemonic::Sysenter) =>
+            {
+                (*vector, *error_code) = (Event::GENERAL_PROTECTION, 0);
             }
             Event::INVALID_OPCODE if !host.has_virtualization() => {
                 if let Some(code) =

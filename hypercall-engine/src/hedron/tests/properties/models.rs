@@ -132,7 +132,7 @@ fn copies_never_gain_rights_and_revocation_leaves_no_descendant() {
 fn apply_to_pages(model: &mut BTreeMap<Place, (u64, Rights)>, step: Step) {
     match step {
         Step::Delegate { from, to, order, rights } => {
-            let maps = !(rights & Rights::READ_WRITE_EXECUTE).is_empty();
+            let maps = !rights.is_empty();
             for (source, target) in block(from, order).zip(block(to, order)) {
                 match model.get(&source).copied().filter(|_| maps) {
                     Some((frame, held)) => {
