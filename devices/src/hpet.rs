@@ -117,6 +117,7 @@ impl Timer {
 }
 
 /// Accesses take place at the time of the last [`Hpet::advance`].
+#[derive(Clone)]
 pub(crate) struct Hpet {
     configuration: u64,
     counter: u64,

@@ -22,6 +22,7 @@ mod pit;
 mod power;
 mod register;
 mod rtc;
+mod shared;
 mod uart;
 pub mod vfio;
 
@@ -33,7 +34,7 @@ pub use interrupt::{
 };
 pub use keyboard::KeyEvent;
 pub use memory_map::{E820Entry, E820Kind, MemoryMap, memory_map};
-pub use pc::{Config, OutputCounts, Pc, Platform};
+pub use pc::{Config, OutputCounts, Pc, Platform, Snapshot};
 pub use pci::{
     BlockedDma, DmaFault, DmaSpace, MOST_DISKS, PlugError, Requester, SECTOR_SIZE, Storage, ivshmem,
 };

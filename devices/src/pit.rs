@@ -142,6 +142,7 @@ impl Channel {
 }
 
 /// Accesses take place at the time of the last [`Pit::advance`].
+#[derive(Clone)]
 pub(crate) struct Pit {
     channels: [Channel; 3],
     tick: u64,

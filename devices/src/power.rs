@@ -29,7 +29,7 @@ pub(crate) fn pm_timer(now: Duration) -> u32 {
 }
 
 /// Accesses take place at the time of the last [`Power::advance`].
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Power {
     status: u16,
     enable: u16,

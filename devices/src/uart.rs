@@ -11,6 +11,7 @@ use vm_superio::serial::{Error, NoEvents};
 use vm_superio::{Serial, Trigger};
 
 use crate::event::{Event, EventQueue, Output};
+use crate::shared::{Shared, SharedWriter};
 
 pub(crate) const COM1_BASE: u16 = 0x3f8;
 
@@ -48,7 +49,7 @@ impl Trigger for IgnorePulses {
 
 pub(crate) struct Uart {
     /// Its receive FIFO holds looped-back bytes only.
-    serial: Serial<IgnorePulses, NoEvents, Box<dyn Write + Send>>,
+    serial: Serial<IgnorePulses, NoEvents, SharedWriter>,
     /// Host input. It counts as still on the wire, where a FIFO reset or loopback cannot reach it.
     input: VecDeque<u8>,
     input_was_refused: bool,
@@ -59,10 +60,18 @@ pub(crate) struct Uart {
     bytes_sent: u64,
 }
 
+impl Clone for Uart {
+    fn clone(&self) -> Self {
+        let (state, console) = (self.serial.state(), self.serial.writer().clone());
+        let serial = Serial::from_state(&state, IgnorePulses, NoEvents, console);
+        Self { serial: serial.expect("the state is its own"), input: self.input.clone(), ..*self }
+    }
+}
+
 impl Uart {
     pub fn new(console: Box<dyn Write + Send>) -> Self {
         Self {
-            serial: Serial::new(IgnorePulses, console),
+            serial: Serial::new(IgnorePulses, Shared::new(console)),
             input: VecDeque::new(),
             input_was_refused: false,
             interrupt_enable: 0,

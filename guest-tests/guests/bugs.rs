@@ -20,6 +20,8 @@ fn main() {
         "stack_overflow" => stack_overflow(),
         "no_op_delegation" => no_op_delegation(),
         "race" => race(),
+        "lost_update" => lost_update(),
+        "corruption" => corruption(),
         "unaligned_range" => unaligned_range(),
         "two_layers" => two_layers(),
         "fault_loop" => fault_loop(),
@@ -96,6 +98,46 @@ fn race() {
     spawn(3, move || (0..2).for_each(|_| _ = spawn(2, count_to_ten)));
     down(finished).and_then(|()| down(finished)).unwrap();
     assert_eq!(counter.get(), 20, "an update was lost"); // The race shows here.
+}
+
+/// Two CPUs count without a lock.
+fn lost_update() {
+    let (counter, started, finished) = (shared(0), shared(0), shared(false));
+    let count_to_ten = move || (0..10).for_each(|_| counter.set(black_box(counter.get()) + 1));
+    spawn_on(1, 1, move || {
+        started.set(1);
+        count_to_ten();
+        finished.set(true);
+    });
+    while started.get() == 0 {}
+    count_to_ten();
+    while !finished.get() {}
+    assert_eq!(counter.get(), 20, "an update was lost");
+}
+
+/// A child has the root's page at another address, and writes past the end of its buffer there.
+fn corruption() {
+    let (child, memory) = (Child::plain(), new_pages(&[0]));
+    let (buffer_words, pointer) = (4, at(memory + 32));
+    pointer.set(memory);
+    lend(child.pd, page(memory, Rights::RW), WINDOW).unwrap();
+    child.run(|| fill(WINDOW, buffer_words));
+    sleep_ms(100);
+    // Without its portal, the page fault is a crash.
+    revoke(Crd::object(Sel(event::PAGE_FAULT)), Revoke::SelfAndDescendants).unwrap();
+    follow(pointer);
+}
+
+#[inline(never)]
+fn fill(buffer: u64, words: u64) {
+    for index in 0..=words {
+        at(buffer + 8 * index).set(0xbad); // Once too often.
+    }
+}
+
+#[inline(never)]
+fn follow(pointer: &hedron_rt::Volatile<u64>) {
+    at(pointer.get()).set(1);
 }
 
 fn unaligned_range() {

@@ -23,6 +23,9 @@ fn main() {
         "own_traps" => own_traps(),
         "data" => data(),
         "deadline" => deadline(),
+        "minute" => sleep_for_a_minute(),
+        "kernel_write" => kernel_write(),
+        "echo" => echo_with_times(),
         "interrupt" => interrupt(),
         "suspend" => suspend_until_woken(),
         _ => panic!("no such scene"),
@@ -122,6 +125,40 @@ fn deadline() {
     spawn(2, move || println!("{:?}", down_until(gate, in_ms(2000))));
     black_box(visit(0));
     up(gate).unwrap();
+}
+
+/// Prints all that differs from one ordinary run to the next.
+fn sleep_for_a_minute() {
+    let (before, mut random) = (now(), 0u64);
+    sleep_ms(60_000);
+    // SAFETY: It only writes its register.
+    unsafe { core::arch::asm!("rdrand {}", inout(reg) random) };
+    take_ports(0x70, 1).unwrap();
+    let [year, minute] = [9, 2].map(|register| {
+        port::write(0x70, register);
+        port::read(0x71)
+    });
+    println!("{} s, year {year:x}, minute {minute:x}", (now() - before) / ticks(1000));
+    println!("{before} {random}");
+}
+
+/// The kernel copies the reply into the root's UTCB.
+fn kernel_write() {
+    call(Local::here().portal(|utcb| utcb.set_message(&[1, 2, 3], &[]))).unwrap();
+    black_box(visit(0));
+}
+
+/// Until a full stop.
+fn echo_with_times() {
+    println!("reading");
+    loop {
+        while port::read(0x3fd) & 1 == 0 {}
+        let byte = port::read(0x3f8);
+        println!("{} {}", now(), byte as char);
+        if byte == b'.' {
+            return;
+        }
+    }
 }
 
 fn interrupt() {

@@ -4,6 +4,8 @@ use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use hedrun_devices::{SECTOR_SIZE, Storage};
 
@@ -24,6 +26,8 @@ pub struct Disk {
     /// After a failed flush, Linux may have dropped the data and yet let the next one succeed.
     has_lost_writes: bool,
     warnings: ReportLimit,
+    /// Set at each write.
+    pub is_written: Arc<AtomicBool>,
 }
 
 /// A file without a name, which has each written sector at its own offset.
@@ -51,7 +55,15 @@ impl Disk {
         let overlay = overlay.transpose().cannot("create a temporary file for a disk's changes")?;
         crate::signals::survive_file_size_limit();
         let warnings = ReportLimit::without_trace(WARNINGS, "errors of this disk");
-        Ok(Self { path: path.into(), image, size, overlay, has_lost_writes: false, warnings })
+        Ok(Self {
+            path: path.into(),
+            image,
+            size,
+            overlay,
+            has_lost_writes: false,
+            warnings,
+            is_written: Arc::default(),
+        })
     }
 
     fn warn_of(&mut self, action: &str, result: io::Result<()>) -> io::Result<()> {
@@ -111,6 +123,7 @@ impl Storage for Disk {
     }
 
     fn write(&mut self, first: u64, data: &[u8]) -> io::Result<()> {
+        self.is_written.store(true, Relaxed);
         let (start, end) = (first * SECTOR, first * SECTOR + data.len() as u64);
         let Some(Overlay { file, written }) = &mut self.overlay else {
             let result = self.image.write_all_at(data, start);

@@ -29,6 +29,16 @@ pub enum Ending {
 }
 
 impl Ending {
+    /// One with this status that the guest has not brought about by an instruction.
+    pub fn from_status(status: u8) -> Self {
+        match status {
+            STATUS_STUCK => Self::Stuck,
+            STATUS_TIMEOUT => Self::Timeout,
+            129..160 => Self::Signal((status - 128).into()),
+            _ => Self::Quit(status),
+        }
+    }
+
     pub fn status(self) -> u8 {
         match self {
             Self::Exit(status) | Self::Quit(status) => status,

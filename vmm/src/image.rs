@@ -55,6 +55,15 @@ impl Image {
         Self { path: name.into(), size: bytes.len() as u64, content: Content::Bytes(bytes) }
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// None if it is read from its file.
+    pub fn bytes_in_memory(&self) -> Option<&[u8]> {
+        if let Content::Bytes(bytes) = &self.content { Some(bytes) } else { None }
+    }
+
     pub fn size(&self) -> u64 {
         self.size
     }

@@ -21,6 +21,7 @@ mod image;
 mod jailhouse;
 mod message;
 mod pef;
+mod recording;
 mod roottask;
 mod runtime;
 mod screen;

@@ -1,7 +1,8 @@
 //! The time stamp counter. Guests read the host's, since kvm_pvm cannot offset it, until the host sleeps.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use hedrun_x86::InstructionClock;
 use rustix::time::{ClockId, clock_gettime};
 
 #[derive(Clone, Copy, Debug)]
@@ -9,14 +10,43 @@ pub struct Tsc {
     pub khz: u32,
     /// The counter when the machine started.
     pub boot: u64,
+    /// In a deterministic run, this takes the place of the host's counter.
+    pub counted: Option<&'static InstructionClock>,
 }
+
+const COUNTED_KHZ: u32 = 1_000_000;
+const COUNTED_BOOT: u64 = 1_000_000_000;
+/// The start of 2025.
+const COUNTED_DATE: Duration = Duration::from_secs(1_735_689_600);
 
 impl Tsc {
     pub fn starting_now(khz: u32) -> Self {
         hedrun_x86::tsc::set_rate(khz);
-        Self { khz, boot: Self::now() }
+        Self { khz, boot: Self::now(), counted: None }
     }
 
+    /// Each call leaks a few bytes, which keeps the type `Copy`.
+    pub fn counting_instructions() -> Self {
+        let clock = Box::leak(Box::new(InstructionClock::starting_at(COUNTED_BOOT)));
+        Self { khz: COUNTED_KHZ, boot: COUNTED_BOOT, counted: Some(clock) }
+    }
+
+    /// What the CMOS clock shows when the machine starts.
+    pub fn date_at_boot(is_counted: bool) -> SystemTime {
+        if is_counted { SystemTime::UNIX_EPOCH + COUNTED_DATE } else { SystemTime::now() }
+    }
+
+    /// This machine's counter.
+    #[inline]
+    pub fn read(self) -> u64 {
+        self.counted.map_or_else(Self::now, InstructionClock::now)
+    }
+
+    pub fn at(self, uptime: Duration) -> u64 {
+        self.boot.saturating_add(self.ticks(uptime))
+    }
+
+    /// That of every machine which is not deterministic.
     #[inline]
     pub fn now() -> u64 {
         hedrun_x86::tsc::now()
@@ -37,7 +67,7 @@ impl Tsc {
     }
 
     pub fn until(self, tsc: u64) -> Duration {
-        self.duration(tsc.saturating_sub(Self::now()))
+        self.duration(tsc.saturating_sub(self.read()))
     }
 }
 

@@ -34,6 +34,7 @@ const ALIGNMENT: usize = 64;
 const WAKING_VECTOR_OFFSET: u64 = 12;
 
 /// Addresses are physical.
+#[derive(Clone)]
 pub(crate) struct Tables {
     pub blob: FirmwareBlob,
     pub xsdt: u64,

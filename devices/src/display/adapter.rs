@@ -19,6 +19,7 @@ const EXTENSIONS: u64 = 0x500;
 const EXTENSIONS_END: u64 = 0x516;
 const FIRST_VGA_PORT: u16 = 0x3c0;
 
+#[derive(Clone)]
 pub(crate) struct Adapter {
     config: ConfigSpace,
     display: SharedDisplay,
@@ -51,6 +52,10 @@ fn extension_index(offset: u64) -> u16 {
 }
 
 impl Function for Adapter {
+    fn try_clone(&self) -> Option<Box<dyn Function>> {
+        Some(Box::new(self.clone()))
+    }
+
     fn config(&self) -> &ConfigSpace {
         &self.config
     }

@@ -9,13 +9,15 @@ mod modes;
 mod screen;
 mod vga;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 pub(crate) use adapter::Adapter;
 use modes::{Extensions, MODES};
 pub use screen::{Cell, Picture, Screen, TEXT_MEMORY, TextScreen};
 use vga::Vga;
 use vm_memory::MmapRegion;
+
+use crate::shared::Shared;
 
 use crate::register;
 
@@ -27,20 +29,9 @@ const MODE_PORT: u16 = 0x3d0;
 const TEXT_MODE: u16 = 3;
 
 /// The machine and the adapter's registers in memory lead to the same display.
+pub(crate) type SharedDisplay = Shared<Display>;
+
 #[derive(Clone)]
-pub(crate) struct SharedDisplay(Arc<Mutex<Display>>);
-
-impl SharedDisplay {
-    pub fn new() -> Self {
-        let (vga, extensions) = (Vga::new(), Extensions::default());
-        Self(Arc::new(Mutex::new(Display { vga, extensions, mode: TEXT_MODE, framebuffer: None })))
-    }
-
-    pub fn lock(&self) -> MutexGuard<'_, Display> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
 pub(crate) struct Display {
     vga: Vga,
     extensions: Extensions,
@@ -51,6 +42,15 @@ pub(crate) struct Display {
 }
 
 impl Display {
+    pub fn new() -> Self {
+        Self {
+            vga: Vga::new(),
+            extensions: Extensions::default(),
+            mode: TEXT_MODE,
+            framebuffer: None,
+        }
+    }
+
     pub fn has_port(port: u16) -> bool {
         matches!(port, EXTENSION_INDEX_PORT..=0x1d0 | 0x3c0..=0x3df)
     }

@@ -59,6 +59,7 @@ pub(super) struct Geometry {
     pub stride: usize,
 }
 
+#[derive(Clone)]
 pub(super) struct Extensions {
     pub index: u16,
     registers: [u16; MEMORY_IN_64_KIB as usize],

@@ -34,6 +34,7 @@ const ATTRIBUTES: [u8; 21] = [
 const MISC: u8 = 0x67;
 
 /// Registers behind an index port and a data port.
+#[derive(Clone)]
 struct Indexed<const N: usize> {
     index: u8,
     registers: [u8; N],
@@ -61,6 +62,7 @@ impl<const N: usize> Indexed<N> {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Vga {
     crtc: Indexed<25>,
     sequencer: Indexed<5>,

@@ -47,6 +47,7 @@ impl Pin {
 }
 
 /// Take [`Ioapic::next_message`] until it is empty after each change.
+#[derive(Clone)]
 pub(crate) struct Ioapic {
     id: u32,
     selected: u8,

@@ -11,6 +11,7 @@ const SUBHANDLE_VALID: u64 = 1 << 3;
 const REMAPPABLE: u64 = 1 << 4;
 const LOWEST_PRIORITY_DELIVERY: u32 = 1;
 
+#[derive(Clone)]
 pub(crate) struct Router {
     cpus: u8,
     /// The IOMMU's remapping table, if there is an IOMMU.

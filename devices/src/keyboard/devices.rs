@@ -55,6 +55,7 @@ impl KeyEvent {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Keyboard {
     events: VecDeque<KeyEvent>,
     /// The rest of the event that is being sent.
@@ -135,7 +136,7 @@ impl Keyboard {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Mouse {
     expects_value: bool,
 }

@@ -45,6 +45,7 @@ pub(crate) enum Port {
     Mouse,
 }
 
+#[derive(Clone)]
 pub(crate) struct KeyboardController {
     mode: u8,
     /// The command that the next byte of data belongs to.

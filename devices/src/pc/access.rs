@@ -163,7 +163,8 @@ impl Pc {
 
     fn write_debugcon(&mut self, byte: u8) {
         self.counts.debugcon += 1;
-        if let Err(error) = self.debugcon.write_all(&[byte]).and_then(|()| self.debugcon.flush()) {
+        let mut debugcon = self.debugcon.lock();
+        if let Err(error) = debugcon.write_all(&[byte]).and_then(|()| debugcon.flush()) {
             self.events.push(Event::OutputFailed { output: Output::Debugcon, error });
         }
     }

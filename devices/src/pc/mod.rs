@@ -3,6 +3,7 @@
 mod access;
 mod interrupts;
 mod peripherals;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod timing;
@@ -12,8 +13,10 @@ use std::io::Write;
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
+pub use snapshot::Snapshot;
+
 use crate::acpi::Tables;
-use crate::display::{SharedDisplay, bios};
+use crate::display::{Display, SharedDisplay, bios};
 use crate::event::{Event, EventQueue};
 use crate::firmware::{self, FirmwareBlob};
 use crate::hpet::Hpet;
@@ -24,6 +27,7 @@ use crate::pci::{Bus, Edu, PlugError, Requester};
 use crate::pit::Pit;
 use crate::power::{PM1_CONTROL_PORT, Power};
 use crate::rtc::Rtc;
+use crate::shared::{Shared, SharedWriter};
 use crate::uart::Uart;
 use crate::vfio::{self, HostAddress, Passthrough, Window};
 
@@ -82,7 +86,7 @@ pub struct OutputCounts {
 /// [`next_deadline`](Self::next_deadline).
 pub struct Pc {
     uart: Uart,
-    debugcon: Box<dyn Write + Send>,
+    debugcon: SharedWriter,
     keyboard: KeyboardController,
     display: SharedDisplay,
     pit: Pit,
@@ -116,9 +120,9 @@ impl Pc {
     ) -> Self {
         let mut pc = Self {
             uart: Uart::new(console),
-            debugcon,
+            debugcon: Shared::new(debugcon),
             keyboard: KeyboardController::new(),
-            display: SharedDisplay::new(),
+            display: Shared::new(Display::new()),
             pit: Pit::new(),
             rtc: Rtc::new(config.boot_time),
             hpet: Hpet::new(),

@@ -33,6 +33,7 @@ pub(crate) struct Bus {
     high_memory: Pool,
 }
 
+#[derive(Clone)]
 struct Pool(Option<AddressAllocator>, AllocPolicy);
 
 impl Pool {
@@ -62,6 +63,17 @@ impl Bus {
             low_memory: Pool::new(PCI_WINDOW, AllocPolicy::LastMatch),
             high_memory: Pool::new(high_memory, AllocPolicy::FirstMatch),
         }
+    }
+
+    pub fn try_clone(&self) -> Option<Self> {
+        let functions =
+            self.functions.iter().map(|(at, function)| Some((*at, function.try_clone()?)));
+        Some(Self {
+            functions: functions.collect::<Option<_>>()?,
+            ports: self.ports.clone(),
+            low_memory: self.low_memory.clone(),
+            high_memory: self.high_memory.clone(),
+        })
     }
 
     /// Sets the function up as firmware would. Without a slot it takes the lowest free one.

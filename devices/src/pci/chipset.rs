@@ -14,6 +14,7 @@ const FIRST_LINK_PIN: u8 = 16;
 pub const ISA_PINS: [u8; 2] = [10, 11];
 
 /// A function that is nothing but its configuration space.
+#[derive(Clone)]
 pub struct Bridge(ConfigSpace);
 
 impl Bridge {
@@ -36,6 +37,10 @@ impl Bridge {
 }
 
 impl Function for Bridge {
+    fn try_clone(&self) -> Option<Box<dyn Function>> {
+        Some(Box::new(self.clone()))
+    }
+
     fn config(&self) -> &ConfigSpace {
         &self.0
     }

@@ -43,6 +43,7 @@ pub(crate) struct Bar {
     pub size: u64,
 }
 
+#[derive(Clone)]
 pub(crate) struct ConfigSpace {
     bytes: [u8; Self::SIZE],
     /// The bits that a guest can change.

@@ -35,7 +35,7 @@ const PAGE_SIZE: u64 = 4096;
 /// Long enough that a driver which does not wait for its transfer notices.
 const DMA_DURATION: Duration = Duration::from_millis(1);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Transfer {
     source: u64,
     destination: u64,
@@ -44,6 +44,7 @@ struct Transfer {
     ends: Option<Duration>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Edu {
     config: ConfigSpace,
     msi: Msi,
@@ -145,6 +146,10 @@ fn factorial(n: u32) -> u32 {
 }
 
 impl Function for Edu {
+    fn try_clone(&self) -> Option<Box<dyn Function>> {
+        Some(Box::new(self.clone()))
+    }
+
     fn config(&self) -> &ConfigSpace {
         &self.config
     }

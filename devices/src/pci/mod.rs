@@ -75,6 +75,11 @@ pub(crate) trait Function: Send {
     fn config(&self) -> &ConfigSpace;
     fn config_mut(&mut self) -> &mut ConfigSpace;
 
+    /// None if it has state outside of hedrun.
+    fn try_clone(&self) -> Option<Box<dyn Function>> {
+        None
+    }
+
     fn read_config(&mut self, offset: usize, data: &mut [u8]) {
         self.config().read(offset, data);
     }

@@ -31,6 +31,7 @@ const UPDATE: u8 = 1 << 4;
 const INTERRUPT_REQUESTED: u8 = 1 << 7;
 
 /// Accesses take place at the time of the last [`Rtc::advance`].
+#[derive(Clone)]
 pub(crate) struct Rtc {
     cmos: Cmos,
     selected: usize,

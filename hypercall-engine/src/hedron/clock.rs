@@ -7,7 +7,7 @@ use super::Kernel;
 
 const PAUSES_REMEMBERED: usize = 1024;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Clock {
     /// For each recent pause, the TSC at its end and how much had been skipped before it.
     pauses: VecDeque<(u64, u64)>,

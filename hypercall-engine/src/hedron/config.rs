@@ -11,7 +11,7 @@ use crate::x86::Features;
 ///
 /// The kernel touches only [`Config::kernel_frames`], so no access can fail. Guest code may write
 /// to those frames at any moment.
-pub trait Host: Send {
+pub trait Host: Send + Sync {
     /// The time stamp counter, as guests read it.
     fn now(&self) -> u64;
     fn read(&self, address: u64, bytes: &mut [u8]);

@@ -62,6 +62,7 @@ impl Pd {
 }
 
 /// The physical pages behind UTCBs and kernel pages.
+#[derive(Clone)]
 pub struct Frames {
     untouched: Range<u64>,
     freed: Vec<u64>,

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::abi::{
     Block, HIP_ADDRESS, PAGE_SIZE, ROOT_EC, ROOT_PD, ROOT_SC, ROOT_UTCB_ADDRESS, Rights, Selector,
@@ -23,12 +24,14 @@ use super::{
 const ROOT_PRIORITY: u8 = 1;
 const ROOT_QUANTUM_US: u32 = 10_000;
 
-/// One Hedron kernel with all its CPUs. See the [module](super) for how to drive it.
+/// One Hedron kernel with all its CPUs. See the [module](super) for how to drive it. A clone has the same
+/// [`Host`].
+#[derive(Clone)]
 pub struct Kernel {
     pub(super) config: Config,
     pub(super) rules: &'static Rules,
     pub(super) first_calls: FirstCalls,
-    pub(super) host: Box<dyn Host>,
+    pub(super) host: Arc<dyn Host>,
     pub(super) clock: Clock,
     pub(super) cpus: Vec<Cpu>,
     pub(super) msrs: Vec<Msrs>,
@@ -70,7 +73,7 @@ impl Kernel {
         let mut kernel = Self {
             rules: config.api.rules(),
             first_calls: FirstCalls::default(),
-            host,
+            host: host.into(),
             clock: Clock::default(),
             cpus: Vec::new(),
             msrs: vec![Msrs::default(); config.cpus],

@@ -9,7 +9,7 @@ use super::{CpuId, Death, EcId, Hypercall, KpId, PdId, Remark, ScId, SmId, Vcpu}
 use crate::x86::vmx::VmExit;
 
 /// A protection domain.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Pd {
     pub objects: CapabilitySpace,
     pub ports: CapabilitySpace,
@@ -41,6 +41,7 @@ pub enum EcKind {
 }
 
 /// An execution context.
+#[derive(Clone)]
 pub struct Ec {
     pub pd: PdId,
     pub cpu: CpuId,
@@ -128,6 +129,7 @@ impl EcPages {
 }
 
 /// A hypercall that has not returned yet.
+#[derive(Clone)]
 pub struct Pending {
     pub call: Hypercall,
     pub started: u64,
@@ -204,6 +206,7 @@ impl Event {
 }
 
 /// A scheduling context. Times are in TSC ticks.
+#[derive(Clone)]
 pub struct Sc {
     /// None for the idle SC of a CPU.
     pub ec: Option<EcId>,
@@ -234,6 +237,7 @@ pub struct Pt {
 }
 
 /// A semaphore.
+#[derive(Clone)]
 pub struct Sm {
     pub count: u64,
     pub waiters: VecDeque<EcId>,
@@ -261,6 +265,7 @@ pub struct Signal {
 }
 
 /// A kernel page.
+#[derive(Clone)]
 pub struct Kp {
     pub frame: u64,
     pub mapping: Option<PageIn>,

@@ -30,6 +30,7 @@ pub enum Timer {
     Reclaim(Object),
 }
 
+#[derive(Clone)]
 pub struct Cpu {
     pub current: ScId,
     /// When the current SC got the CPU.

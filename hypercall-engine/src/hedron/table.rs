@@ -12,6 +12,7 @@ pub trait Id: Copy + Ord + Hash {
 }
 
 /// Indexing is for ids that hold their object alive, and `get` for those that do not.
+#[derive(Clone)]
 pub struct ObjectTable<I, T> {
     /// A hypercall makes dozens of lookups. Guests cannot choose ids, so a weak hash will do.
     objects: FxHashMap<I, Box<T>>,

@@ -71,6 +71,7 @@ impl CpuRam {
     pub fn try_write(&self, address: u64, bytes: &[u8]) -> Option<()> {
         let slice = self.ram.within_region(address, bytes.len())?;
         self.claim(address, Claim::Write);
+        self.ram.before_write(address, bytes.len());
         slice.copy_from(bytes);
         Some(())
     }

@@ -5,6 +5,7 @@
 mod address;
 mod coherence;
 mod cpu_ram;
+mod journal;
 mod window;
 
 use std::arch::asm;
@@ -17,6 +18,9 @@ pub use address::{GuestPhysical, GuestVirtual, HostPhysical};
 use coherence::Claims;
 pub use coherence::{Claim, Revoked};
 pub use cpu_ram::CpuRam;
+use journal::Journal;
+pub use journal::OldFrames;
+use parking_lot::Mutex;
 use vm_memory::mmap::MmapRegionBuilder;
 use vm_memory::{
     Address, AtomicInteger, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap,
@@ -35,6 +39,8 @@ pub struct Ram {
     regions: Arc<GuestMemoryMmap>,
     /// Made for the first software CPU.
     claims: Arc<OnceLock<Arc<Claims>>>,
+    /// Made for a debugger.
+    journal: Arc<OnceLock<Mutex<Journal>>>,
 }
 
 /// A piece of host memory at a guest-physical address. It keeps the memory mapped.
@@ -70,7 +76,7 @@ impl Ram {
     }
 
     fn over(regions: GuestMemoryMmap) -> Self {
-        Self { regions: Arc::new(regions), claims: Arc::default() }
+        Self { regions: Arc::new(regions), claims: Arc::default(), journal: Arc::default() }
     }
 
     fn claims(&self) -> io::Result<Arc<Claims>> {
@@ -114,6 +120,7 @@ impl Ram {
     }
 
     pub fn try_write(&self, address: u64, bytes: &[u8]) -> Option<()> {
+        self.before_write(address, bytes.len());
         match self.within_region(address, bytes.len()) {
             Some(slice) => slice.copy_from(bytes),
             None => self.regions.write_slice(bytes, GuestAddress(address)).ok()?,
@@ -145,17 +152,20 @@ impl Ram {
 
     /// Earlier writes are seen first.
     pub fn store_u64(&self, address: u64, value: u64) {
+        self.before_write(address, 8);
         self.atomic(address, |word: &AtomicU64| word.store(value, Ordering::Release));
         self.written(address, 8);
     }
 
     pub fn swap_u64(&self, address: u64, value: u64) -> u64 {
+        self.before_write(address, 8);
         let old = self.atomic(address, |word: &AtomicU64| word.swap(value, Ordering::SeqCst));
         self.written(address, 8);
         old
     }
 
     pub fn fetch_or(&self, address: u64, bits: u8) -> u8 {
+        self.before_write(address, 1);
         let old = self.atomic(address, |byte: &AtomicU8| byte.fetch_or(bits, Ordering::SeqCst));
         self.written(address, 1);
         old
@@ -169,6 +179,7 @@ impl Ram {
 
     #[expect(unsafe_code, reason = "there is no stable atomic of 16 bytes")]
     fn exchange(&self, address: u64, old: &[u8], new: &[u8]) -> Option<bool> {
+        self.before_write(address, new.len());
         let part = address as usize % 16..address as usize % 16 + old.len();
         let block = self.regions.get_slice(GuestAddress(address & !15), 16).ok()?;
         let mut held = [0; 16];

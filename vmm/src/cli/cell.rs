@@ -11,7 +11,7 @@ use hypercall_engine::jailhouse::Hypercall;
 use hypercall_engine::jailhouse::config::SystemConfig;
 
 use super::run::{duplicate, open_symbols};
-use super::watch::{Limits, Traces};
+use super::watch::{Limits, Repeating, Traces};
 use crate::accel::AccelOption;
 use crate::console::RawTerminal;
 use crate::debug::{Symbols, gdb};
@@ -93,6 +93,8 @@ pub struct MachineOptions {
     limits: Limits,
     #[command(flatten)]
     traces: Traces,
+    #[command(flatten)]
+    repeating: Repeating,
 }
 
 /// In C's notation.
@@ -143,6 +145,11 @@ impl MachineOptions {
         control: Option<PathBuf>,
         in_foreground: bool,
     ) -> Result<u8, Error> {
+        if self.repeating.chaos.is_some() && !self.repeating.deterministic {
+            return Err(Error::Usage(
+                "cells have no time slices, so --chaos needs --deterministic".into(),
+            ));
+        }
         let takes_input = in_foreground && !RawTerminal::is_in_background();
         let mut symbols = Symbols::default();
         for text in &self.symbols {
@@ -155,6 +162,8 @@ impl MachineOptions {
             accel: self.accel.accel,
             trapping: self.hypercalls,
             x2apic: self.x2apic,
+            is_deterministic: self.repeating.deterministic,
+            chaos_seed: self.repeating.chaos,
             serial_input: takes_input.then(|| duplicate(io::stdin())).transpose()?,
             serial_output: self
                 .serial

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -12,8 +12,8 @@ use clap::Args;
 use super::parse_setup;
 use super::random::RandomOptions;
 use super::watch::parse_seconds;
-use crate::accel::AccelOption;
-use crate::conform::{Against, Outcome, Progress, Runner, Test, Verdict};
+use crate::accel::{Accel, AccelOption};
+use crate::conform::{Against, Outcome, Progress, Repetition, Runner, Test, Verdict};
 use crate::conform::{built_in, directory, junit};
 use crate::ending::Ending;
 use crate::error::{Context, Error};
@@ -80,6 +80,12 @@ pub struct Conform {
     /// Run each roottask with this shell command, in the place of hedrun
     #[arg(long, value_name = "'COMMAND {}'")]
     against: Option<Against>,
+    /// Run the x86 tests with --deterministic
+    #[arg(long, conflicts_with = "against")]
+    deterministic: bool,
+    /// Run each of them with `--deterministic --chaos SEED` for the seeds from 1 to N, until it fails
+    #[arg(long, value_name = "N", conflicts_with = "against")]
+    seeds: Option<NonZeroU64>,
     #[command(flatten)]
     random: RandomOptions,
 }
@@ -151,7 +157,15 @@ impl Conform {
     }
 
     fn runner(&self, against: Option<Against>) -> Result<Runner, Error> {
-        Runner::new(self.accel.accel, against, self.timeout, self.traces.clone(), parse_setup)
+        let (accel, repetition) = match self.seeds {
+            Some(count) => (Accel::Soft, Repetition::Seeds(count.get())),
+            None if self.deterministic => (Accel::Soft, Repetition::Deterministic),
+            None => (self.accel.accel, Repetition::Free),
+        };
+        let mut runner =
+            Runner::new(accel, against, self.timeout, self.traces.clone(), parse_setup)?;
+        runner.repetition = repetition;
+        Ok(runner)
     }
 
     /// A machine keeps two cores busy if it has two CPUs.

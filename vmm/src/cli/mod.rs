@@ -10,7 +10,9 @@ mod jailhouse;
 mod manual;
 mod pef;
 mod random;
+mod replay;
 mod run;
+mod search;
 mod watch;
 
 use std::process::ExitCode;
@@ -54,6 +56,12 @@ enum Command {
     Boot(boot::Boot),
     /// Run a built-in roottask in which two PDs talk through a portal
     Demo(run::Demo),
+    /// Run again what --record has recorded
+    #[command(after_help = replay::EXAMPLES)]
+    Replay(replay::Replay),
+    /// Run a guest deterministically under many seeds, until it fails
+    #[command(after_help = search::EXAMPLES)]
+    Search(search::Search),
     /// Run one Jailhouse cell, with its serial console on standard input and output
     #[command(after_help = cell::EXAMPLES)]
     Cell(cell::Cell),
@@ -91,6 +99,8 @@ pub fn main() -> ExitCode {
         Command::Boot(boot) => boot.execute(given.subcommand().map_or(&given, |(_, own)| own)),
         Command::Run(run) => run.execute(),
         Command::Demo(demo) => demo.execute(),
+        Command::Replay(replay) => replay.execute(),
+        Command::Search(search) => search.execute(),
         Command::Cell(cell) => cell.execute(),
         Command::Jailhouse(jailhouse) => jailhouse.execute(),
         Command::Ctl(ctl) => ctl.execute(),

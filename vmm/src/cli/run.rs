@@ -1,5 +1,6 @@
 //! `hedrun run` and `hedrun demo`.
 
+mod record;
 mod setup;
 
 use std::ffi::{OsStr, OsString};
@@ -19,7 +20,7 @@ use hypercall_engine::hedron::{Api, Hypercall};
 pub use setup::parse_setup;
 
 use super::api::{self, ApiChoice};
-use super::watch::{Limits, Traces};
+use super::watch::{Limits, Repeating, Traces};
 use crate::accel::AccelOption;
 use crate::console::RawTerminal;
 use crate::debug::{Symbols, gdb};
@@ -27,7 +28,7 @@ use crate::disk::Disk;
 use crate::ending::Finish;
 use crate::error::{Context, Error};
 use crate::file_kind::FileKind;
-use crate::hedron::{self, Device, Exitless, MAX_MEMORY, MIN_MEMORY, Module, Options};
+use crate::hedron::{self, Determinism, Device, Exitless, MAX_MEMORY, MIN_MEMORY, Module, Options};
 use crate::image::Image;
 use crate::message::{Printable, say};
 use crate::screen::{LiveScreen, ScreenshotFile};
@@ -111,6 +112,8 @@ pub(super) struct MachineOptions {
     traces: Traces,
     #[command(flatten)]
     debugging: Debugging,
+    #[command(flatten)]
+    repeating: Repeating,
 }
 
 #[derive(Args)]
@@ -131,16 +134,16 @@ struct Debugging {
     /// Make the Nth kernel allocation fail with OOM, counting from 1
     #[arg(long, value_name = "N")]
     fail_alloc: Option<NonZeroU64>,
-    /// End a time slice early at hypercalls that the seed picks, to shake out races
-    #[arg(long, value_name = "SEED")]
-    chaos: Option<u64>,
+    /// Write all that `hedrun replay` needs to this file. Implies --deterministic
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
 }
 
 fn parse_memory(text: &str) -> Result<u64, String> {
     checked_memory(text.parse()?)
 }
 
-fn parse_heap(text: &str) -> Result<u64, String> {
+pub(super) fn parse_heap(text: &str) -> Result<u64, String> {
     let Size(bytes) = text.parse()?;
     (1 << 20..=64 << 30)
         .contains(&bytes)
@@ -156,7 +159,7 @@ pub(super) fn checked_memory(size: Size) -> Result<u64, String> {
 }
 
 /// As for QEMU, the slot is hexadecimal.
-fn parse_device(text: &str) -> Result<Device, &'static str> {
+pub(super) fn parse_device(text: &str) -> Result<Device, &'static str> {
     let slot = |text: &str| {
         let digits = text.trim_start_matches("0x").trim_end_matches(".0");
         u8::from_str_radix(digits, 16).map_err(|_| "the slot is a hexadecimal number, such as 4")
@@ -235,7 +238,7 @@ pub(super) fn open_modules(texts: Vec<OsString>, room: u64) -> Result<Vec<Module
 }
 
 /// A name that QEMU would take for a character device is still that of a file.
-fn open_debugcon(path: &Path) -> Result<File, Error> {
+pub(super) fn open_debugcon(path: &Path) -> Result<File, Error> {
     let text = path.to_string_lossy();
     if text == "-" {
         return duplicate(io::stderr());
@@ -293,12 +296,23 @@ impl MachineOptions {
         if self.disks.len() > MOST_DISKS {
             return Err(Error::Usage(format!("a machine takes up to {MOST_DISKS} disks")));
         }
+        let is_deterministic = self.repeating.deterministic || self.debugging.record.is_some();
+        if is_deterministic && !self.vfio.is_empty() {
+            let problem =
+                "--vfio cannot be deterministic: a real device writes and interrupts when it likes";
+            return Err(Error::Usage(problem.into()));
+        }
+        if self.debugging.record.is_some() && self.write_disks {
+            return Err(Error::Usage(
+                "--write-disks would change the files that a replay needs".into(),
+            ));
+        }
         let live_screen = (self.screen && owns_process).then(LiveScreen::new).transpose()?;
         let disks = self.disks.iter().map(|path| Disk::open(path, self.write_disks));
         let input =
             (owns_process && !RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
         let symbols = self.debugging.symbols.iter().map(|text| open_symbols(text));
-        let options = Options {
+        let mut options = Options {
             accel: self.accel.accel,
             api,
             modules,
@@ -317,26 +331,36 @@ impl MachineOptions {
             debugcon: self.debugcon.as_deref().map(open_debugcon).transpose()?,
             timeout: self.limits.timeout,
             until: self.limits.until.map(String::into_bytes),
-            termination: owns_process
-                .then(Termination::catch)
-                .transpose()
-                .cannot("catch Ctrl-C")?,
             seccomp: owns_process && !self.limits.no_seccomp,
             symbols: symbols.collect::<Result<_, _>>()?,
             strict: self.debugging.strict,
             fail_allocation: self.debugging.fail_alloc,
             kernel_heap: self.kernel_heap,
-            chaos_seed: self.debugging.chaos,
+            chaos_seed: self.repeating.chaos,
             gdb: self.debugging.gdb,
             control: self.debugging.control,
             ..Options::new(roottask, console.map_or_else(|| duplicate(io::stdout()), Ok)?)
         };
-        let finish = Finish::new()?;
-        let tracer = self.traces.open(Hypercall::NAMES, &finish)?;
-        let _terminal =
-            owns_process.then(RawTerminal::enter).transpose().cannot("set up the terminal")?;
-        Ok(tracer.around(|| hedron::run(options, finish))?.status())
+        let recorder =
+            self.debugging.record.map(|path| record::begin(&path, &options, &self.disks));
+        options.determinism = is_deterministic.then_some(Determinism::Live(recorder.transpose()?));
+        launch(options, self.traces, owns_process)
     }
+}
+
+pub(super) fn launch(
+    mut options: Options,
+    traces: Traces,
+    owns_process: bool,
+) -> Result<u8, Error> {
+    options.termination =
+        owns_process.then(Termination::catch).transpose().cannot("catch Ctrl-C")?;
+    let finish = Finish::new()?;
+    let tracer = traces.open(Hypercall::NAMES, &finish)?;
+    let takes_input = owns_process && !matches!(options.determinism, Some(Determinism::Replay(_)));
+    let _terminal =
+        takes_input.then(RawTerminal::enter).transpose().cannot("set up the terminal")?;
+    Ok(tracer.around(|| hedron::run(options, finish))?.status())
 }
 
 #[cfg(test)]

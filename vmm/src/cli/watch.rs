@@ -49,6 +49,18 @@ pub struct Traces {
     trace_filter: Option<Filter>,
 }
 
+#[derive(Args)]
+#[command(next_help_heading = "Debugging")]
+pub struct Repeating {
+    /// Make every run the same: CPUs take turns on the software CPU, and time counts instructions
+    #[arg(long)]
+    pub deterministic: bool,
+    /// Shake out races: end time slices at points that the seed picks. With --deterministic, it also
+    /// decides where CPUs interleave
+    #[arg(long, value_name = "SEED")]
+    pub chaos: Option<u64>,
+}
+
 impl Traces {
     /// `hypercalls` has every name that this kind of machine traces.
     pub fn open(self, hypercalls: &[&str], finish: &Arc<Finish>) -> Result<Tracer, Error> {

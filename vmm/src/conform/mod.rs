@@ -8,11 +8,12 @@ mod cells;
 pub mod directory;
 mod judge;
 pub mod junit;
-mod process;
+pub mod process;
 mod progress;
 pub mod random;
 mod runner;
 mod secure_vms;
+pub mod seeds;
 mod setup;
 
 use std::borrow::Cow;
@@ -21,7 +22,7 @@ use std::time::Duration;
 
 pub use against::Against;
 pub use progress::Progress;
-pub use runner::Runner;
+pub use runner::{Repetition, Runner};
 pub use setup::{ParseSetup, Setup};
 
 pub struct Test {

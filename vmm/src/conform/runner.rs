@@ -12,7 +12,7 @@ use hedrun_devices::vfio;
 use hedrun_kvm::{Host, Vm};
 
 use super::judge::{Subject, judge};
-use super::{Against, Files, Guest, Outcome, ParseSetup, Setup, Test, Verdict, process};
+use super::{Against, Files, Guest, Outcome, ParseSetup, Setup, Test, Verdict, process, seeds};
 use crate::accel::Accel;
 use crate::error::{Context, Error};
 use crate::message::Printable;
@@ -21,7 +21,17 @@ use crate::signals::Termination;
 /// How long hedrun gets after its own timeout, to say what the guest was doing.
 const TIME_TO_REPORT: Duration = Duration::from_secs(10);
 
+/// How hedrun runs each x86 test.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Repetition {
+    Free,
+    Deterministic,
+    /// Once for each seed from 1 to this, until it fails.
+    Seeds(u64),
+}
+
 pub struct Runner {
+    pub repetition: Repetition,
     against: Option<Against>,
     timeout: Duration,
     traces: Option<PathBuf>,
@@ -47,7 +57,15 @@ impl Runner {
         };
         let kvm = if against.is_some() { Ok(None) } else { accel.choose(open) };
         let kvm = kvm.map_err(|error| error.to_string());
-        Ok(Self { against, timeout, traces, parse_setup, termination, kvm })
+        Ok(Self {
+            repetition: Repetition::Free,
+            against,
+            timeout,
+            traces,
+            parse_setup,
+            termination,
+            kvm,
+        })
     }
 
     pub fn interrupting_signal(&self) -> Option<i32> {
@@ -84,13 +102,41 @@ impl Runner {
 
     pub fn run(&self, test: &Test) -> Outcome {
         let started = Instant::now();
-        let outcome = self.try_run(test).unwrap_or_else(|error| {
+        let outcome = self.try_seeds(test).unwrap_or_else(|error| {
             Verdict::Failed { reason: error.to_string(), details: String::new() }.into()
         });
         Outcome { time: started.elapsed(), ..outcome }
     }
 
-    fn try_run(&self, test: &Test) -> Result<Outcome, Error> {
+    fn try_seeds(&self, test: &Test) -> Result<Outcome, Error> {
+        let count = match self.repetition {
+            _ if matches!(test.guest, Guest::Other { is_x86: false, .. }) => {
+                return self.try_run(test, &[]);
+            }
+            Repetition::Free => return self.try_run(test, &[]),
+            Repetition::Deterministic => return self.try_run(test, &seeds::options(0)[..1]),
+            Repetition::Seeds(count) => count,
+        };
+        let mut seed = 0;
+        loop {
+            seed += 1;
+            let mut outcome = self.try_run(test, &seeds::options(seed))?;
+            if let Verdict::Failed { reason, details } = &mut outcome.verdict {
+                *reason = format!("with seed {seed}, {reason}");
+                if let Files::In(directory) = &test.files {
+                    let command = hedrun(&test.guest, seeds::options(seed).into_iter(), directory)
+                        .cannot("find hedrun's own file")?;
+                    let line = seeds::command_line(command.get_args().map(OsString::from));
+                    *details += &format!("\nTo repeat it, in {}:\n  {line}", directory.display());
+                }
+            }
+            if seed == count || !matches!(outcome.verdict, Verdict::Passed) {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    fn try_run(&self, test: &Test, repeating: &[OsString]) -> Result<Outcome, Error> {
         let setup = match &test.guest {
             Guest::Roottask { words, .. } => Some((self.parse_setup)(words).map_err(Error::Usage)?),
             Guest::Other { .. } => None,
@@ -122,7 +168,11 @@ impl Runner {
                 let seconds = self.timeout.as_secs_f64();
                 let timeout = own.is_none().then(|| format!("--timeout={seconds}").into());
                 let summary = test.is_native.then(|| "--trace-summary".into());
-                let options = timeout.into_iter().chain(summary).chain(self.trace_option(test)?);
+                let options = timeout
+                    .into_iter()
+                    .chain(summary)
+                    .chain(self.trace_option(test)?)
+                    .chain(repeating.iter().cloned());
                 let mut command =
                     hedrun(&test.guest, options, &directory).cannot("find hedrun's own file")?;
                 let kvm = self.kvm.as_ref().ok().and_then(Option::as_ref);

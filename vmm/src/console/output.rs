@@ -32,23 +32,34 @@ pub struct Output {
 struct Destination {
     file: File,
     watch: Option<Watch>,
+    is_muted: bool,
 }
 
 impl Output {
     /// Nothing after the text `until` is written.
     pub fn new(file: File, until: Option<Vec<u8>>) -> Self {
         let watch = until.map(|text| Watch { text, recent: VecDeque::new() });
-        Self { sink: Sink::default(), destination: Mutex::new(Destination { file, watch }) }
+        Self {
+            sink: Sink::default(),
+            destination: Mutex::new(Destination { file, watch, is_muted: false }),
+        }
     }
 
     pub fn sink(&self) -> Sink {
         self.sink.clone()
     }
 
+    pub fn set_muted(&self, is_muted: bool) {
+        self.destination.lock().is_muted = is_muted;
+    }
+
     /// Returns whether the text has been seen.
     pub fn flush(&self) -> io::Result<bool> {
         let mut destination = self.destination.lock();
         let mut bytes = mem::take(&mut *self.sink.0.lock());
+        if destination.is_muted {
+            return Ok(false);
+        }
         if let Some(watch) = &mut destination.watch {
             bytes.truncate(watch.feed(&bytes));
         }

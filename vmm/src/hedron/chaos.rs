@@ -6,6 +6,7 @@ use hypercall_engine::hedron::CpuId;
 const ODDS: u32 = 4;
 
 /// Each CPU draws its own numbers, so that its choices do not depend on the others' timing.
+#[derive(Clone)]
 pub struct Chaos(Vec<fastrand::Rng>);
 
 impl Chaos {

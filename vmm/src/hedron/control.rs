@@ -5,6 +5,7 @@ use clap::Subcommand;
 use hedrun_devices::KeyEvent;
 use hypercall_engine::hedron::abi::USER_VECTORS;
 use hypercall_engine::hedron::{CpuId, PdId, Vector};
+use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -13,6 +14,7 @@ use super::state::State;
 use super::{listing, report};
 use crate::debug::control::Answer;
 use crate::ending::Ending;
+use crate::recording::Event;
 use crate::runtime::{MachineState, PausedBy};
 use crate::screen::{self, Format, keystroke};
 
@@ -126,7 +128,7 @@ fn look_up(state: &State, query: Query) -> Answer {
                 (false, true) => "suspended",
                 (false, false) => "running",
             },
-            "uptime_ns": state.uptime().as_nanos() as u64,
+            "uptime_ns": state.cpus.pause.uptime().as_nanos() as u64,
             "cpus": state.cpus.ids().len(),
             "heap_bytes": kernel.heap_used(),
         }),
@@ -153,6 +155,43 @@ fn act(machine: &Machine, action: Action) -> Result<(), String> {
             machine.wait_until_stopped(&mut state);
         }
         Action::Resume {} => state.unpause(PausedBy::Control),
+        Action::Quit { status } => machine.runtime.finish.end(Ok(Ending::Quit(status))),
+        _ if state.timeline.is_some() => return affect_timeline(machine, &mut state, &action),
+        _ => affect_guest(&mut state, &action)?,
+    }
+    if let Err(error) = state.apply_pending(&machine.runtime, None) {
+        machine.runtime.finish.end(Err(error));
+    }
+    Ok(())
+}
+
+/// A deterministic run stops for it, and logs it.
+fn affect_timeline(
+    machine: &Machine,
+    state: &mut MutexGuard<'_, State>,
+    action: &Action,
+) -> Result<(), String> {
+    state.pause(PausedBy::Input);
+    machine.wait_until_stopped(state);
+    let result = match state.timeline().is_live() {
+        true => affect_guest(state, action),
+        false => {
+            Err("the guest takes no new input while it repeats what it has done before".into())
+        }
+    };
+    if result.is_ok()
+        && let Err(error) = (state.apply_pending(&machine.runtime, None))
+            .and_then(|()| state.timeline().add(Event::Control { request: json!(action) }))
+    {
+        machine.runtime.finish.end(Err(error));
+    }
+    state.unpause(PausedBy::Input);
+    result
+}
+
+/// If it fails, it has changed nothing.
+pub fn affect_guest(state: &mut State, action: &Action) -> Result<(), String> {
+    match *action {
         Action::Interrupt { vector: USER_VECTORS.., .. } => {
             return Err(format!("the highest vector is {}", USER_VECTORS - 1));
         }
@@ -163,17 +202,14 @@ fn act(machine: &Machine, action: Action) -> Result<(), String> {
             }
             state.kernel.interrupt(vector);
         }
-        Action::Type { text } => {
-            if !state.pc_mut().0.keyboard_input(&keystrokes(&text)?) {
+        Action::Type { ref text } => {
+            if !state.pc_mut().0.keyboard_input(&keystrokes(text)?) {
                 return Err("the guest has yet to read too many earlier keys".into());
             }
         }
         Action::Wake {} if state.kernel.is_suspended() => state.pc_mut().0.wake_now(),
         Action::Wake {} => return Err("the machine is not suspended".into()),
-        Action::Quit { status } => machine.runtime.finish.end(Ok(Ending::Quit(status))),
-    }
-    if let Err(error) = state.apply_pending(&machine.runtime, None) {
-        machine.runtime.finish.end(Err(error));
+        Action::Pause {} | Action::Resume {} | Action::Quit { .. } => {}
     }
     Ok(())
 }

@@ -39,6 +39,11 @@ impl CpuThreads {
         self.states[cpu.index()] = state;
     }
 
+    /// For a thread that runs them all.
+    pub fn set_all(&mut self, state: ThreadState) {
+        self.states.fill(state);
+    }
+
     pub fn kick(&mut self, cpu: CpuId) {
         match std::mem::take(&mut self.states[cpu.index()]) {
             ThreadState::InKernel => {}

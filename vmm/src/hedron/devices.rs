@@ -1,6 +1,6 @@
 //! Between the kernel and the devices: the platform, interrupts and DMA.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use hedrun_devices::vfio::Window;
 use hedrun_devices::{DmaFault, DmaSpace, Interrupt, Pc, PinRoute, Requester, Source};
@@ -11,6 +11,7 @@ use super::options::{Device, Options};
 use super::passthrough::HostDevices;
 use crate::console::Output;
 use crate::error::Error;
+use crate::tsc::Tsc;
 use hedrun_memory::{Ram, Region};
 
 /// The devices, and the framebuffer if there is one.
@@ -29,7 +30,7 @@ pub fn build(
         cpus: options.cpus,
         memory: options.memory,
         iommu: options.iommu,
-        boot_time: SystemTime::now(),
+        boot_time: Tsc::date_at_boot(options.determinism.is_some()),
     };
     let mut pc = match debugcon {
         Some(debugcon) => Pc::new(config, Box::new(console.sink()), Box::new(debugcon.sink())),

@@ -25,7 +25,7 @@ pub trait HeldFpu {
 }
 
 /// The state of every EC as it was last taken out of a CPU. An EC that is missing is new.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct SavedFpus(FxHashMap<EcId, FpuState>);
 
 impl SavedFpus {

@@ -17,6 +17,7 @@ const STACK_COPY: usize = 1024;
 /// The length of a `syscall` instruction.
 pub const SYSCALL_SIZE: u64 = 2;
 
+#[derive(Clone)]
 pub struct PastCall {
     pub completion: Completion,
     /// How often the same call came from the same place with the same result.
@@ -33,6 +34,7 @@ impl PastCall {
 
 /// A hypercall that was refused or did nothing. Its stack is copied, because reading debug
 /// information is too slow for a call that may never be reported.
+#[derive(Clone)]
 pub struct FailedCall {
     pub past: PastCall,
     stack: Vec<u8>,
@@ -67,6 +69,7 @@ impl Memory for SavedStack<'_> {
 }
 
 /// The last event of an EC.
+#[derive(Clone)]
 pub struct PastEvent {
     pub event: Event,
     pub registers: Registers,
@@ -74,13 +77,13 @@ pub struct PastEvent {
     pub times: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct OfEc {
     calls: VecDeque<PastCall>,
     event: Option<PastEvent>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct History {
     by_ec: FxHashMap<EcId, OfEc>,
     failures: VecDeque<FailedCall>,

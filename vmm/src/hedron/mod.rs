@@ -6,7 +6,7 @@
 //! | Parts | Job |
 //! |---|---|
 //! | `run` | builds a machine and runs it |
-//! | `cpu`, `gdb`, `control`, `screen` | what the threads do |
+//! | `cpu`, `deterministic`, `gdb`, `control`, `screen` | what the threads do |
 //! | `machine`, `state` | hold the parts below, and carry the kernel's effects to them |
 //! | `boot`, `debugger`, `observer`, `report`, `listing`, `trace` | load the machine and look into it |
 //! | `vcpu` | executes the guests of vCPUs |
@@ -21,6 +21,7 @@ mod control;
 mod cpu;
 mod cpu_threads;
 mod debugger;
+mod deterministic;
 mod devices;
 mod fpu;
 mod gdb;
@@ -38,6 +39,7 @@ mod screen;
 mod soft;
 mod state;
 mod state_view;
+mod timeline;
 mod trace;
 mod trap;
 mod user_mode;
@@ -47,5 +49,6 @@ pub use boot::{MAX_MEMORY, MIN_MEMORY};
 pub use control::{Query, Request};
 pub use options::{Device, Exitless, Module, Options, VcpuExits};
 pub use run::run;
+pub use timeline::{Determinism, Replay};
 #[cfg(feature = "fuzzing")]
 pub use {boot::read_roottask, gdb::MonitorCommand};

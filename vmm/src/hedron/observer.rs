@@ -23,11 +23,13 @@ const WARNINGS: u64 = 50;
 pub struct Observer {
     ram: Ram,
     pub symbols: Symbols,
-    history: History,
+    pub history: History,
+    /// The machine repeats its past, of which all has been said.
+    pub is_muted: bool,
     /// With `--strict`, each quirk and call site that has had its warning.
     quirks_seen: Option<HashSet<(Discriminant<Quirk>, String)>>,
     /// By CPU number, the EC that the trace shows as running.
-    shown: [Option<EcId>; MAX_CPUS],
+    pub shown: [Option<EcId>; MAX_CPUS],
     has_reported_heap: bool,
     kill_reports: ReportLimit,
     warnings: ReportLimit,
@@ -39,6 +41,7 @@ impl Observer {
             ram,
             symbols: Symbols::default(),
             history: History::default(),
+            is_muted: false,
             quirks_seen: strict.then(HashSet::new),
             shown: [None; MAX_CPUS],
             has_reported_heap: false,
@@ -62,13 +65,15 @@ impl Observer {
         cpu: CpuId,
         ec: Option<EcId>,
     ) {
-        if std::mem::replace(&mut self.shown[cpu.index()], ec) != ec {
+        if std::mem::replace(&mut self.shown[cpu.index()], ec) != ec && !self.is_muted {
             trace::run(&self.view(kernel, pause), cpu, ec);
         }
     }
 
     pub fn trace(&self, kernel: &Kernel, pause: &Pause<CpuId>, record: &Record) {
-        trace::record(&self.view(kernel, pause), record);
+        if !self.is_muted {
+            trace::record(&self.view(kernel, pause), record);
+        }
     }
 
     /// Keeps the record for later reports, or reports it now.
@@ -89,6 +94,7 @@ impl Observer {
                     self.history.add_event(sender, event, ec.user_registers());
                 }
             }
+            _ if self.is_muted => {}
             Record::Killed { death: Death::Ended, .. } => {}
             Record::Killed { ec, .. } if self.kill_reports.take() => {
                 say!("{}", report::killed(&self.view(kernel, pause), ec));
@@ -129,6 +135,9 @@ impl Observer {
     }
 
     pub fn warn(&mut self, uptime: Duration, text: fmt::Arguments<'_>) {
+        if self.is_muted {
+            return;
+        }
         trace::warning(uptime, text);
         if self.warnings.take() {
             say!("warning: {text}");

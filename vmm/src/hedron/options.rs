@@ -8,6 +8,7 @@ use std::time::Duration;
 use hedrun_devices::vfio::HostAddress;
 use hypercall_engine::hedron::Api;
 
+use super::timeline::Determinism;
 use crate::accel::Accel;
 use crate::debug::gdb;
 use crate::disk::Disk;
@@ -86,6 +87,8 @@ pub struct Options {
     /// In bytes. None stands for the real kernel's.
     pub kernel_heap: Option<u64>,
     pub chaos_seed: Option<u64>,
+    /// With it, nothing runs on KVM, and there must be no `host_devices`.
+    pub determinism: Option<Determinism>,
     /// The machine waits there for gdb before it starts.
     pub gdb: Option<gdb::Address>,
     pub control: Option<PathBuf>,
@@ -122,6 +125,7 @@ impl Options {
             fail_allocation: None,
             kernel_heap: None,
             chaos_seed: None,
+            determinism: None,
             gdb: None,
             control: None,
         }

@@ -192,7 +192,7 @@ mod tests {
 
     const EC: EcId = EcId::ROOT;
     /// A tick is a nanosecond.
-    const CLOCK: Tsc = Tsc { khz: 1_000_000, boot: 0 };
+    const CLOCK: Tsc = Tsc { khz: 1_000_000, boot: 0, counted: None };
 
     /// The time that a model of a thread takes for each stretch of `work`, once it has settled. The
     /// software CPU is `slowdown` times slower, and a move costs two exits.

@@ -13,6 +13,7 @@ use serde_json::Value;
 
 use super::boot::{self, BootError};
 use super::control::{self, Request};
+use super::deterministic::{self, Duties};
 use super::devices::Built;
 use super::machine::Machine;
 use super::options::{Exitless, Options, VcpuExits};
@@ -23,14 +24,14 @@ use super::user_mode::Kvm;
 use super::vcpu::Vcpus;
 use super::{cpu, devices, report, screen};
 use crate::accel::Accel;
-use crate::console::Output;
+use crate::console::{Input, Output};
 use crate::debug::control::Answer;
 use crate::debug::trace;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 use crate::message::say;
-use crate::runtime::{self, EventSources, MachineState, Runtime, Servers};
-use crate::screen::shows;
+use crate::runtime::{self, EventSources, Runtime, Servers};
+use crate::screen::{LiveScreen, shows};
 use crate::seccomp::confine;
 use crate::size::Size;
 use crate::tsc::{Calibration, Tsc};
@@ -38,34 +39,37 @@ use crate::tsc::{Calibration, Tsc};
 /// Runs a roottask to its end, and reports on standard error what there is to say about that.
 pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let Options { timeout, termination, seccomp, .. } = options;
+    let (is_deterministic, has_gdb) = (options.determinism.is_some(), options.gdb.is_some());
+    let own_input = options.console_input.take_if(|_| is_deterministic).map(Input::new);
     let sources =
         EventSources { console_input: options.console_input.take(), timeout, termination };
-    let (live_screen, screenshot) = (options.live_screen.take(), options.screenshot.take());
+    let screenshot = options.screenshot.take();
     let until = options.until.as_deref().map(|text| String::from_utf8_lossy(text).into_owned());
     let shows_debugcon = options.debugcon.is_some();
     let servers = Servers::bind(options.gdb.as_ref(), options.control.as_deref())?;
-    let (machine, processors) = build(options, finish)?;
+    let (machine, mut processors, live_screen) = build(options, finish)?;
     if seccomp {
         confine(servers.needs())?;
     }
 
-    if live_screen.is_some() {
-        machine.state.lock().devices().send_input_to_keyboard();
-    }
-
     let machine = Arc::new(machine);
     let mut ending = runtime::run(&machine, servers, sources, |threads| {
-        if until.is_some() || live_screen.is_some() {
-            let until = until.clone();
+        let watched = until.clone().filter(|_| !is_deterministic);
+        if watched.is_some() || live_screen.is_some() {
             threads.spawn("screen", &machine, move |m| {
-                screen::watch(m, until.as_deref(), live_screen)
+                screen::watch(m, watched.as_deref(), live_screen)
             })?;
+        }
+        if let Some(soft) = processors.pop_if(|_| is_deterministic) {
+            let duties = Duties { input: own_input, until: until.clone(), has_gdb };
+            return threads.spawn("cpus", &machine, move |m| deterministic::run(m, soft, duties));
         }
         (0..).zip(processors).try_for_each(|(id, soft)| {
             threads.spawn(format!("cpu{id}"), &machine, move |m| cpu::run(m, CpuId(id), soft))
         })
     })?;
-    if let Some(state) = machine.state.try_lock() {
+    if let Some(mut state) = machine.state.try_lock() {
+        state.timeline.as_mut().map_or(Ok(()), |timeline| timeline.conclude(ending))?;
         let text = state.text_screen();
         // The guest may have gone on to its end before the screen was next looked at.
         if matches!(ending, Ending::Exit(_) | Ending::Stuck | Ending::Timeout)
@@ -88,7 +92,15 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     Ok(ending)
 }
 
-fn build(mut options: Options, finish: Arc<Finish>) -> Result<(Machine, Vec<SoftCpu>), Error> {
+fn build(
+    mut options: Options,
+    finish: Arc<Finish>,
+) -> Result<(Machine, Vec<SoftCpu>, Option<LiveScreen>), Error> {
+    let counted = options.determinism.is_some().then(Tsc::counting_instructions);
+    if counted.is_some() {
+        (options.accel, options.vcpu_exits) = (Accel::Soft, VcpuExits::Exact);
+    }
+    let disk_writes = options.disks.iter().map(|disk| Arc::clone(&disk.is_written)).collect();
     let calibration = Calibration::begin();
     let map = memory_map(options.memory);
     let ram = Ram::new(&map.ram).cannot(format_args!("reserve {} of RAM", Size(options.memory)))?;
@@ -123,13 +135,14 @@ fn build(mut options: Options, finish: Arc<Finish>) -> Result<(Machine, Vec<Soft
         return Err(BootError::BeyondPhysicalAddresses { limit: Size(limit) }.into());
     }
     let native_host = native_host(options.vcpu_exits, host);
-    let processors = software_cpus(&options, &ram, placement, native_host.is_some())?;
+    let processors = software_cpus(&options, &ram, placement, native_host.is_some(), counted)?;
     let vcpus = Vcpus::new(native_host);
-    let tsc = Tsc::starting_now(khz.flatten().unwrap_or_else(|| calibration.khz()));
+    let tsc = counted
+        .unwrap_or_else(|| Tsc::starting_now(khz.flatten().unwrap_or_else(|| calibration.khz())));
     let kernel = loaded.start_kernel(&options, tsc, &pc)?;
 
-    let hardware = Hardware { ram: ram.clone(), pc, host_devices, tsc };
-    let mut state = State::new(&options, hardware, kernel, vcpus, placement)?;
+    let hardware = Hardware { ram: ram.clone(), pc, host_devices, tsc, disk_writes };
+    let mut state = State::new(&mut options, hardware, kernel, vcpus, placement)?;
     if let (Placement::Kvm, Some(kvm)) = (placement, &kvm) {
         state.kvm = Some(kvm.make_state(&ram, state.pc())?);
     }
@@ -143,6 +156,7 @@ fn build(mut options: Options, finish: Arc<Finish>) -> Result<(Machine, Vec<Soft
     Ok((
         Machine { state: Mutex::new(state), runtime, ram, tsc, placement, kvm, may_delay_output },
         processors,
+        options.live_screen,
     ))
 }
 
@@ -174,6 +188,7 @@ fn software_cpus(
     ram: &Ram,
     placement: Placement,
     has_native_guests: bool,
+    counted: Option<Tsc>,
 ) -> Result<Vec<SoftCpu>, Error> {
     // A lone CPU knows when KVM has run a thread, and then looks at its code again.
     let has_unseen_threads = match placement {
@@ -184,9 +199,13 @@ fn software_cpus(
     let has_other_writers =
         has_unseen_threads || has_native_guests || !options.host_devices.is_empty();
     let writers = if has_other_writers { Writers::Untracked } else { Writers::Tracked };
-    let code_size = SoftCpu::code_size_for(options.cpus.into());
-    let new = |_| SoftCpu::new(ram.clone(), writers, code_size).cannot("set up a software CPU");
-    (0..options.cpus).map(new).collect()
+    // In a deterministic run, all CPUs share one.
+    let count = if counted.is_some() { 1 } else { options.cpus.into() };
+    let new = |_| {
+        let cpu = SoftCpu::new(ram.clone(), writers, SoftCpu::code_size_for(count));
+        Ok(cpu.cannot("set up a software CPU")?.on_clock(counted.and_then(|tsc| tsc.counted)))
+    };
+    (0..count).map(new).collect()
 }
 
 impl runtime::Machine for Machine {

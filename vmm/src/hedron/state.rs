@@ -1,15 +1,20 @@
 //! The parts of the machine that lie under its lock, and how the kernel's effects and the devices'
 //! events reach them.
 
+mod saved;
+
 use std::fmt;
 use std::ops::Range;
 use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use hedrun_devices::{Event, Interrupt, Pc, Screen, Source, TextScreen};
 use hedrun_memory::Ram;
 use hypercall_engine::hedron::abi::Registers;
 use hypercall_engine::hedron::{CpuId, EcId, Effect, Kernel, PdId, Record, Stop, Table, Vector};
+pub use saved::SavedState;
 
 use super::address_space::AddressSpace;
 use super::chaos::Chaos;
@@ -23,12 +28,13 @@ use super::passthrough::{ALL_PAGES, HostDevices};
 use super::placement::Placement;
 use super::soft::Mirrors;
 use super::state_view::StateView;
+use super::timeline::{Determinism, Timeline};
 use super::user_mode::KvmState;
 use super::vcpu::Vcpus;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
 use crate::image::Image;
-use crate::runtime::{Devices, MachineState, PausedBy, Runtime};
+use crate::runtime::{Devices, MachineState, PausedBy, Runtime, Turns};
 use crate::tsc::Tsc;
 
 const OWN_CPU: &str = "the kernel moves FPU state only in a call by the CPU that holds it";
@@ -41,6 +47,9 @@ pub struct State {
     pub mirrors: Mirrors,
     /// Counts the PDs and ECs that have been freed.
     pub freed: u64,
+    pub mapping_changes: u64,
+    /// Some in a deterministic run.
+    pub timeline: Option<Timeline>,
     /// None until a thread has needed KVM.
     pub kvm: Option<KvmState>,
     /// Some while gdb is attached.
@@ -53,6 +62,7 @@ pub struct State {
     ram: Ram,
     /// Through it, an interrupt can come at any time.
     has_control_socket: bool,
+    disk_writes: Vec<Arc<AtomicBool>>,
 }
 
 /// What the kernel has been booted on.
@@ -61,16 +71,30 @@ pub struct Hardware {
     pub pc: Pc,
     pub host_devices: HostDevices,
     pub tsc: Tsc,
+    /// Each disk's [`is_written`](crate::disk::Disk::is_written).
+    pub disk_writes: Vec<Arc<AtomicBool>>,
 }
 
 impl State {
     pub fn new(
-        options: &Options,
-        Hardware { ram, pc, host_devices, tsc }: Hardware,
+        options: &mut Options,
+        Hardware { ram, pc, host_devices, tsc, disk_writes }: Hardware,
         kernel: Kernel,
         vcpus: Vcpus,
         placement: Placement,
     ) -> Result<Self, Error> {
+        let mut devices = Devices::new(pc, tsc.counted.is_some())?;
+        let (input_is_keys, has_control_socket) = match &options.determinism {
+            Some(Determinism::Replay(replay)) => (replay.input_is_keys, replay.had_control_socket),
+            _ => (options.live_screen.is_some(), options.control.is_some()),
+        };
+        if input_is_keys {
+            devices.send_input_to_keyboard();
+        }
+        let timeline = options.determinism.take().zip(tsc.counted).map(|(determinism, clock)| {
+            let turns = Turns::new(clock, options.cpus.into(), options.chaos_seed);
+            Timeline::new(turns, determinism, options.gdb.is_some())
+        });
         Ok(Self {
             kernel,
             cpus: CpuThreads::new(options.cpus, tsc),
@@ -78,15 +102,18 @@ impl State {
             vcpus,
             mirrors: Mirrors::default(),
             freed: 0,
+            mapping_changes: 0,
+            timeline,
             kvm: None,
             debugs_on_kvm: placement == Placement::Kvm,
             debugger: None,
-            devices: Devices::new(pc)?,
+            devices,
             host_devices,
             observer: Observer::new(ram.clone(), options.strict),
             chaos: Chaos::new(options.chaos_seed, options.cpus),
             ram,
-            has_control_socket: options.control.is_some(),
+            has_control_socket,
+            disk_writes,
         })
     }
 
@@ -102,6 +129,11 @@ impl State {
     /// For code that runs only with KVM.
     pub fn kernel_and_kvm(&mut self) -> (&Kernel, &mut KvmState) {
         (&self.kernel, self.kvm.as_mut().expect("KVM runs this machine's threads"))
+    }
+
+    /// For code that runs only in a deterministic run.
+    pub fn timeline(&mut self) -> &mut Timeline {
+        self.timeline.as_mut().expect("the run is deterministic")
     }
 
     pub fn pc(&self) -> &Pc {
@@ -191,8 +223,12 @@ impl State {
 
     fn apply(&mut self, effect: Effect, own: Option<&mut (dyn HeldFpu + '_)>) -> Result<(), Error> {
         match effect {
-            Effect::Kick(cpu) => self.cpus.kick(cpu),
+            Effect::Kick(cpu) => match &mut self.timeline {
+                Some(timeline) => timeline.turns.wake(cpu.index()),
+                None => self.cpus.kick(cpu),
+            },
             Effect::MappingsChanged { pd, table: Table::Host, pages } => {
+                self.mapping_changes += 1;
                 self.mirrors.update(&self.kernel, pd, pages.clone());
                 if let Some(kvm) = &mut self.kvm {
                     kvm.page_tables.update(&self.kernel, pd, pages)?;
@@ -311,7 +347,7 @@ impl State {
         Ok(())
     }
 
-    fn poll_devices(&mut self) {
+    pub fn poll_devices(&mut self) {
         devices::advance(self.devices.pc_mut(), &self.kernel, &self.ram, self.cpus.pause.uptime());
     }
 
@@ -324,7 +360,8 @@ impl State {
         if self.cpus.pause.is_active() || !self.kernel.is_quiescent() || may_wake() {
             return Ok(());
         }
-        if !self.debugging().is_some_and(|(debugger, target)| debugger.show_deadlock(target)) {
+        let text = "nothing can ever run again. `monitor report` says why";
+        if !self.debugging().is_some_and(|(debugger, target)| debugger.show_end(target, text)) {
             runtime.finish.end(Ok(Ending::Stuck));
         }
         self.apply_pending(runtime, None)
@@ -332,8 +369,8 @@ impl State {
 }
 
 impl MachineState for State {
-    fn uptime(&self) -> Duration {
-        self.cpus.pause.uptime()
+    fn real_uptime(&self) -> Duration {
+        self.cpus.pause.real_uptime()
     }
 
     fn pause(&mut self, by: PausedBy) {

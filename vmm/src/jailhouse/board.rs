@@ -47,7 +47,7 @@ impl Board {
     pub fn new(pc: Pc, console: Console, tsc: Tsc, system: &SystemConfig) -> Result<Self, Error> {
         Ok(Self {
             memory: Physical::new().cannot("create the cells' memory")?,
-            devices: Devices::new(pc)?,
+            devices: Devices::new(pc, tsc.counted.is_some())?,
             apics: BTreeMap::new(),
             ivshmem: Links::default(),
             console,

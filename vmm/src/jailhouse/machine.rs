@@ -6,10 +6,12 @@ use parking_lot::{Mutex, MutexGuard};
 use super::state::State;
 use crate::error::Error;
 use crate::runtime::{MachineState, PausedBy, Runtime};
+use crate::tsc::Tsc;
 
 pub struct Machine {
     pub state: Mutex<State>,
     pub runtime: Runtime,
+    pub tsc: Tsc,
     /// The state components that a cell can enable.
     pub xcr0: u64,
     /// Whether the run is about one cell, and ends when that says that it has.

@@ -9,6 +9,7 @@ use parking_lot::MutexGuard;
 use super::machine::Machine;
 use super::patching;
 use super::state::State;
+use super::turns::{self, Wait};
 use crate::ending::Ending;
 use crate::error::Error;
 
@@ -35,7 +36,9 @@ pub fn call(
     caller: Caller,
     request: Request,
 ) -> Result<Option<Result<(), Refusal>>, Error> {
-    machine.runtime.wait_while(state, |state| state.hypervisor.is_busy());
+    while state.hypervisor.is_busy() && !machine.runtime.finish.is_reached() {
+        wait_a_moment(machine, state, caller)?;
+    }
     let root = &state.hypervisor.cells()[0];
     let cpu = match caller {
         _ if machine.runtime.finish.is_reached() => None,
@@ -89,7 +92,9 @@ fn await_result(
         if machine.runtime.finish.is_reached() {
             return Ok(None);
         }
-        let now = state.board.pause.uptime();
+        // hedrun's own patience must run out even if the clock of a deterministic run stands still.
+        let pause = &state.board.pause;
+        let now = if caller == Caller::Driver { pause.real_uptime() } else { pause.uptime() };
         let awaited = state.hypervisor.awaited().map(|(cell, _)| cell.id);
         if waiting.map(|(cell, _)| cell) != awaited {
             (waiting, counted) = (awaited.map(|cell| (cell, now)), 0);
@@ -122,12 +127,23 @@ fn await_result(
             (0, Caller::Guest(_)) if all_blocked && !board.pause.is_active() => {
                 machine.runtime.finish.end(Ok(Ending::Stuck));
             }
-            _ => {
-                machine.runtime.changed.wait_for(state, POLL);
-                machine.runtime.wait_while(state, |state| state.board.pause.is_active());
-            }
+            _ => wait_a_moment(machine, state, caller)?,
         }
     }
+}
+
+fn wait_a_moment(
+    machine: &Machine,
+    state: &mut MutexGuard<'_, State>,
+    caller: Caller,
+) -> Result<(), Error> {
+    if let (Caller::Guest(cpu), Some(_)) = (caller, &state.turns) {
+        return turns::wait(machine, state, cpu, Wait::Asleep(Some(POLL)));
+    }
+    machine.runtime.changed.wait_for(state, POLL);
+    let is_held = |state: &State| state.board.pause.is_active() && state.hypervisor.is_busy();
+    machine.runtime.wait_while(state, is_held);
+    Ok(())
 }
 
 fn warn_about_newest_cell(state: &mut State) {

@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `run` | builds a machine and runs it |
 //! | `cpu`, `gdb`, `control` | what the threads do |
-//! | `driver`, `manage`, `patching`, `report` | see management calls through, load images, explain |
+//! | `driver`, `manage`, `patching`, `report`, `turns` | see management calls through, load images, explain, take turns |
 //! | `machine`, `state` | hold the parts below, and carry events between them |
 //! | the rest | one kind of state or one file format each |
 
@@ -40,6 +40,7 @@ mod space;
 mod state;
 mod state_view;
 mod trace;
+mod turns;
 
 pub use console::escaped;
 pub use control::{CellName, CellRow, Piece, Reply, Request};

@@ -39,6 +39,9 @@ pub struct Options {
     pub accel: Accel,
     pub trapping: Trapping,
     pub x2apic: bool,
+    /// Nothing then runs on KVM.
+    pub is_deterministic: bool,
+    pub chaos_seed: Option<u64>,
 
     pub serial_input: Option<File>,
     pub serial_output: File,

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::Duration;
 
 use hedrun_devices::{Config, Pc};
 use hypercall_engine::jailhouse::{CpuId, Hypervisor, Platform};
@@ -15,14 +15,15 @@ use super::error::CellError;
 use super::machine::Machine;
 use super::options::{Boot, Options, Trapping};
 use super::space::Spaces;
-use super::state::State;
+use super::state::{PolledInput, State};
 use super::{control, cpu, driver, report};
-use crate::console::Output;
+use crate::accel::Accel;
+use crate::console::{Input, Output};
 use crate::debug::control::Answer;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
 use crate::message::say;
-use crate::runtime::{self, EventSources, Runtime, Servers};
+use crate::runtime::{self, EventSources, Runtime, Servers, Turns};
 use crate::seccomp::{Needs, confine};
 use crate::tsc::{Calibration, Tsc};
 use hedrun_kvm::{Host, Vcpu, Vm};
@@ -45,7 +46,8 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let ids: Vec<_> = machine.state.lock().cpus.ids().collect();
     let new_cpu = |id: &_| {
         let code_size = SoftCpu::code_size_for(ids.len());
-        Ok((*id, SoftCpu::new(Ram::default(), Writers::Untracked, code_size)?))
+        let cpu = SoftCpu::new(Ram::default(), Writers::Untracked, code_size)?;
+        Ok((*id, cpu.on_clock(machine.tsc.counted)))
     };
     let cpus =
         ids.iter().map(new_cpu).collect::<io::Result<Vec<_>>>().cannot("set up a software CPU")?;
@@ -78,14 +80,18 @@ fn open_kvm(options: &Options) -> Result<Option<(Arc<Host>, Vcpu)>, Error> {
         let probe = Vcpu::new(&Vm::new(Arc::clone(&host))?, 0)?;
         Ok(Some((host, probe)))
     };
-    Ok(options.accel.choose(open)?.flatten())
+    let accel = if options.is_deterministic { Accel::Soft } else { options.accel };
+    Ok(accel.choose(open)?.flatten())
 }
 
 fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
     let calibration = Calibration::begin();
     let (host, probe) = open_kvm(options)?.unzip();
     let khz = probe.as_ref().map(Vcpu::tsc_khz).transpose()?;
-    let tsc = Tsc::starting_now(khz.unwrap_or_else(|| calibration.khz()));
+    let tsc = match options.is_deterministic {
+        true => Tsc::counting_instructions(),
+        false => Tsc::starting_now(khz.unwrap_or_else(|| calibration.khz())),
+    };
     let (xcr0, address_bits) = match &host {
         Some(host) => (host.xcr0(), host.physical_address_bits()),
         None => (host_features().xcr0, host_features().physical_address_bits),
@@ -100,7 +106,11 @@ fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
         (Box::new(output.sink()) as Box<dyn Write + Send>, *escapes)
     };
     let cpus = options.system.root.cpus().last().unwrap_or(0).min(CpuId::HIGHEST.into()) as u8 + 1;
-    let config = Config { cpus, boot_time: SystemTime::now(), ..Config::default() };
+    let config = Config {
+        cpus,
+        boot_time: Tsc::date_at_boot(options.is_deterministic),
+        ..Config::default()
+    };
     let mut pc = Pc::new(config, Box::new(serial.sink()), Box::new(io::sink()));
     pc.leave_end_of_interrupt_to_cpus();
     let mut board = Board::new(pc, Console::new(console.as_ref().map(sink)), tsc, &options.system)?;
@@ -121,12 +131,18 @@ fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
     let root_is_guest = matches!(options.boot, Boot::Root(_));
     let (spaces, symbols) =
         (Spaces::new(host, root_is_guest), std::mem::take(&mut options.symbols));
-    let state = State::new(hypervisor, board, spaces, symbols, follows_cell || root_is_guest);
+    let mut state = State::new(hypervisor, board, spaces, symbols, follows_cell || root_is_guest);
+    state.turns = tsc.counted.map(|clock| {
+        let input =
+            PolledInput { input: options.serial_input.take().map(Input::new), due: Duration::ZERO };
+        (Turns::new(clock, state.cpus.ids().len(), options.chaos_seed), input)
+    });
     let serial = (serial, "write the cells' serial output");
     let console = console.map(|(output, _)| (output, "write the hypervisor's console"));
     Ok(Machine {
         state: Mutex::new(state),
         runtime: Runtime::new(finish, [serial].into_iter().chain(console))?,
+        tsc,
         xcr0,
         follows_cell,
         _probe: probe,

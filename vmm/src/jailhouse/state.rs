@@ -17,11 +17,12 @@ use super::observer::Observer;
 use super::space::{Space, Spaces};
 use super::state_view::StateView;
 use super::trace;
+use crate::console::Input;
 use crate::debug::Symbols;
 use crate::debug::gdb::Cause;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
-use crate::runtime::{Devices, MachineState, PausedBy, Runtime};
+use crate::runtime::{Devices, MachineState, PausedBy, Runtime, Turns};
 
 pub struct State {
     pub hypervisor: Hypervisor,
@@ -31,10 +32,19 @@ pub struct State {
     /// Some while gdb is attached.
     pub debugger: Option<Debugger>,
     pub observer: Observer,
+    /// Some in a deterministic run.
+    pub turns: Option<(Turns, PolledInput)>,
     /// Whether the run is over once no CPU can run any more.
     ends_when_blocked: bool,
     /// The [revision](Hypervisor::revision) that the CPUs have been told of.
     revision: u64,
+}
+
+/// Standard input, where the CPUs' threads read it.
+pub struct PolledInput {
+    pub input: Option<Input>,
+    /// The uptime at which it is next looked at.
+    pub due: Duration,
 }
 
 impl State {
@@ -52,6 +62,7 @@ impl State {
             spaces,
             debugger: None,
             observer: Observer::new(symbols),
+            turns: None,
             ends_when_blocked,
             revision: 0,
         }
@@ -198,8 +209,8 @@ impl State {
 }
 
 impl MachineState for State {
-    fn uptime(&self) -> Duration {
-        self.board.pause.uptime()
+    fn real_uptime(&self) -> Duration {
+        self.board.pause.real_uptime()
     }
 
     fn pause(&mut self, by: PausedBy) {

@@ -18,8 +18,8 @@ const RECHECK_PERIOD: Duration = Duration::from_millis(100);
 
 /// The state behind a machine's lock.
 pub trait MachineState {
-    /// How long the machine has run, without its pauses.
-    fn uptime(&self) -> Duration;
+    /// How long the machine has run by the host's clock, without its pauses.
+    fn real_uptime(&self) -> Duration;
     /// The CPUs stop a moment later.
     fn pause(&mut self, by: PausedBy);
     /// Makes each CPU's thread look at the state again.
@@ -79,6 +79,11 @@ impl Runtime {
     /// Tells the event loop to pass on more input.
     pub fn console_has_room(&self) -> Result<(), Error> {
         self.console_event.write(1).cannot("wake a thread")
+    }
+
+    /// Output is dropped while the machine repeats its past.
+    pub fn set_muted(&self, is_muted: bool) {
+        self.outputs.iter().for_each(|(output, _)| output.set_muted(is_muted));
     }
 
     /// Ends the run once `--until` has matched. Not to be called with the machine's lock held,

@@ -92,7 +92,10 @@ impl<S: MachineState> EventLoop<'_, S> {
 
     fn feed_console(&mut self, ops: &mut EventOps) -> Result<(), Error> {
         let mut state = self.state.lock();
-        state.devices().feed_console(self.input.as_mut());
+        if state.devices().is_deterministic {
+            return Ok(());
+        }
+        state.devices().pump(self.input.as_mut());
         state.after_device_event(self.runtime)?;
         drop(state);
         let Some(input) = &self.input else { return Ok(()) };
@@ -110,7 +113,8 @@ impl<S: MachineState> EventLoop<'_, S> {
     fn check_timeout(&mut self) -> Result<(), Error> {
         const SHORTEST_WAIT: Duration = Duration::from_millis(1);
         // The lock may be with a thread that is stuck in a write.
-        let uptime = self.state.try_lock_for(Duration::from_secs(1)).map(|state| state.uptime());
+        let uptime =
+            self.state.try_lock_for(Duration::from_secs(1)).map(|state| state.real_uptime());
         match uptime.and_then(|uptime| self.timeout?.checked_sub(uptime)) {
             Some(left) => {
                 self.timer.reset(left.max(SHORTEST_WAIT), None).cannot("set the timeout")?

@@ -9,9 +9,11 @@ mod devices;
 mod event_loop;
 mod pause;
 mod run;
+mod turns;
 
 pub use context::{MachineState, Runtime};
-pub use devices::Devices;
+pub use devices::{Devices, SavedDevices};
 pub use event_loop::EventSources;
 pub use pause::{Pause, PausedBy};
 pub use run::{Machine, Servers, run};
+pub use turns::{KERNEL_ENTRY_TICKS, Turns};

@@ -1,7 +1,7 @@
 //! Pausing a whole machine, and its clock with it.
 
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::tsc::Tsc;
 
@@ -9,6 +9,8 @@ use crate::tsc::Tsc;
 pub enum PausedBy {
     Debugger,
     Control,
+    /// For a moment, so that input reaches a deterministic run at a known tick.
+    Input,
 }
 
 /// The machine is paused while gdb or the control socket asks for that.
@@ -17,26 +19,41 @@ pub struct Pause<Cpu> {
     clock: Tsc,
     /// The TSC when the present pause began.
     since: Option<u64>,
+    /// In real time: when it last began to run, and how long it had run before.
+    resumed: Instant,
+    has_run: Duration,
     /// By [`PausedBy`].
-    requests: [bool; 2],
+    requests: [bool; 3],
     /// While the debugger steps one thread past a breakpoint, the other CPUs wait.
     pub only: Option<Cpu>,
 }
 
 impl<Cpu: Copy + Eq> Pause<Cpu> {
     pub fn new(clock: Tsc) -> Self {
-        Self { clock, since: None, requests: [false; 2], only: None }
+        Self {
+            clock,
+            since: None,
+            resumed: Instant::now(),
+            has_run: Duration::ZERO,
+            requests: [false; 3],
+            only: None,
+        }
     }
 
     pub fn begin(&mut self, by: PausedBy) {
         self.requests[by as usize] = true;
-        self.since.get_or_insert_with(Tsc::now);
+        self.has_run = self.real_uptime();
+        self.since.get_or_insert(self.clock.read());
     }
 
     /// Returns the pause, in ticks of the TSC, if this was the last request for one.
     pub fn end(&mut self, by: PausedBy) -> Option<Range<u64>> {
         self.requests[by as usize] = false;
-        let since = self.since.take_if(|_| self.requests == [false; 2])?;
+        let since = self.since.take_if(|_| self.requests == [false; 3])?;
+        self.resumed = Instant::now();
+        if self.is_deterministic() {
+            return Some(since..since);
+        }
         let pause = since..Tsc::now().max(since);
         self.clock.boot += pause.end - pause.start;
         Some(pause)
@@ -56,6 +73,17 @@ impl<Cpu: Copy + Eq> Pause<Cpu> {
 
     /// How long the machine has run.
     pub fn uptime(&self) -> Duration {
-        self.clock.since_boot(self.since.unwrap_or_else(Tsc::now))
+        let stopped = self.since.filter(|_| !self.is_deterministic());
+        self.clock.since_boot(stopped.unwrap_or_else(|| self.clock.read()))
+    }
+
+    /// The same by the host's clock.
+    pub fn real_uptime(&self) -> Duration {
+        self.has_run + if self.is_active() { Duration::ZERO } else { self.resumed.elapsed() }
+    }
+
+    /// The clock then stands still by itself, once the CPUs have stopped.
+    pub fn is_deterministic(&self) -> bool {
+        self.clock.counted.is_some()
     }
 }

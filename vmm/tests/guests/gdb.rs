@@ -23,6 +23,10 @@ pub fn trials() -> Vec<Trial> {
         a_garbled_client_harms_nothing,
         a_bare_port_is_on_loopback,
         a_vcpu_is_a_thread,
+        it_goes_back_from_a_crash_to_a_write_in_another_pd,
+        it_steps_backwards_and_shows_no_output_twice,
+        a_watchpoint_sees_what_the_kernel_writes,
+        a_replay_can_be_debugged_and_not_changed,
     ]
 }
 
@@ -117,7 +121,7 @@ fn a_step_goes_over_a_call_or_into_it() {
 
     let over = start(DEMO, &[], "");
     over.folder.write("to_call", step_until(is_call).as_bytes());
-    let script = format!("{}; stepi; print $_thread; print $rdi; continue", source("to_call"));
+    let script = format!("{}; stepi; print $_thread; print $dil; continue", source("to_call"));
     over.run(&script, &["$1 = 1", "$2 = 0", "exited normally"]).exits(0);
 
     let into = start(DEMO, &[], "");
@@ -220,4 +224,51 @@ fn a_vcpu_is_a_thread() {
          print/x $rdi; set $rdi = 7; stepi; print/x $rcx; delete; continue";
     let pieces = ["hit Breakpoint 1", "(vCPU, ", "0x1badb002", "0x2badb002", "100027", "0x8000"];
     start_in(folder, &["--module", "kernel"], "").run(script, &pieces).exits(7);
+}
+
+fn it_goes_back_from_a_crash_to_a_write_in_another_pd() {
+    let script = "break bugs::follow; continue; watch -l *(long *) $rdi; continue; delete 1; \
+         reverse-continue; backtrace; reverse-finish; reverse-continue; reverse-continue; kill";
+    let pieces = [
+        "SIGSEGV",
+        "Old value = 2989",
+        "bugs::fill",
+        "Run back to call",
+        "New value = 0",
+        "No more reverse-execution history",
+    ];
+    start(BUGS, &["--deterministic"], "corruption").run(script, &pieces).exits(137);
+}
+
+fn it_steps_backwards_and_shows_no_output_twice() {
+    let script = "break visit; continue; continue; set $here = $pc; stepi; stepi; reverse-stepi; \
+         reverse-stepi; print $pc == $here; print $rdi; reverse-continue; print $rdi; delete; continue";
+    let pieces = ["$1 = 1", "$2 = 20", "Thread 1 hit Breakpoint 1", "$3 = 10", "exited normally"];
+    let outcome = start(DEBUGGEE, &["--deterministic"], "two_pds").run(script, &pieces).exits(0);
+    assert_eq!(outcome.stdout, "root 11 1\nchild 21 2\n");
+}
+
+/// The first word of the root's UTCB has the counts of a message.
+fn a_watchpoint_sees_what_the_kernel_writes() {
+    let script = "monitor catch create_pt; continue; monitor catch none; break visit; continue; \
+         watch -l *(long *) 0x7fffffffd000; delete 1; reverse-continue; x/i $pc; kill";
+    start(DEBUGGEE, &["--deterministic"], "kernel_write")
+        .run(script, &["Old value = 3", "syscall"])
+        .exits(137);
+}
+
+fn a_replay_can_be_debugged_and_not_changed() {
+    let folder = Folder::with_guest(DEBUGGEE);
+    let options = ["--cpus", "2", "--chaos", "3", "--record", "run", "--trace-json", "first"];
+    folder.guest(&options, &["two_cpus"]).finish().exits(0);
+    let mut hedrun =
+        folder.hedrun(&["replay", "run", "--gdb", "./gdb", "--trace-json", "second"]).start();
+    hedrun.await_stderr("target remote ./gdb\n");
+    let debugged = Debugged { folder, hedrun };
+    let script = "break visit; ignore 1 25; continue; set $rdi = 7; reverse-continue; stepi; \
+         reverse-continue; delete; continue";
+    let pieces = ["Could not write register", "hit Breakpoint 1", "exited normally"];
+    assert_in_order(&debugged.start_gdb(script).finish().stdout, &pieces);
+    debugged.hedrun.finish().exits(0).says(&["gdb cannot change a run"]);
+    assert_eq!(debugged.folder.read("first"), debugged.folder.read("second"));
 }

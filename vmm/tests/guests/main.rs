@@ -12,6 +12,7 @@ mod conform;
 mod console;
 mod control;
 mod coverage;
+mod deterministic;
 mod dialects;
 mod disks;
 mod endings;
@@ -63,6 +64,7 @@ fn main() {
         console::trials(),
         control::trials(),
         coverage::trials(),
+        deterministic::trials(),
         dialects::trials(),
         disks::trials(),
         endings::trials(),

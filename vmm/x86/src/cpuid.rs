@@ -2,11 +2,15 @@
 
 #![expect(unsafe_code, reason = "xgetbv has no safe wrapper")]
 
+mod processor;
+
 use std::arch::x86_64::{__cpuid_count, _xgetbv};
 use std::sync::{LazyLock, OnceLock};
 
 use hypercall_engine::x86::{Features, cr4, xcr0};
 use iced_x86::CpuidFeature;
+use processor::ASSUMED;
+pub use processor::Processor;
 
 const EXTENDED: u32 = 0x8000_0000;
 const LAST_LEAF: u32 = 0x16;
@@ -16,36 +20,49 @@ const XSAVE_LEAF: u32 = 0xd;
 /// Of an `xsave` area with x87 and SSE alone.
 const LEGACY_XSAVE_SIZE: u32 = 576;
 
-/// The bits with these numbers.
-macro_rules! bits {
-    ($($name:ident = $number:literal),* $(,)?) => { 0 $(| 1 << $number)* };
+/// The name and the bit of each.
+#[derive(Clone, Copy)]
+struct FeatureSet(&'static [(&'static str, u32)]);
+
+impl FeatureSet {
+    const fn mask(self) -> u32 {
+        match self.0 {
+            [] => 0,
+            [(_, bit), rest @ ..] => 1 << *bit | Self(rest).mask(),
+        }
+    }
 }
 
-const LEAF_1_ECX: u32 = bits! {
+macro_rules! features {
+    ($($name:ident = $number:literal),* $(,)?) => { FeatureSet(&[$((stringify!($name), $number)),*]) };
+}
+
+const LEAF_1_ECX: FeatureSet = features! {
     SSE3 = 0, PCLMULQDQ = 1, SSSE3 = 9, FMA = 12, CMPXCHG16B = 13, PCID = 17, SSE4_1 = 19, SSE4_2 = 20,
     MOVBE = 22, POPCNT = 23, AES = 25, XSAVE = 26, AVX = 28, F16C = 29, RDRAND = 30,
 };
-const LEAF_1_EDX: u32 = bits! {
+const LEAF_1_EDX: FeatureSet = features! {
     FPU = 0, VME = 1, DE = 2, PSE = 3, TSC = 4, MSR = 5, PAE = 6, MCE = 7, CX8 = 8, APIC = 9, SEP = 11,
     MTRR = 12, PGE = 13, MCA = 14, CMOV = 15, PAT = 16, PSE36 = 17, CLFLUSH = 19, MMX = 23, FXSR = 24,
     SSE = 25, SSE2 = 26,
 };
-const LEAF_7_EBX: u32 = bits! {
+const LEAF_7_EBX: FeatureSet = features! {
     FSGSBASE = 0, BMI1 = 3, AVX2 = 5, SMEP = 7, BMI2 = 8, ERMS = 9, INVPCID = 10, NO_FPU_SELECTORS = 13,
     AVX512F = 16, AVX512DQ = 17, RDSEED = 18, ADX = 19, SMAP = 20, AVX512_IFMA = 21, CLFLUSHOPT = 23,
     CLWB = 24, AVX512CD = 28, SHA = 29, AVX512BW = 30, AVX512VL = 31,
 };
-const LEAF_7_ECX: u32 = bits! {
+const LEAF_7_ECX: FeatureSet = features! {
     AVX512_VBMI = 1, AVX512_VBMI2 = 6, GFNI = 8, VAES = 9, VPCLMULQDQ = 10, AVX512_VNNI = 11,
     AVX512_BITALG = 12, AVX512_VPOPCNTDQ = 14, RDPID = 22, CLDEMOTE = 25, MOVDIRI = 27,
 };
-const LEAF_7_EDX: u32 = bits! { AVX512_VP2INTERSECT = 8, SERIALIZE = 14, AVX512_FP16 = 23 };
-const LEAF_7_1_EAX: u32 = bits! { AVX_VNNI = 4, AVX512_BF16 = 5, AVX_IFMA = 23 };
-const XSAVE_VARIANTS: u32 = bits! { XSAVEOPT = 0, XSAVEC = 1, XGETBV1 = 2 };
-const EXTENDED_1_ECX: u32 = bits! { LAHF = 0, LZCNT = 5, PREFETCHW = 8 };
+const LEAF_7_EDX: FeatureSet =
+    features! { AVX512_VP2INTERSECT = 8, SERIALIZE = 14, AVX512_FP16 = 23 };
+const LEAF_7_1_EAX: FeatureSet = features! { AVX_VNNI = 4, AVX512_BF16 = 5, AVX_IFMA = 23 };
+const XSAVE_VARIANTS: FeatureSet = features! { XSAVEOPT = 0, XSAVEC = 1, XGETBV1 = 2 };
+const EXTENDED_1_ECX: FeatureSet = features! { LAHF = 0, LZCNT = 5, PREFETCHW = 8 };
 /// These need nothing of the host.
-const ALWAYS_EXTENDED_1_EDX: u32 =
-    bits! { SYSCALL = 11, NX = 20, PAGES_1G = 26, RDTSCP = 27, LM = 29 };
+const ALWAYS_EXTENDED_1_EDX: FeatureSet =
+    features! { SYSCALL = 11, NX = 20, PAGES_1G = 26, RDTSCP = 27, LM = 29 };
 const INVARIANT_TSC: u32 = 1 << 8;
 const OSXSAVE: u32 = 1 << 27;
 const HYPERVISOR: u32 = 1 << 31;
@@ -87,7 +104,7 @@ pub fn host_features() -> Features {
             physical_address_bits: host(LAST_EXTENDED_LEAF, 0)[0] & 0xff,
         }
     });
-    *FEATURES
+    ASSUMED.get().map_or(*FEATURES, Processor::features)
 }
 
 /// The offset and size of a component from AVX on, in the standard format of `xsave`.
@@ -115,7 +132,7 @@ pub(crate) fn host_has(feature: CpuidFeature) -> bool {
                 MMX | FXSR | SSE | SSE2 | XSAVE => true,
                 // Without it, the host runs `bsr` in its place, as the guest's processor would.
                 LZCNT => true,
-                MOVDIRI => host(7, 0)[2] & bits!(MOVDIRI = 27) != 0,
+                MOVDIRI => host(7, 0)[2] & const { features!(MOVDIRI = 27).mask() } != 0,
                 _ => false,
             }
         };
@@ -136,8 +153,13 @@ pub(crate) fn host_has(feature: CpuidFeature) -> bool {
     }
 }
 
+/// The host's answer, unless another processor has been assumed.
+fn shown(leaf: u32, subleaf: u32) -> [u32; 4] {
+    ASSUMED.get().map_or_else(|| host(leaf, subleaf), |processor| processor.answer(leaf, subleaf))
+}
+
 fn last_leaf() -> u32 {
-    host(0, 0)[0].min(LAST_LEAF)
+    shown(0, 0)[0].min(LAST_LEAF)
 }
 
 fn has_subleaves(leaf: u32) -> bool {
@@ -158,13 +180,13 @@ pub fn cpuid_table(identity: Identity) -> impl Iterator<Item = (u32, Option<u32>
 pub fn cpuid(leaf: u32, subleaf: u32, identity: Identity) -> [u32; 4] {
     // For a leaf beyond the last, Intel's processors answer with the last basic one.
     let is_beyond = leaf > last_leaf() && !(EXTENDED..=LAST_EXTENDED_LEAF).contains(&leaf);
-    let is_amd = matches!(&host(0, 0)[1].to_le_bytes(), b"Auth" | b"Hygo");
+    let is_amd = matches!(&shown(0, 0)[1].to_le_bytes(), b"Auth" | b"Hygo");
     if is_beyond && is_amd {
         return [0; 4];
     }
     let leaf = if is_beyond { last_leaf() } else { leaf };
     let subleaf = if has_subleaves(leaf) { subleaf } else { 0 };
-    let [a, b, c, d] = host(leaf, subleaf);
+    let [a, b, c, d] = shown(leaf, subleaf);
     let components = host_features().xcr0;
     match (leaf, subleaf) {
         (0, _) => [last_leaf(), b, c, d],
@@ -172,12 +194,22 @@ pub fn cpuid(leaf: u32, subleaf: u32, identity: Identity) -> [u32; 4] {
             let osxsave = if identity.cr4 & cr4::OSXSAVE != 0 { OSXSAVE } else { 0 };
             // One logical processor, with the host's size of a cache line.
             let b = identity.apic_id << 24 | 1 << 16 | b & 0xffff;
-            [a, b, c & LEAF_1_ECX | osxsave | HYPERVISOR, d & LEAF_1_EDX]
+            [
+                a,
+                b,
+                c & const { LEAF_1_ECX.mask() } | osxsave | HYPERVISOR,
+                d & const { LEAF_1_EDX.mask() },
+            ]
         }
         // The caches, the TSC's frequency, and the name.
         (2 | 4 | 0x15 | 0x16 | 0x8000_0002..=0x8000_0006, _) => [a, b, c, d],
-        (7, 0) => [a.min(1), b & LEAF_7_EBX, c & LEAF_7_ECX, d & LEAF_7_EDX],
-        (7, 1) => [a & LEAF_7_1_EAX, 0, 0, 0],
+        (7, 0) => [
+            a.min(1),
+            b & const { LEAF_7_EBX.mask() },
+            c & const { LEAF_7_ECX.mask() },
+            d & const { LEAF_7_EDX.mask() },
+        ],
+        (7, 1) => [a & const { LEAF_7_1_EAX.mask() }, 0, 0, 0],
         (0xb, _) => [0, 0, subleaf & 0xff, identity.apic_id],
         (XSAVE_LEAF, 0) => {
             let [enabled, most] = [identity.xcr0, components].map(|all| xsave_size(all) as u32);
@@ -186,11 +218,16 @@ pub fn cpuid(leaf: u32, subleaf: u32, identity: Identity) -> [u32; 4] {
         (XSAVE_LEAF, 1) => {
             let enabled = (2..SUBLEAVES as u32).filter(|number| identity.xcr0 >> number & 1 != 0);
             let compacted: usize = enabled.map(|number| xsave_component(number).1).sum();
-            [a & XSAVE_VARIANTS, LEGACY_XSAVE_SIZE + compacted as u32, 0, 0]
+            [a & const { XSAVE_VARIANTS.mask() }, LEGACY_XSAVE_SIZE + compacted as u32, 0, 0]
         }
         (XSAVE_LEAF, 2..64) if components >> subleaf & 1 != 0 => [a, b, c, d],
         (EXTENDED, _) => [LAST_EXTENDED_LEAF, b, c, d],
-        (0x8000_0001, _) => [a, 0, c & EXTENDED_1_ECX, d & LEAF_1_EDX | ALWAYS_EXTENDED_1_EDX],
+        (0x8000_0001, _) => [
+            a,
+            0,
+            c & const { EXTENDED_1_ECX.mask() },
+            d & const { LEAF_1_EDX.mask() } | const { ALWAYS_EXTENDED_1_EDX.mask() },
+        ],
         (0x8000_0007, _) => [0, 0, 0, d & INVARIANT_TSC],
         (LAST_EXTENDED_LEAF, _) => [48 << 8 | host_features().physical_address_bits, 0, 0, 0],
         _ => [0; 4],

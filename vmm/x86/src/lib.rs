@@ -9,6 +9,7 @@
 mod address;
 mod bus;
 mod cache;
+mod clock;
 mod context;
 mod cpu;
 mod cpuid;
@@ -30,8 +31,9 @@ mod unit;
 
 pub use address::{Addressing, Touch};
 pub use bus::{Bus, Page, SpaceTag};
+pub use clock::InstructionClock;
 pub use cpu::{SMALLEST_FAST_BUDGET, SoftCpu, Writers};
-pub use cpuid::{Identity, cpuid, cpuid_table, host_features};
+pub use cpuid::{Identity, Processor, cpuid, cpuid_table, host_features};
 pub use decode::{MAX_LENGTH, Undecodable, decode, disassemble};
 pub use fpu::{FpuState, XSAVE_COMPONENTS};
 pub use host::tsc;

@@ -32,6 +32,7 @@ pub enum ThreadStop {
 }
 
 /// What a CPU keeps from one thread to the next.
+#[derive(Clone)]
 pub struct UserMode {
     vmcs: Vmcs,
     descriptors: &'static [u64],
@@ -93,7 +94,12 @@ impl UserMode {
     ) -> Option<ThreadStop> {
         let role = Role::Thread { descriptors: self.descriptors };
         match cpu.run_as(role, &mut self.vmcs, fpu, bus, budget).err()? {
-            Stop::Exit(exit) => self.stop_for(&exit),
+            Stop::Exit(exit) => {
+                if let (Reason::Cpuid, Some(clock)) = (exit.reason, cpu.clock) {
+                    clock.advance(1);
+                }
+                self.stop_for(&exit)
+            }
             Stop::Unsupported(why) => Some(ThreadStop::Unsupported(why)),
             Stop::Asleep => None,
         }

@@ -3,16 +3,18 @@
 use super::command::{Command, Dma};
 use super::{SECTOR_SIZE, Storage};
 use crate::register::value_of;
+use crate::shared::Shared;
 
 const REGISTER_FIS_TO_DEVICE: u8 = 0x27;
 const IS_COMMAND: u8 = 1 << 7;
 const FORCE_UNIT_ACCESS: u8 = 1 << 7;
 const SECTORS_AT_A_TIME: u64 = 256;
 
+#[derive(Clone)]
 pub(super) struct Disk {
     /// Of its port.
     pub number: usize,
-    pub storage: Box<dyn Storage>,
+    pub storage: Shared<Box<dyn Storage>>,
 }
 
 #[derive(Clone, Copy)]
@@ -75,13 +77,18 @@ pub(super) fn execute(
         // IDENTIFY DEVICE
         0xec => return command.give(dma, identity(disk).as_flattened()).map(|()| Pio),
         // FLUSH CACHE, and EXT
-        0xe7 | 0xea => return disk.storage.flush().or(Err(Failure::ABORTED)).and(Ok(Plain)),
+        0xe7 | 0xea => return disk.storage.lock().flush().or(Err(Failure::ABORTED)).and(Ok(Plain)),
         // INITIALIZE DEVICE PARAMETERS, the power states and SET FEATURES
         0x91 | 0xe0..=0xe3 | 0xe5 | 0xe6 | 0xef => return Ok(Plain),
         _ => return Err(Failure::ABORTED),
     };
     let is_durable = code == 0x3d || code == 0x61 && device & FORCE_UNIT_ACCESS != 0;
-    transfer(&mut *disk.storage, Transfer { first, count, is_write, is_durable }, command, dma)?;
+    transfer(
+        &mut **disk.storage.lock(),
+        Transfer { first, count, is_write, is_durable },
+        command,
+        dma,
+    )?;
     Ok(protocol)
 }
 
@@ -114,7 +121,7 @@ fn identity(disk: &Disk) -> [[u8; 2]; SECTOR_SIZE / 2] {
     /// 48-bit addresses, and both commands that flush.
     const COMMANDS: u16 = 1 << 10 | 1 << 12 | 1 << 13;
     const FUA: u16 = 1 << 6;
-    let sectors = disk.storage.sectors();
+    let sectors = disk.storage.lock().sectors();
     let mut words = [[0; 2]; _];
     for (index, value) in [
         (0, 1 << 6),

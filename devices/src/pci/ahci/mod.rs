@@ -46,6 +46,7 @@ pub const SECTOR_SIZE: usize = 512;
 /// On one controller.
 pub const MOST_DISKS: usize = 6;
 
+#[derive(Clone)]
 pub(crate) struct Ahci {
     config: ConfigSpace,
     msi: Msi,
@@ -127,6 +128,10 @@ impl Ahci {
 }
 
 impl Function for Ahci {
+    fn try_clone(&self) -> Option<Box<dyn Function>> {
+        Some(Box::new(self.clone()))
+    }
+
     fn config(&self) -> &ConfigSpace {
         &self.config
     }

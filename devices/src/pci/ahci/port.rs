@@ -3,6 +3,7 @@
 use super::Storage;
 use super::ata::{self, Disk, Failure, Protocol};
 use super::command::{Command, Dma};
+use crate::shared::Shared;
 
 const COMMAND_LIST: u64 = 0x00;
 const COMMAND_LIST_HIGH: u64 = 0x04;
@@ -45,7 +46,7 @@ const PIO_SETUP_FIS: (u8, u64) = (0x5f, 0x20);
 const DEVICE_BITS_FIS: (u8, u64) = (0xa1, 0x58);
 const FIS_INTERRUPTS: u8 = 1 << 6;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Registers {
     command_list: u64,
     received_fis: u64,
@@ -64,6 +65,7 @@ struct Registers {
     slot: u32,
 }
 
+#[derive(Clone)]
 pub(super) struct Port {
     registers: Registers,
     status: u8,
@@ -73,7 +75,7 @@ pub(super) struct Port {
 
 impl Port {
     pub fn new(number: usize, storage: Option<Box<dyn Storage>>) -> Self {
-        let disk = storage.map(|storage| Disk { number, storage });
+        let disk = storage.map(|storage| Disk { number, storage: Shared::new(storage) });
         let mut port = Self { registers: Registers::default(), status: 0, error: 0, disk };
         port.reset();
         port

@@ -59,7 +59,7 @@ fn map_memory() {
         at(SCRATCH).set([u64::MAX; 64]);
     }
     // `mov ecx, completed; jmp rcx`
-    let code = 0xe1ff_0000_0000_b9 | switch::completed() << 8;
+    let code = 0x00e1_ff00_0000_00b9 | switch::completed() << 8;
     for page in (0..1024).filter(|page| page % 512 < 32) {
         at(ARENA + page * PAGE_SIZE).set([0xaa_0000 + page, code, 0, 0, 0, 0, 0, 0, 0]);
     }

@@ -119,7 +119,7 @@ impl Thread {
         }
         if maps && mtd & MTD_QUALIFICATION != 0 && address >> 30 == ARENA >> 30 {
             item(utcb, 0)
-                .update(|[range, flags]| [range, flags % PAGE_SIZE | address & !(PAGE_SIZE - 1)]);
+                .update(|[range, flags]| [range, (flags % PAGE_SIZE) | address & !(PAGE_SIZE - 1)]);
         }
         if is_page_fault && self.one_in(3) {
             // It tries again.

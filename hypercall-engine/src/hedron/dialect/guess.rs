@@ -23,7 +23,7 @@ const BY_LIKELIHOOD: [Api; 10] = [
 const _: () = assert!(BY_LIKELIHOOD.len() == Api::ALL.len());
 
 /// The registers of the root PD's first hypercalls.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct FirstCalls(Vec<Registers>);
 
 impl FirstCalls {

@@ -66,7 +66,7 @@ impl Grant {
 }
 
 /// One PD's entries by their base. No two overlap.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct CapabilitySpace(BTreeMap<u64, (Block, EntryKey)>);
 
 impl CapabilitySpace {
@@ -95,6 +95,7 @@ impl CapabilitySpace {
 }
 
 /// Siblings form a doubly linked list, so that an entry comes and goes in constant time.
+#[derive(Clone)]
 struct Node {
     entry: Entry,
     first_child: Option<EntryKey>,
@@ -103,7 +104,7 @@ struct Node {
 }
 
 /// The entries of all PDs, as trees of who delegated to whom.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Derivations(SlotMap<EntryKey, Node>);
 
 impl Derivations {

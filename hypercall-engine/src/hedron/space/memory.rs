@@ -58,7 +58,7 @@ impl Run {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct AddressSpace(RangeMap<u64, Run>);
 
 impl AddressSpace {

@@ -36,7 +36,7 @@ impl PageTable {
 }
 
 /// A table stays when its pages are unmapped, until one change covers all of it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct PageTables(BTreeSet<PageTable>);
 
 impl PageTables {

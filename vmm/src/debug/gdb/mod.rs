@@ -14,6 +14,7 @@ pub use connection::{Address, Listener};
 pub use gdbstub::common::Signal;
 use gdbstub::stub::state_machine::GdbStubStateMachine as Session;
 use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason as Reason};
+use gdbstub::target::ext::base::reverse_exec::ReplayLogPosition;
 pub use gdbstub::target::ext::breakpoints::WatchKind;
 pub use registers::{Registers, SEGMENTS};
 use target::{Target, tid};
@@ -74,13 +75,27 @@ pub struct Resume {
     pub step: Option<Thread>,
     /// gdb expects to hear of no other thread.
     pub alone: Option<Thread>,
+    /// Only if [`Debuggee::can_reverse`], and in place of the other two.
+    pub reverse: Option<Reverse>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Breakpoint(BreakpointKind),
-    Watchpoint { address: u64, kind: WatchKind },
+    Watchpoint {
+        address: u64,
+        kind: WatchKind,
+    },
     Signal(Signal),
+    /// Running backwards has found nothing earlier.
+    HistoryStart,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Reverse {
+    /// To before the last instruction of this thread.
+    Step(Thread),
+    Continue,
 }
 
 /// Threads are read and changed only while the machine is stopped.
@@ -94,6 +109,9 @@ pub trait Debuggee {
     /// Why the machine has stopped. All threads have stopped when this returns something.
     fn take_stop(&self) -> Option<(Thread, Cause)>;
     fn resume(&self, points: &Points, resume: Resume) -> Result<(), Error>;
+    fn can_reverse(&self) -> bool {
+        false
+    }
     /// Lets the machine run as it would without a debugger.
     fn detach(&self) -> Result<(), Error>;
 
@@ -181,6 +199,7 @@ fn reason(thread: Thread, cause: Cause) -> Reason<u64> {
         Cause::Breakpoint(BreakpointKind::Software) => Reason::SwBreak(tid),
         Cause::Breakpoint(BreakpointKind::Hardware) => Reason::HwBreak(tid),
         Cause::Watchpoint { address, kind } => Reason::Watch { tid, kind, addr: address },
+        Cause::HistoryStart => Reason::ReplayLog { tid: Some(tid), pos: ReplayLogPosition::Begin },
         Cause::Signal(signal) => Reason::SignalWithThread { tid, signal },
     }
 }

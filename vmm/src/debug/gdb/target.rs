@@ -3,13 +3,14 @@
 use gdbstub::common::{Signal, Tid};
 use gdbstub::target::ext::base::BaseOps;
 use gdbstub::target::ext::base::multithread::*;
+use gdbstub::target::ext::base::reverse_exec::*;
 use gdbstub::target::ext::breakpoints::*;
 use gdbstub::target::ext::monitor_cmd::{ConsoleOutput, MonitorCmd, MonitorCmdOps};
 use gdbstub::target::ext::thread_extra_info::{ThreadExtraInfo, ThreadExtraInfoOps};
 use gdbstub::target::{TargetError, TargetResult};
 
 use super::registers::{Registers, X86_64};
-use super::{BreakpointKind, Debuggee, Points, Resume, Thread, Watchpoint};
+use super::{BreakpointKind, Debuggee, Points, Resume, Reverse, Thread, Watchpoint};
 use crate::error::Error;
 
 const MOST_BREAKPOINTS: usize = 4096;
@@ -22,6 +23,8 @@ pub struct Target<'a> {
     step: Option<Thread>,
     resumed: Vec<Thread>,
     only_resumed: bool,
+    /// The thread that gdb has last looked at.
+    selected: Thread,
 }
 
 impl<'a> Target<'a> {
@@ -32,6 +35,7 @@ impl<'a> Target<'a> {
             step: None,
             resumed: Vec::new(),
             only_resumed: false,
+            selected: 1,
         }
     }
 
@@ -75,6 +79,7 @@ impl gdbstub::target::Target for Target<'_> {
 
 impl MultiThreadBase for Target<'_> {
     fn read_registers(&mut self, registers: &mut Registers, tid: Tid) -> TargetResult<(), Self> {
+        self.selected = thread(tid);
         *registers = self.debuggee.registers(thread(tid)).ok_or(TargetError::NonFatal)?;
         Ok(())
     }
@@ -89,6 +94,7 @@ impl MultiThreadBase for Target<'_> {
         bytes: &mut [u8],
         tid: Tid,
     ) -> TargetResult<usize, Self> {
+        self.selected = thread(tid);
         match self.debuggee.read(thread(tid), address, bytes) {
             0 => Err(TargetError::NonFatal),
             count => Ok(count),
@@ -129,7 +135,7 @@ impl MultiThreadResume for Target<'_> {
             [only] if self.only_resumed => Some(only),
             _ => None,
         };
-        self.debuggee.resume(&self.points, Resume { step: self.step, alone })
+        self.debuggee.resume(&self.points, Resume { step: self.step, alone, reverse: None })
     }
 
     fn clear_resume_actions(&mut self) -> Result<(), Error> {
@@ -146,8 +152,31 @@ impl MultiThreadResume for Target<'_> {
         Some(self)
     }
 
+    fn support_reverse_step(&mut self) -> Option<ReverseStepOps<'_, Tid, Self>> {
+        if self.debuggee.can_reverse() { Some(self) } else { None }
+    }
+
+    fn support_reverse_cont(&mut self) -> Option<ReverseContOps<'_, Tid, Self>> {
+        if self.debuggee.can_reverse() { Some(self) } else { None }
+    }
+
     fn support_scheduler_locking(&mut self) -> Option<MultiThreadSchedulerLockingOps<'_, Self>> {
         Some(self)
+    }
+}
+
+impl ReverseStep<Tid> for Target<'_> {
+    /// gdb mostly says "any thread" here, just after it has read the one that it means.
+    fn reverse_step(&mut self, _: Tid) -> Result<(), Error> {
+        let reverse = Some(Reverse::Step(self.selected));
+        self.debuggee.resume(&self.points, Resume { reverse, ..Resume::default() })
+    }
+}
+
+impl ReverseCont<Tid> for Target<'_> {
+    fn reverse_cont(&mut self) -> Result<(), Error> {
+        self.debuggee
+            .resume(&self.points, Resume { reverse: Some(Reverse::Continue), ..Resume::default() })
     }
 }
 

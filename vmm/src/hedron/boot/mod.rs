@@ -106,17 +106,17 @@ impl Loaded {
             .to_bytes()
             .map_err(|error| BootError::TooManyModules { excess: error.excess })?;
         self.ram.write(self.roottask.hip_frame * PAGE_SIZE, &hip);
-        Kernel::boot(config, Box::new(KernelHost(self.ram.clone())), &self.roottask)
+        Kernel::boot(config, Box::new(KernelHost(self.ram.clone(), tsc)), &self.roottask)
             .map_err(BootError::Kernel)
     }
 }
 
 /// The memory and the clock that the engine works with.
-struct KernelHost(Ram);
+struct KernelHost(Ram, Tsc);
 
 impl Host for KernelHost {
     fn now(&self) -> u64 {
-        Tsc::now()
+        self.1.read()
     }
 
     fn read(&self, address: u64, bytes: &mut [u8]) {

@@ -20,11 +20,19 @@ const INT3: u8 = 0xcc;
 const LONGEST_FUNCTION: u64 = 1 << 20;
 
 impl Debugger {
-    pub(super) fn breakpoint(&self, pd: PdId, address: u64) -> Option<BreakpointKind> {
+    pub fn breakpoint(&self, pd: PdId, address: u64) -> Option<BreakpointKind> {
         self.points.breakpoints.get(&address).copied().filter(|_| self.covers(pd))
     }
 
-    pub(super) fn watchpoints(&self, pd: PdId) -> &[Watchpoint] {
+    pub fn has_watchpoints(&self) -> bool {
+        !self.points.watchpoints.is_empty()
+    }
+
+    pub fn has_points(&self) -> bool {
+        self.has_watchpoints() || !self.points.breakpoints.is_empty()
+    }
+
+    pub fn watchpoints(&self, pd: PdId) -> &[Watchpoint] {
         if self.covers(pd) { &self.points.watchpoints } else { &[] }
     }
 

@@ -66,8 +66,10 @@ pub struct Debugger {
     stop: Option<(EcId, Cause)>,
     /// The thread that serves gdb has yet to be told of a stop.
     must_notify: bool,
-    /// gdb has had its look at a machine that can never run again.
-    has_seen_deadlock: bool,
+    /// gdb has had its look at a machine that has come to its end.
+    has_seen_end: bool,
+    /// Changes with each resume, and is 0 before the first.
+    pub resumes: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -94,6 +96,13 @@ impl Debugger {
         self.stop.get_or_insert((self.alone.unwrap_or(ec), cause));
         self.must_notify = true;
         cpus.begin_pause(PausedBy::Debugger);
+    }
+
+    /// Not if gdb waits for another EC alone.
+    pub fn stop_if_heard(&mut self, cpus: &mut CpuThreads, ec: EcId, cause: Cause) {
+        if self.may_stop(ec) {
+            self.stop(cpus, ec, cause);
+        }
     }
 
     /// True once after each stop.
@@ -124,6 +133,8 @@ impl Debugger {
             (!matches!(ec.activity, Activity::Dead(_))).then_some((EcId(thread?), ec))
         };
         self.points = points.clone();
+        self.resumes += 1;
+        self.has_seen_end &= resume.reverse.is_none();
         self.alone = resume.alone.map(EcId);
         self.step =
             alive(resume.step).map(|(id, ec)| Step { ec: id, rip: Some(ec.user_registers().rip) });
@@ -165,21 +176,21 @@ impl Debugger {
         }
     }
 
-    /// Lets gdb look at a machine that can never run again. False if it has.
-    pub fn show_deadlock(&mut self, target: Target<'_>) -> bool {
-        if std::mem::replace(&mut self.has_seen_deadlock, true) {
+    /// Lets gdb look at a machine that has come to its end. False if it has.
+    pub fn show_end(&mut self, target: Target<'_>, why: &str) -> bool {
+        if std::mem::replace(&mut self.has_seen_end, true) {
             return false;
         }
-        say!("nothing can ever run again. `monitor report` says why, and going on ends the run");
-        self.interrupt(target.kernel, target.cpus, Signal::SIGSTOP);
+        say!("{why}, and going on ends the run");
+        self.interrupt(target.kernel, target.cpus, Cause::Signal(Signal::SIGSTOP));
         true
     }
 
     /// Stops the machine, in the name of an EC that runs if there is one.
-    pub fn interrupt(&mut self, kernel: &Kernel, cpus: &mut CpuThreads, signal: Signal) {
+    pub fn interrupt(&mut self, kernel: &Kernel, cpus: &mut CpuThreads, cause: Cause) {
         let running = cpus.ids().find_map(|cpu| kernel.cpu(cpu).running);
         let first = kernel.ecs().next().map(|(id, _)| id);
-        self.stop(cpus, running.or(first).unwrap_or(EcId::ROOT), Cause::Signal(signal));
+        self.stop(cpus, running.or(first).unwrap_or(EcId::ROOT), cause);
     }
 
     /// Once the CPU turns away from the EC that gdb has resumed alone, that EC may need the others.

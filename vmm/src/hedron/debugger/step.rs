@@ -26,7 +26,7 @@ pub struct SingleStep {
     /// None if the instruction will fault.
     mnemonic: Option<Mnemonic>,
     /// The watchpoint that it touches.
-    watched: Option<Cause>,
+    pub watched: Option<Cause>,
 }
 
 impl SingleStep {
@@ -60,14 +60,18 @@ impl Debugger {
         if !must_step && self.let_run_freely(&mut target, run.pd, rip / PAGE_SIZE)? {
             return Ok(Entry::Free);
         }
-        let decoded = instruction::decode(&target.address_space(run.pd), rip);
+        Ok(Entry::Single(self.look_at_step(target.address_space(run.pd), run)))
+    }
+
+    pub fn look_at_step(&self, space: AddressSpace<'_>, run: &Run) -> SingleStep {
+        let decoded = instruction::decode(&space, run.registers.rip);
         let watchpoints = self.watchpoints(run.pd);
-        Ok(Entry::Single(SingleStep {
+        SingleStep {
             mnemonic: decoded.map(|decoded| decoded.mnemonic()),
             watched: decoded.and_then(|decoded| {
                 Watchpoint::first_hit(watchpoints, &run.registers.touches(&decoded))
             }),
-        }))
+        }
     }
 
     /// Takes the debugger's doing out of a trap.
@@ -95,9 +99,13 @@ impl Debugger {
         if run.registers.rflags & TRAP_FLAG == 0 {
             hide_trap_flag(target.address_space(run.pd), step.mnemonic.filter(|_| is_over), trap);
         }
-        if !is_over {
-            return;
+        if is_over {
+            self.finish_step(target, run, step);
         }
+    }
+
+    /// For an instruction that has been carried out.
+    pub fn finish_step(&mut self, target: Target<'_>, run: &Run, step: &SingleStep) {
         let own_step = self.step.as_mut().filter(|step| step.ec == run.ec);
         let was_stepping = own_step.map(|step| *step = Step { ec: run.ec, rip: None }).is_some();
         match step.watched {

@@ -12,11 +12,13 @@ use vmm_sys_util::eventfd::EventFd;
 use super::guards::Guards;
 use super::machine::Machine;
 use super::report;
+use super::state::State;
 use super::vcpu::GuestLinear;
 use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, SEGMENTS, Signal, Thread};
 use crate::ending::Finish;
 use crate::error::Error;
+use crate::message::say;
 use crate::runtime::PausedBy;
 
 /// gdb is told of at most this many ECs.
@@ -35,7 +37,7 @@ impl Debuggee for Machine {
         let mut guard = self.state.lock();
         let state = &mut *guard;
         let debugger = state.debugger.get_or_insert_default();
-        debugger.interrupt(&state.kernel, &mut state.cpus, Signal::SIGINT);
+        debugger.interrupt(&state.kernel, &mut state.cpus, Cause::Signal(Signal::SIGINT));
         self.wait_until_stopped(&mut guard);
     }
 
@@ -55,9 +57,16 @@ impl Debuggee for Machine {
         if let Some((debugger, target)) = state.debugging()
             && debugger.resume(target, points, resume)?
         {
+            if let Some(timeline) = &mut state.timeline {
+                (timeline.reverse, timeline.watched) = (resume.reverse, None);
+            }
             state.unpause(PausedBy::Debugger);
         }
         state.apply_pending(&self.runtime, None)
+    }
+
+    fn can_reverse(&self) -> bool {
+        self.tsc.counted.is_some()
     }
 
     fn detach(&self) -> Result<(), Error> {
@@ -93,6 +102,7 @@ impl Debuggee for Machine {
 
     fn set_registers(&self, thread: Thread, registers: &Registers) -> Option<()> {
         let (state, id) = (&mut *self.state.lock(), EcId(thread));
+        begin_edit(state)?;
         state.kernel.set_user_registers(id, &registers.general)?;
         let xcr0 = self.kvm.as_ref().map_or(state.kernel.features().xcr0, |kvm| kvm.host.xcr0());
         state.fpus.of(id).take_up_to_avx(&registers.fpu, xcr0);
@@ -101,6 +111,17 @@ impl Debuggee for Machine {
 
     fn read(&self, thread: Thread, address: u64, bytes: &mut [u8]) -> usize {
         let state = self.state.lock();
+        // gdb compares values in the thread that has stopped, which may have the memory elsewhere.
+        if let Some((watched, physical)) =
+            state.timeline.as_ref().and_then(|it| it.watched.as_ref())
+            && watched.contains(&address)
+            && bytes.len() as u64 <= watched.end - address
+        {
+            return self
+                .ram
+                .try_read(physical + (address - watched.start), bytes)
+                .map_or(0, |()| bytes.len());
+        }
         let Some(ec) = state.kernel.ec(EcId(thread)) else { return 0 };
         match GuestLinear::of(&state.kernel, &self.ram, ec) {
             Some(guest) => guest.read(address, bytes),
@@ -109,7 +130,8 @@ impl Debuggee for Machine {
     }
 
     fn write(&self, thread: Thread, address: u64, bytes: &[u8]) -> Option<()> {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        begin_edit(&mut state)?;
         let ec = state.kernel.ec(EcId(thread))?;
         match GuestLinear::of(&state.kernel, &self.ram, ec) {
             Some(guest) => bytes.iter().enumerate().try_for_each(|(index, byte)| {
@@ -123,6 +145,14 @@ impl Debuggee for Machine {
     fn monitor(&self, command: &str) -> String {
         monitor::execute(self, command)
     }
+}
+
+fn begin_edit(state: &mut State) -> Option<()> {
+    let allowed = state.timeline.as_mut().map_or(Some(()), |timeline| timeline.begin_edit());
+    if allowed.is_none() {
+        say!("gdb cannot change a run that is being recorded or replayed");
+    }
+    allowed
 }
 
 /// In gdb's order.

@@ -6,7 +6,7 @@ use hypercall_engine::hedron::EcId;
 use crate::error::Error;
 use crate::hedron::fpu::{HeldFpu, SavedFpus};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct SoftFpu {
     pub registers: FpuState,
     owner: Option<EcId>,
@@ -22,11 +22,23 @@ impl SoftFpu {
         }
     }
 
-    fn put_away(&mut self, saved: &mut SavedFpus) {
-        // The owner is missing if it has been freed.
-        if let Some(state) = self.owner.take().and_then(|owner| saved.existing(owner)) {
+    /// Shows a debugger the registers in place of their owner's saved state, or takes that back.
+    pub fn exchange(&mut self, saved: &mut SavedFpus) {
+        if let Some(state) = self.owner.and_then(|owner| saved.existing(owner)) {
             std::mem::swap(state, &mut self.registers);
         }
+    }
+
+    pub fn put_away_if_of(&mut self, ec: EcId, saved: &mut SavedFpus) {
+        if self.owner == Some(ec) {
+            self.put_away(saved);
+        }
+    }
+
+    fn put_away(&mut self, saved: &mut SavedFpus) {
+        // The owner is missing if it has been freed.
+        self.exchange(saved);
+        self.owner = None;
     }
 }
 

@@ -20,7 +20,7 @@ use crate::tsc::Tsc;
 /// The terms of one run. Times are in TSC ticks.
 pub struct ThreadRun {
     pub pd: PdId,
-    /// When its time slice ends.
+    /// When its time slice ends. With 0 it runs one batch.
     pub until: u64,
     /// How long it may compute without a device access.
     pub patience: Option<u64>,
@@ -30,6 +30,7 @@ pub struct ThreadRun {
 }
 
 /// What one CPU keeps from one thread to the next.
+#[derive(Clone)]
 pub struct SoftThreads {
     pub fpu: SoftFpu,
     user_mode: UserMode,
@@ -65,6 +66,11 @@ impl SoftThreads {
         }
     }
 
+    /// For one that has been restored, and so does not know what the CPU was last told.
+    pub fn forget_guards(&mut self) {
+        self.guards = Some(Arc::default());
+    }
+
     /// Until the kernel has to look at the thread, or the run has ended. With a patience, it also
     /// returns how long the thread has computed at the end.
     pub fn run(
@@ -82,7 +88,7 @@ impl SoftThreads {
             let mut bus = SoftBus::new(machine, space, owner, guards);
             let stop = self.user_mode.run(cpu, &mut self.fpu.registers, &mut bus, run.batch);
             let has_used_device = bus.finish(&mut output)?;
-            if stop.is_some() {
+            if stop.is_some() || run.until == 0 {
                 break stop;
             }
             let now = Tsc::now();

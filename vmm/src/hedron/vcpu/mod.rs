@@ -14,7 +14,7 @@ use hypercall_engine::hedron::{EcId, Kernel, PdId};
 pub use inspect::GuestLinear;
 use native::{Native, Quotas};
 use parking_lot::RwLock;
-pub use run::GuestRun;
+pub use run::{GuestPause, GuestRun};
 use rustc_hash::FxHashMap;
 use space::GuestSpace;
 use usage::Usages;
@@ -53,6 +53,10 @@ impl Vcpus {
 
     pub fn forget_ec(&mut self, ec: EcId) {
         self.natives.remove(&ec);
+    }
+
+    pub fn forget_all_pds(&mut self) {
+        self.spaces.clear();
     }
 
     pub fn forget_pd(&mut self, pd: PdId) {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hypercall_engine::hedron::{CpuId, EcId, Kernel, VcpuRun, VcpuStop};
+use hypercall_engine::x86::gpr::RSP;
 use hypercall_engine::x86::vmx::{Reason, Vmcs, activity};
 use parking_lot::RwLock;
 
@@ -16,7 +17,7 @@ use crate::hedron::fpu::SavedFpus;
 use crate::hedron::soft::{BATCH, DelayedOutput, MachineAccess, SoftBus, SpaceOwner};
 use crate::tsc::Tsc;
 use hedrun_kvm::{is_kicked, wait_for_kick};
-use hedrun_x86::{FpuState, SoftCpu, Stop};
+use hedrun_x86::{FpuState, InstructionClock, SoftCpu, Stop};
 
 /// A guest can think of any number of states that KVM refuses.
 const OBSTACLES_NAMED: usize = 8;
@@ -33,6 +34,14 @@ pub struct GuestRun {
     usage: Usage,
     /// A debugger wants to see each instruction.
     is_single_step: bool,
+}
+
+/// Why a batch on an instruction clock has ended.
+#[derive(Clone, Copy)]
+pub enum GuestPause {
+    Exit,
+    Budget,
+    Asleep { until: u64 },
 }
 
 impl GuestRun {
@@ -69,10 +78,7 @@ impl GuestRun {
     ) -> Result<(), Error> {
         let mut now = Tsc::now();
         let timeout = now.saturating_add(self.vmcs.timer);
-        let needs_kick_at = match self.vmcs.activity {
-            activity::WAITING_FOR_SIPI => self.run.until,
-            _ => self.run.until.min(timeout),
-        };
+        let needs_kick_at = self.wakes_at(timeout);
         if self.native.is_some() {
             alarm.set(needs_kick_at)?;
         }
@@ -129,6 +135,45 @@ impl GuestRun {
             }
         };
         output.flush(machine)
+    }
+
+    /// One batch, in place of [`Self::run`]. The guest's timer has run for `away` ticks since the last.
+    pub fn run_on_clock(
+        &mut self,
+        machine: &impl MachineAccess,
+        cpu: &mut SoftCpu,
+        clock: &InstructionClock,
+        away: u64,
+        budget: u32,
+    ) -> Result<GuestPause, Error> {
+        self.vmcs.timer = self.vmcs.timer.saturating_sub(away);
+        let (timeout, mut output) =
+            (clock.now().saturating_add(self.vmcs.timer), DelayedOutput::default());
+        let budget = self.vmcs.timer.clamp(1, budget.into()) as u32;
+        let mut bus = SoftBus::new(machine, &self.space, SpaceOwner::Guest(self.run.ec), None);
+        let ran = cpu.run(&mut self.vmcs, &mut self.fpu, &mut bus, budget);
+        bus.finish(&mut output).and_then(|_| output.flush(machine))?;
+        self.vmcs.timer = timeout.saturating_sub(clock.now());
+        self.stop = match ran {
+            Ok(()) => return Ok(GuestPause::Budget),
+            Err(Stop::Asleep) => return Ok(GuestPause::Asleep { until: self.wakes_at(timeout) }),
+            Err(Stop::Exit(exit)) => VcpuStop::Exit(exit),
+            Err(Stop::Unsupported(why)) => VcpuStop::CannotExecute(why),
+        };
+        Ok(GuestPause::Exit)
+    }
+
+    /// When an inactive guest needs its CPU again.
+    fn wakes_at(&self, timeout: u64) -> u64 {
+        match self.vmcs.activity {
+            activity::WAITING_FOR_SIPI => self.run.until,
+            _ => self.run.until.min(timeout),
+        }
+    }
+
+    /// RIP and RSP.
+    pub fn place(&self) -> [u64; 2] {
+        [self.vmcs.cpu.rip, self.vmcs.cpu.gpr[RSP]]
     }
 
     /// Whether it was over before the guest got into KVM.

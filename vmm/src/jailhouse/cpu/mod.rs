@@ -30,6 +30,7 @@ use super::cpu_threads::ThreadState;
 use super::machine::Machine;
 use super::state::State;
 use super::trace;
+use super::turns::{self, Wait};
 use crate::debug::trace::Kind;
 use crate::error::{Context, Error};
 use hedrun_kvm::{Alarm, Kicker, take_kick};
@@ -64,11 +65,14 @@ struct Cpu<'a> {
 pub fn run(machine: &Machine, id: CpuId, soft: SoftCpu) -> Result<(), Error> {
     let kicker = Kicker::for_this_thread().cannot("prepare a CPU's thread")?;
     let mut state = machine.state.lock();
+    if state.turns.is_some() {
+        turns::wait(machine, &mut state, id, Wait::ForTurn)?;
+    }
     while !start::is_due(&state, id) {
         if machine.runtime.finish.is_reached() {
             return Ok(());
         }
-        sleep(machine, &mut state, id, None);
+        sleep(machine, &mut state, id, None)?;
     }
     let mut cpu = Cpu {
         machine,
@@ -85,19 +89,30 @@ pub fn run(machine: &Machine, id: CpuId, soft: SoftCpu) -> Result<(), Error> {
     cpu.start(&mut state)?;
     while !machine.runtime.finish.is_reached() {
         cpu.advance(&mut state)?;
+        if state.turns.is_some() {
+            turns::wait(machine, &mut state, id, Wait::ForTurn)?;
+        }
     }
     state.cpus[id].registers = Some(cpu.registers());
     Ok(())
 }
 
-fn sleep(machine: &Machine, state: &mut Locked<'_>, id: CpuId, at_most: Option<Duration>) {
+fn sleep(
+    machine: &Machine,
+    state: &mut Locked<'_>,
+    id: CpuId,
+    at_most: Option<Duration>,
+) -> Result<(), Error> {
     state.cpus[id].state = ThreadState::Asleep(thread::current());
     state.end_if_blocked(&machine.runtime);
     machine.runtime.changed.notify_all();
-    if !machine.runtime.finish.is_reached() {
+    if state.turns.is_some() {
+        turns::wait(machine, state, id, Wait::Asleep(at_most))?;
+    } else if !machine.runtime.finish.is_reached() {
         MutexGuard::unlocked(state, || at_most.map_or_else(thread::park, thread::park_timeout));
     }
     state.cpus[id].state = ThreadState::Awake;
+    Ok(())
 }
 
 impl Cpu<'_> {
@@ -173,7 +188,7 @@ impl Cpu<'_> {
     fn idle(&mut self, state: &mut Locked<'_>, at_most: Option<Duration>) -> Result<(), Error> {
         if !self.finish_access(state)? {
             self.publish_registers(state)?;
-            sleep(self.machine, state, self.id, at_most);
+            sleep(self.machine, state, self.id, at_most)?;
         }
         Ok(())
     }
@@ -217,7 +232,11 @@ impl Cpu<'_> {
         }
         let deadlines =
             [state.board.apic(self.id).next_deadline(), follows.then_some(self.follow.0)];
-        let Some(deadline) = deadlines.into_iter().flatten().min() else { return Ok(()) };
+        let deadline = deadlines.into_iter().flatten().min();
+        if state.turns.is_some() {
+            self.alarm_at = deadline;
+        }
+        let Some(deadline) = deadline else { return Ok(()) };
         if self.alarm_at.is_none_or(|at| at > deadline) {
             self.alarm.set(deadline.saturating_sub(now)).cannot("set a CPU's timer")?;
             self.alarm_at = Some(deadline);

@@ -56,7 +56,7 @@ impl PlainMsrs {
     pub fn access(
         &mut self,
         cpu: &mut CpuState,
-        is_amd: bool,
+        (is_amd, tsc): (bool, Tsc),
         index: u32,
         written: Option<u64>,
     ) -> Option<u64> {
@@ -80,7 +80,7 @@ impl PlainMsrs {
             AMD_DE_CFG if is_amd => (&mut self.de_cfg, true),
 
             EFER => return (new & !efer::DEFINED == 0).then_some(written.unwrap_or(cpu.efer)),
-            TSC => return read_only(Tsc::now()),
+            TSC => return read_only(tsc.read()),
             // A write asks for the microcode's revision.
             BIOS_SIGN_ID => return Some(0),
             MTRRCAP => return read_only(MTRR_CAPABILITIES),

@@ -17,6 +17,7 @@ use crate::error::{Context, Error};
 use crate::jailhouse::cell_memory::CellMemory;
 use crate::jailhouse::cpu_threads::ThreadState;
 use crate::jailhouse::state::State;
+use crate::runtime::KERNEL_ENTRY_TICKS;
 
 /// A kick waits for about this many instructions.
 const BATCH: u32 = 1 << 14;
@@ -76,6 +77,7 @@ impl Cpu<'_> {
     pub(super) fn run_batches(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
         let (id, memory) = (self.id, self.follow_memory(state)?);
         self.take_interrupt(state);
+        let only_batch = self.ticks_left(state);
         let Software { vmcs, fpu, cpu, .. } = &mut *self.software;
         let is_waiting = state.board.apic(id).pending().is_some();
         vmcs.controls.primary.set(Primary::INTERRUPT_WINDOW, is_waiting);
@@ -85,8 +87,8 @@ impl Cpu<'_> {
             (ThreadState::InCell(self.kicker), Some(Arc::clone(&memory)));
         let ran = MutexGuard::unlocked(state, || {
             loop {
-                let ran = cpu.run(vmcs, fpu, &mut RamBus(&memory), BATCH);
-                if ran.is_err() || is_kicked() {
+                let ran = cpu.run(vmcs, fpu, &mut RamBus(&memory), only_batch.unwrap_or(BATCH));
+                if ran.is_err() || only_batch.is_some() || is_kicked() {
                     break ran;
                 }
             }
@@ -114,6 +116,14 @@ impl Cpu<'_> {
                 self.conclude(state, Ok(ran), registers)
             }
         }
+    }
+
+    /// In a deterministic run, the time until its turn ends or a timer is due.
+    fn ticks_left(&self, state: &State) -> Option<u32> {
+        let (tsc, (turns, _)) = (self.machine.tsc, state.turns.as_ref()?);
+        let timers = [self.alarm_at, state.board.devices.deadline()].into_iter().flatten();
+        let end = timers.map(|uptime| tsc.at(uptime)).fold(turns.end, u64::min);
+        Some(end.saturating_sub(tsc.read()).max(1) as u32)
     }
 
     /// Takes an interrupt or runs an instruction, and tells gdb what it wants to hear of that.
@@ -169,6 +179,9 @@ impl Cpu<'_> {
         ran: Result<Result<(), Stop>, Violation>,
         before: CpuState,
     ) -> Result<(), Error> {
+        if let (Some(clock), Ok(Err(_))) = (self.machine.tsc.counted, &ran) {
+            clock.advance(KERNEL_ENTRY_TICKS);
+        }
         let served = match ran {
             Err(violation) => Err(violation),
             Ok(Err(Stop::Exit(exit))) => self.serve_in_software(state, exit)?,

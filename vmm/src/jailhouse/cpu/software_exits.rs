@@ -148,9 +148,12 @@ impl Cpu<'_> {
         }
         let value = match &self.kvm {
             Some(kvm) => kvm.access_msr(cpu, index, written),
-            None => {
-                self.software.msrs.access(cpu, state.hypervisor.platform().is_amd, index, written)
-            }
+            None => self.software.msrs.access(
+                cpu,
+                (state.hypervisor.platform().is_amd, self.machine.tsc),
+                index,
+                written,
+            ),
         };
         Ok(value.map(|value| match (index, written) {
             (EFER, None) => cpu.efer | forced,

@@ -24,7 +24,7 @@ const EXIT_COST: i32 = 32;
 const LOOKUP_COST: i32 = 256;
 
 /// What to do next.
-enum Next {
+pub enum Next {
     /// Go on at this offset in the code, whose checks have been made.
     Code(u32),
     Interpret(Option<Instruction>),
@@ -34,9 +34,11 @@ enum Next {
 }
 
 pub struct Dispatcher<'a, 'b> {
-    interpreter: &'a mut Interpreter<'b>,
-    code: &'a mut Code,
-    budget: i32,
+    pub interpreter: &'a mut Interpreter<'b>,
+    pub code: &'a mut Code,
+    pub budget: i32,
+    /// On a clock: a block was too long for the budget, so the interpreter does the rest.
+    pub is_near_end: bool,
     /// What the guest's state allows. No translated code changes that.
     allowed: Ready,
     /// The units that translated code has asked for since the interpreter last ran.
@@ -46,7 +48,14 @@ pub struct Dispatcher<'a, 'b> {
 impl<'a, 'b> Dispatcher<'a, 'b> {
     pub fn new(interpreter: &'a mut Interpreter<'b>, code: &'a mut Code, budget: u32) -> Self {
         let budget = budget.min(i32::MAX as u32 / 2) as i32;
-        Self { interpreter, code, budget, allowed: Ready::empty(), units: Ready::empty() }
+        Self {
+            interpreter,
+            code,
+            budget,
+            is_near_end: false,
+            allowed: Ready::empty(),
+            units: Ready::empty(),
+        }
     }
 
     pub fn run(&mut self) -> Result<(), Stop> {
@@ -60,19 +69,9 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
                     Next::Code(offset) => next = self.execute(offset),
                     Next::Again => break Ok(()),
                     Next::Breakpoint => break Err(Stop::Exit(VmExit::new(Reason::MonitorTrap, 0))),
-                    // As the interpreter would end it, but sooner.
-                    Next::Interpret(Some(instruction))
-                        if instruction.code() == iced_x86::Code::Syscall
-                            && self.interpreter.is_thread() =>
-                    {
-                        let length = instruction.len() as u8;
-                        break Err(Stop::Exit(VmExit { length, ..VmExit::new(Reason::Vmcall, 0) }));
-                    }
                     Next::Interpret(instruction) => {
-                        (self.budget, self.units) =
-                            (self.budget - INTERPRETER_COST, Ready::empty());
-                        self.code.catch_up(self.interpreter);
-                        break self.interpreter.step(instruction.as_ref());
+                        self.budget -= INTERPRETER_COST;
+                        break self.interpret(instruction);
                     }
                 }
             };
@@ -81,8 +80,27 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
         result
     }
 
+    #[inline]
+    pub fn interpret(&mut self, instruction: Option<Instruction>) -> Result<(), Stop> {
+        // As the interpreter would end it, but sooner.
+        if let Some(instruction) = instruction
+            && instruction.code() == iced_x86::Code::Syscall
+            && self.interpreter.is_thread()
+        {
+            let length = instruction.len() as u8;
+            return Err(Stop::Exit(VmExit { length, ..VmExit::new(Reason::Vmcall, 0) }));
+        }
+        self.units = Ready::empty();
+        self.code.catch_up(self.interpreter);
+        self.interpreter.step(instruction.as_ref())
+    }
+
+    pub fn is_at_breakpoint(&self) -> bool {
+        self.interpreter.is_thread() && self.code.breakpoints.contains(&self.interpreter.cpu.rip)
+    }
+
     /// Whether something has to be looked at after each instruction, or in each access.
-    fn needs_interpreter(&self) -> bool {
+    pub fn needs_interpreter(&self) -> bool {
         let Interpreter { cpu, controls, pending_debug, .. } = &*self.interpreter;
         cpu.rflags & rflags::TF != 0
             || cpu.blocking & blocking::SHADOW != 0
@@ -92,7 +110,7 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
             || cpu.rflags & rflags::AC != 0 && cpu.cr0 & cr0::AM != 0 && cpu.cpl() == 3
     }
 
-    fn start(&mut self) -> Next {
+    pub fn start(&mut self) -> Next {
         let wants_interrupt = self.interpreter.wants_interrupt();
         let Interpreter { cpu, controls, .. } = &*self.interpreter;
         let may_mask = cpu.cpl() <= cpu.iopl();
@@ -116,11 +134,11 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
 
     /// Finds or makes the block at RIP. `found` is told of it, unless the cache was cleared for it.
     fn look_up(&mut self, found: impl FnOnce(&mut Code, u32)) -> Next {
-        if self.interpreter.is_thread() && self.code.breakpoints.contains(&self.interpreter.cpu.rip)
-        {
+        if self.is_at_breakpoint() {
             return Next::Breakpoint;
         }
-        self.budget -= LOOKUP_COST;
+        let is_on_clock = self.interpreter.clock.is_some();
+        self.budget -= if is_on_clock { 0 } else { LOOKUP_COST };
         let was_cleared = self.code.make_room(self.interpreter.tlb);
         let Some(block) = self.code.find_block(self.interpreter) else {
             return Next::Interpret(None);
@@ -128,11 +146,12 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
         if !was_cleared {
             found(self.code, block);
         }
-        Next::Code(self.code.cache.block(block).entries.body)
+        let entries = self.code.cache.block(block).entries;
+        Next::Code(if is_on_clock { entries.local } else { entries.body })
     }
 
-    fn execute(&mut self, offset: u32) -> Next {
-        let Exit { rip, cause, follows_sti } = match self.enter(offset) {
+    pub fn execute(&mut self, offset: u32) -> Next {
+        let Exit { rip, cause, follows_sti, unused } = match self.enter(offset) {
             Ok(exit) => exit,
             Err(target) => {
                 self.interpreter.cpu.rip = target;
@@ -141,7 +160,13 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
         };
         self.interpreter.cpu.rip = rip;
         let was_masked = self.interpreter.tlb.context().rflags_before_sti & rflags::IF == 0;
+        let refund = if self.interpreter.clock.is_some() { unused.into() } else { 0 };
+        self.budget += refund;
         let next = self.serve(cause);
+        if matches!((cause, &next), (Cause::TlbMiss { .. } | Cause::NotReady { .. }, Next::Code(_)))
+        {
+            self.budget -= refund;
+        }
         if follows_sti && was_masked && matches!(next, Next::Interpret(_)) {
             self.interpreter.cpu.blocking |= blocking::STI;
         }
@@ -170,6 +195,10 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
             Cause::NotReady { .. } | Cause::Interpret | Cause::HostFault { .. } => {
                 Next::Interpret(None)
             }
+            Cause::Budget => {
+                self.is_near_end = true;
+                Next::Again
+            }
             Cause::Decoded(index) => {
                 Next::Interpret(Some(self.code.cache.exits.instructions[index as usize]))
             }
@@ -191,7 +220,7 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
 
     /// The error is the target of an indirect jump that has found no block.
     fn enter(&mut self, offset: u32) -> Result<Exit, u64> {
-        let Interpreter { cpu, fpu, tlb, controls, .. } = &mut *self.interpreter;
+        let Interpreter { cpu, fpu, tlb, controls, clock, .. } = &mut *self.interpreter;
         let (context, code) = (tlb.context(), self.code.cache.addresses());
         let (loaded, served) = HostFpu::for_units(self.units, fpu);
         context.ready = self.allowed & (served | !Ready::UNITS);
@@ -243,7 +272,7 @@ impl<'a, 'b> Dispatcher<'a, 'b> {
             std::mem::swap(&mut cpu.gpr[gpr::RAX], &mut context.arithmetic_flags);
         }
         cpu.rflags = context.rflags | abi::unpack_flags(context.arithmetic_flags);
-        self.budget = context.budget - EXIT_COST;
+        self.budget = context.budget - if clock.is_some() { 0 } else { EXIT_COST };
         if loaded.uses_xsave() {
             fpu.saved_by_host();
         }

@@ -120,8 +120,15 @@ impl Code {
                 self.read(interpreter, first, mode.linear(rip), &mut bytes[..length])?;
                 let after = (Bound::Excluded(rip), Bound::Unbounded);
                 let end = self.breakpoints.range(after).next().copied().unwrap_or(u64::MAX);
-                let source =
-                    Source { mode, rip, end, bytes: &bytes[..length], first, second: None };
+                let source = Source {
+                    mode,
+                    rip,
+                    end,
+                    bytes: &bytes[..length],
+                    first,
+                    second: None,
+                    is_on_clock: interpreter.clock.is_some(),
+                };
                 match self.cache.translate(&source) {
                     Err(Undecodable::CutShort) => {
                         self.find_across_pages(interpreter, mode, first, None)?
@@ -161,8 +168,15 @@ impl Code {
         let mut bytes = [0; MAX_LENGTH];
         self.read(interpreter, first, mode.linear(rip), &mut bytes[..head])?;
         self.read(interpreter, second, 0, &mut bytes[head..length])?;
-        let source =
-            Source { mode, rip, end: rip, bytes: &bytes[..length], first, second: Some(second) };
+        let source = Source {
+            mode,
+            rip,
+            end: rip,
+            bytes: &bytes[..length],
+            first,
+            second: Some(second),
+            is_on_clock: interpreter.clock.is_some(),
+        };
         self.cache.translate(&source).ok()
     }
 

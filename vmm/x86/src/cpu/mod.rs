@@ -1,5 +1,6 @@
 //! A CPU that runs translated code where it can, and the interpreter where it must.
 
+mod counted;
 mod dispatch;
 mod lookup;
 
@@ -10,6 +11,7 @@ use hypercall_engine::x86::vmx::{Interruption, Vmcs};
 
 use crate::bus::{Bus, Physical};
 use crate::cache::CodeCache;
+use crate::clock::InstructionClock;
 use crate::fpu::FpuState;
 use crate::host::Stepper;
 use crate::interpreter::{Interpreter, Parts, Role, Stop};
@@ -36,6 +38,7 @@ pub struct SoftCpu {
     stepper: Stepper,
     has_flushed_tlb: bool,
     has_memory_changed: bool,
+    pub(crate) clock: Option<&'static InstructionClock>,
     /// Declared last, since the caches point into it.
     ram: CpuRam,
 }
@@ -53,8 +56,16 @@ impl SoftCpu {
             stepper: Stepper::new()?,
             has_flushed_tlb: false,
             has_memory_changed: false,
+            clock: None,
             ram: CpuRam::new(ram)?,
         })
+    }
+
+    /// With a clock, budgets are its ticks and exact, and guests get their time and random numbers from it.
+    pub fn on_clock(mut self, clock: Option<&'static InstructionClock>) -> Self {
+        self.forget_pages();
+        self.code.clear();
+        Self { clock, ..self }
     }
 
     /// How much room for code each of so many CPUs should get.
@@ -78,9 +89,17 @@ impl SoftCpu {
     /// Makes threads stop before the instructions at these addresses, unless the budget is small. It
     /// also forgets all pages.
     pub fn set_thread_breakpoints(&mut self, addresses: impl IntoIterator<Item = u64>) {
+        self.forget_pages();
+        let addresses = addresses.into_iter().collect();
+        if self.code.breakpoints != addresses {
+            self.code.clear();
+            self.code.breakpoints = addresses;
+        }
+    }
+
+    /// Of all guests and threads. Translated code stays.
+    pub fn forget_pages(&mut self) {
         self.tlb.clear();
-        self.code.clear();
-        self.code.breakpoints = addresses.into_iter().collect();
     }
 
     /// After writes that nobody has told of. Code is compared with its source before it runs again.
@@ -130,7 +149,7 @@ impl SoftCpu {
         self.has_flushed_tlb |= std::mem::take(&mut vmcs.flush_tlb);
         let (injection, timed_out) = (vmcs.injection, vmcs.timer == 0);
         vmcs.injection.word &= !Interruption::VALID;
-        let is_fast = budget >= SMALLEST_FAST_BUDGET;
+        let is_fast = budget >= SMALLEST_FAST_BUDGET || self.clock.is_some();
         let parts = Parts {
             role,
             fpu,
@@ -139,10 +158,14 @@ impl SoftCpu {
             stepper: &mut self.stepper,
             has_flushed_tlb: &mut self.has_flushed_tlb,
             copies_whole_pages: is_fast,
+            clock: self.clock,
         };
         let mut interpreter = Interpreter::new(vmcs, parts);
         interpreter.enter(injection)?;
         interpreter.between_instructions(timed_out)?;
+        if let Some(clock) = self.clock {
+            return Dispatcher::new(&mut interpreter, &mut self.code, budget).run_counted(clock);
+        }
         if is_fast {
             return Dispatcher::new(&mut interpreter, &mut self.code, budget).run();
         }

@@ -6,7 +6,7 @@ use std::arch::asm;
 
 use hedrun_memory::Claim;
 use hypercall_engine::x86::gpr::{RAX, RCX};
-use hypercall_engine::x86::{dr7, rflags};
+use hypercall_engine::x86::{cr0, dr7, rflags};
 
 use super::Interpreter;
 use super::linear::Place;
@@ -19,7 +19,7 @@ impl Interpreter<'_> {
         let is_plain = self.copies_whole_pages
             && !self.is_register(0)
             && !self.flag(rflags::DF)
-            && (self.cpu.cpl() < 3 || !self.flag(rflags::AC))
+            && (self.cpu.cpl() < 3 || !self.flag(rflags::AC) || self.cpu.cr0 & cr0::AM == 0)
             && self.cpu.debug.dr7 & dr7::ENABLES == 0
             && !self.something_follows_each_round();
         is_plain.then(|| self.try_copy(width)).flatten().unwrap_or(0)
@@ -38,6 +38,7 @@ impl Interpreter<'_> {
             if has_source { self.in_ram(1, bytes, Access::Read)?.1 } else { std::ptr::null_mut() };
         let (address, target) = self.in_ram(0, bytes, Access::Write)?;
         self.bus.ram.claim(address, Claim::Write);
+        self.bus.ram.ram().before_write(address, bytes);
 
         macro_rules! repeat {
             ($instruction:literal) => {

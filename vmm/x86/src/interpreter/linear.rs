@@ -216,7 +216,8 @@ impl Interpreter<'_> {
             is_writable: is_dirty
                 && page.writable
                 && allows(Access::Write)
-                && ram.has_claim(frame, Claim::Write),
+                && ram.has_claim(frame, Claim::Write)
+                && ram.ram().allows_unseen_writes(frame, access == Access::Write),
             is_executable: page.executable && allows(Access::Fetch),
             is_global: leaf & GLOBAL != 0 && self.cpu.cr4 & cr4::PGE != 0,
         };

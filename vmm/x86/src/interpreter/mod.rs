@@ -31,9 +31,10 @@ use hypercall_engine::x86::vmx::{
     Controls, EventChain, EventKind, Interruption, Primary, Reason, VmExit, Vmcs, activity,
 };
 use hypercall_engine::x86::{CpuState, Features, blocking, dr6, rflags, vector};
-use iced_x86::Instruction;
+use iced_x86::{Instruction, Mnemonic};
 
 use crate::bus::Physical;
+use crate::clock::InstructionClock;
 use crate::fpu::FpuState;
 use crate::host::Stepper;
 use crate::operand::mask;
@@ -134,6 +135,7 @@ pub struct Parts<'a> {
     pub has_flushed_tlb: &'a mut bool,
     /// `rep movs` and `rep stos` need not go an element at a time.
     pub copies_whole_pages: bool,
+    pub clock: Option<&'a InstructionClock>,
 }
 
 pub struct Interpreter<'a> {
@@ -154,12 +156,15 @@ pub struct Interpreter<'a> {
     stepper: &'a mut Stepper,
     has_flushed_tlb: &'a mut bool,
     copies_whole_pages: bool,
+    pub clock: Option<&'a InstructionClock>,
 
     /// While it is carried out, RIP is already past it.
     instruction: Instruction,
     checkpoint: Checkpoint,
     aftermath: Aftermath,
     delivering_event: bool,
+    /// It has completed, or its exception has been delivered.
+    has_stepped: bool,
 }
 
 fn exit(reason: Reason) -> Result<(), Stop> {
@@ -169,7 +174,8 @@ fn exit(reason: Reason) -> Result<(), Stop> {
 impl<'a> Interpreter<'a> {
     #[inline]
     pub fn new(vmcs: &'a mut Vmcs, parts: Parts<'a>) -> Self {
-        let Parts { role, fpu, bus, tlb, stepper, has_flushed_tlb, copies_whole_pages } = parts;
+        let Parts { role, fpu, bus, tlb, stepper, has_flushed_tlb, copies_whole_pages, clock } =
+            parts;
         Self {
             cpu: &mut vmcs.cpu,
             controls: &vmcs.controls,
@@ -187,10 +193,12 @@ impl<'a> Interpreter<'a> {
             stepper,
             has_flushed_tlb,
             copies_whole_pages,
+            clock,
             instruction: Instruction::default(),
             checkpoint: Checkpoint::default(),
             aftermath: Aftermath::default(),
             delivering_event: false,
+            has_stepped: false,
         }
     }
 
@@ -288,6 +296,11 @@ impl<'a> Interpreter<'a> {
         self.between_instructions(false)
     }
 
+    /// None if the last step has left the guest at its instruction.
+    pub fn take_last_step(&mut self) -> Option<Mnemonic> {
+        std::mem::take(&mut self.has_stepped).then(|| self.instruction.mnemonic())
+    }
+
     fn carry_out(&mut self, fetched: Option<&Instruction>) -> Result<(), Stop> {
         self.save_checkpoint();
         self.aftermath = Aftermath::default();
@@ -311,6 +324,7 @@ impl<'a> Interpreter<'a> {
                 if is_traced {
                     *self.pending_debug |= dr6::BS;
                 }
+                self.has_stepped = true;
                 self.finish_apic_write()?;
             }
             Err(fault) => {
@@ -322,6 +336,7 @@ impl<'a> Interpreter<'a> {
                     Fault::Retry => return Ok(()),
                     Fault::Unsupported(why) => return Err(Stop::Unsupported(why)),
                 }
+                self.has_stepped = true;
             }
         }
         self.monitor_trap()

@@ -55,7 +55,8 @@ impl Interpreter<'_> {
             }
             // A later fault keeps the rounds that are done.
             self.checkpoint.gpr = self.cpu.gpr;
-            if self.something_follows_each_round() || rounds > 1 {
+            // On a clock, a fault that the guest never sees must not change what is left for the next step.
+            if self.something_follows_each_round() || rounds > 1 || self.clock.is_some() {
                 break;
             }
         }

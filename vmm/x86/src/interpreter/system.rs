@@ -7,6 +7,7 @@ use hypercall_engine::x86::{cr4, is_canonical, rflags};
 use iced_x86::{Mnemonic, OpKind};
 
 use super::{Fault, Interpreter, Outcome, ensure};
+use crate::clock::InstructionClock;
 use crate::operand::sign_extend;
 
 const SPEC_CTRL: u32 = 0x48;
@@ -73,8 +74,15 @@ impl Interpreter<'_> {
         self.exit_if(Primary::RDTSC, reason, 0)?;
         let offset =
             if self.controls.has(Primary::TSC_OFFSET) { self.controls.tsc_offset } else { 0 };
-        self.set_edx_eax(crate::tsc::now().wrapping_add(offset));
+        let now = self.clock.map_or_else(crate::tsc::now, InstructionClock::now);
+        self.set_edx_eax(now.wrapping_add(offset));
         Ok(())
+    }
+
+    fn read_random(&mut self) -> Outcome {
+        let Some(clock) = self.clock else { return self.offload() };
+        self.set_flags(rflags::ARITHMETIC, rflags::CF);
+        self.write(0, clock.random(0))
     }
 
     /// There are four general and three fixed counters, and none of them counts.
@@ -242,11 +250,11 @@ impl Interpreter<'_> {
             Sysexit | Sysexitq => self.sysexit(mnemonic == Sysexitq)?,
             Rdrand => {
                 self.exit_if_secondary(Secondary::RDRAND, Reason::Rdrand, 0)?;
-                self.offload()?;
+                self.read_random()?;
             }
             Rdseed => {
                 self.exit_if_secondary(Secondary::RDSEED, Reason::Rdseed, 0)?;
-                self.offload()?;
+                self.read_random()?;
             }
             _ => self.offload()?,
         }

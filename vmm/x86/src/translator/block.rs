@@ -54,6 +54,8 @@ pub struct Source<'a> {
     pub first: SourcePage,
     /// With this, the block is the one instruction that reaches into it.
     pub second: Option<SourcePage>,
+    /// The block then has no linked exit but at its end.
+    pub is_on_clock: bool,
 }
 
 /// Offsets into the code.
@@ -106,6 +108,7 @@ impl Translator {
         self.decode(source)?;
         let Tools { asm, encoder, info, stubs } = &mut self.tools;
         asm.restart(origin);
+        let first_exit = exits.all.len();
         let mut builder = Builder {
             asm,
             encoder,
@@ -115,7 +118,9 @@ impl Translator {
             mode: source.mode,
             page: source.first.id,
             start: (source.rip, 0),
+            is_on_clock: source.is_on_clock,
             instruction: self.instructions[0],
+            done: u8::MAX,
             follows_sti: false,
             flags: Flags::Saved,
             ready: Ready::empty(),
@@ -132,7 +137,8 @@ impl Translator {
         builder.asm.overwrite(entries.body - 7, &[count as u8]);
         if let Some(check) = check {
             builder.asm.point(check, builder.asm.offset());
-            (builder.instruction, builder.follows_sti) = (self.instructions[0], false);
+            (builder.instruction, builder.follows_sti, builder.done) =
+                (self.instructions[0], false, 0);
             let changed = builder.add_exit(Cause::Changed { block });
             let (head, tail) = source.bytes[..length]
                 .split_at(within_page(source.mode.linear(source.rip), length));
@@ -142,6 +148,9 @@ impl Translator {
             builder.asm.jump_to(None, first_instruction);
         }
         builder.stubs();
+        for exit in &mut exits.all[first_exit..] {
+            exit.unused = (count as u8).saturating_sub(exit.unused);
+        }
         Ok((entries, length))
     }
 
@@ -149,9 +158,10 @@ impl Translator {
     fn decode(&mut self, source: &Source<'_>) -> Result<(), Undecodable> {
         let bits = source.mode.bits.into();
         let mut decoder = Decoder::with_ip(bits, source.bytes, source.rip, DecoderOptions::NONE);
-        let mut side_exits = 0;
+        let (mut side_exits, most_side_exits) =
+            (0, if source.is_on_clock { 0 } else { MAX_SIDE_EXITS });
         self.instructions.clear();
-        while self.instructions.len() < MAX_INSTRUCTIONS && side_exits <= MAX_SIDE_EXITS {
+        while self.instructions.len() < MAX_INSTRUCTIONS && side_exits <= most_side_exits {
             let instruction = decoder.decode();
             match decoder.last_error() {
                 DecoderError::None => self.instructions.push(instruction),
@@ -186,7 +196,12 @@ impl Builder<'_> {
         self.check_page(linear, source.first.id, refused);
         let local = self.asm.offset();
         self.asm.alu_immediate(Alu::Sub, 4, field!(budget), 1);
-        self.stubs.push((self.asm.jump(Some(Condition::SIGN)), refused));
+        self.done = 0;
+        let mut after_paying =
+            |cause| if self.is_on_clock { self.add_exit(cause) } else { refused };
+        let (too_long, refused) =
+            (after_paying(Cause::Budget), after_paying(Cause::Entry { block }));
+        self.stubs.push((self.asm.jump(Some(Condition::SIGN)), too_long));
         let body = self.asm.offset();
         if let Some(second) = source.second {
             self.check_page(linear.wrapping_add(source.bytes.len() as u64 - 1), second.id, refused);
@@ -205,7 +220,7 @@ impl Builder<'_> {
     fn body(&mut self, instructions: &[Instruction], ends_after_store: bool) -> usize {
         let mut done = 0;
         while let Some(&instruction) = instructions.get(done) {
-            self.instruction = instruction;
+            (self.instruction, self.done) = (instruction, done as u8);
             let is_last = done + 1 == instructions.len();
             let together = if ends_after_store { 0 } else { self.stack_run(&instructions[done..]) };
             // The instruction in the shadow of `sti` must be in the same block.
@@ -240,6 +255,7 @@ impl Builder<'_> {
             | Prefetchnta | Prefetcht0 | Prefetcht1 | Prefetcht2 | Prefetchit0 | Prefetchit1 => {
                 Some(Flow::Continues)
             }
+            Pause | Rdtsc | Rdtscp | Rdrand | Rdseed if self.is_on_clock => None,
             Lea => Some(self.load_address()),
             Push => self.push(),
             Pop => self.pop(),

@@ -53,7 +53,12 @@ pub struct Builder<'a> {
     /// The RIP of the block, and the offset at which a jump to it enters.
     pub start: (u64, u32),
 
+    /// Its instructions are counted exactly.
+    pub is_on_clock: bool,
+
     pub instruction: Instruction,
+    /// How many came before it. Until the block's length is known, exits hold this in place of `unused`.
+    pub done: u8,
     pub follows_sti: bool,
     pub flags: Flags,
     /// What the block has checked so far.
@@ -92,6 +97,7 @@ impl Builder<'_> {
             rip: self.instruction.ip(),
             cause,
             follows_sti: self.follows_sti,
+            unused: self.done,
         });
         self.exits.all.len() as u32 - 1
     }
@@ -124,7 +130,7 @@ impl Builder<'_> {
         }
         let jump = self.asm.jump(condition);
         let cause = Cause::Unlinked { jump, page: self.page };
-        self.exits.all.push(Exit { rip, cause, follows_sti: false });
+        self.exits.all.push(Exit { rip, cause, follows_sti: false, unused: u8::MAX });
         self.stubs.push((jump, self.exits.all.len() as u32 - 1));
     }
 

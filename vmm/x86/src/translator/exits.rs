@@ -43,6 +43,8 @@ pub enum Cause {
     Entry {
         block: u32,
     },
+    /// On a clock: this block has more instructions than the budget.
+    Budget,
     /// This block has found that its source has changed.
     Changed {
         block: u32,
@@ -55,6 +57,8 @@ pub struct Exit {
     pub cause: Cause,
     /// The instruction before was `sti`. See [`Context::rflags_before_sti`].
     pub follows_sti: bool,
+    /// How many of the instructions that the block has paid for have not run.
+    pub unused: u8,
 }
 
 #[derive(Default)]

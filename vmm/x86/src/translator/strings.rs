@@ -70,6 +70,9 @@ impl Builder<'_> {
             self.all_rounds(operation);
             self.asm.point(backwards, self.asm.offset());
         }
+        if self.is_on_clock {
+            return Some(self.interpret());
+        }
         self.round(operation);
         self.asm.lea(operation.width, RCX, Memory::at(RCX, -1));
         if matches!(kind, Kind::Compare | Kind::Scan) {
@@ -169,7 +172,9 @@ impl Builder<'_> {
             _ => self.asm.raw(&[0xf3, 0x48, opcode | 1]),
         }
         swap(self);
-        self.asm.alu_immediate(Alu::Sub, 4, field!(budget), REPEAT_COST);
+        if !self.is_on_clock {
+            self.asm.alu_immediate(Alu::Sub, 4, field!(budget), REPEAT_COST);
+        }
         self.link_to_next();
     }
 }
