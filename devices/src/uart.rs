@@ -70,8 +70,17 @@ impl Clone for Uart {
 
 impl Uart {
     pub fn new(console: Box<dyn Write + Send>) -> Self {
+        Self::writing_to(Shared::new(console))
+    }
+
+    /// Another one, whose output goes to the same place.
+    pub fn beside(&self) -> Self {
+        Self::writing_to(self.serial.writer().clone())
+    }
+
+    fn writing_to(console: SharedWriter) -> Self {
         Self {
-            serial: Serial::new(IgnorePulses, Shared::new(console)),
+            serial: Serial::new(IgnorePulses, console),
             input: VecDeque::new(),
             input_was_refused: false,
             interrupt_enable: 0,

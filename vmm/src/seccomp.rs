@@ -55,8 +55,15 @@ const ALWAYS: &[c_long] = &[
     SYS_set_robust_list, SYS_rseq, SYS_sched_getaffinity, SYS_sched_yield, SYS_getpid, SYS_gettid,
     SYS_membarrier, SYS_getrandom, SYS_exit, SYS_exit_group,
 ];
-const FOR_CLIENTS: &[c_long] =
-    &[SYS_accept4, SYS_getsockname, SYS_setsockopt, SYS_recvfrom, SYS_sendto, SYS_shutdown];
+const FOR_CLIENTS: &[c_long] = &[
+    SYS_accept4,
+    SYS_getsockname,
+    SYS_setsockopt,
+    SYS_recvfrom,
+    SYS_sendto,
+    SYS_sendmsg,
+    SYS_shutdown,
+];
 /// Libraries try these, and do without. `clone3` hides its flags from a filter.
 const ABSENT: &[c_long] = &[SYS_clone3, SYS_open, SYS_openat, SYS_getcwd];
 

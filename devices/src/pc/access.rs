@@ -13,6 +13,7 @@ use crate::pci::{Requester, Upstream};
 use crate::power::{PM1_EVENT_PORT, Power};
 use crate::register;
 use crate::uart::COM1_BASE;
+use crate::uart::Uart;
 
 const PCI_ADDRESS_ENABLE: u32 = 1 << 31;
 
@@ -28,6 +29,10 @@ fn is_power_port(port: u16) -> bool {
 fn config_target(offset: u64, width: usize) -> Option<(Requester, usize)> {
     let register = offset as usize & 0xfff;
     (register % 4 + width <= 4).then_some((Requester((offset >> 12) as u16), register))
+}
+
+fn further_uart(uarts: &mut [Uart], port: u16) -> Option<&mut Uart> {
+    uarts.get_mut(ABSENT_SERIAL_BASES.iter().position(|base| *base == port & !7)?)
 }
 
 impl Pc {
@@ -116,7 +121,8 @@ impl Pc {
             _ if port & !3 == PIT_BASE => self.pit.read(port as u8 & 3),
             _ if port & !7 == COM1_BASE => self.uart.read(port as u8 & 7, &mut self.events),
             _ if is_power_port(port) => self.power.read(port - PM1_EVENT_PORT),
-            _ => 0xff,
+            _ => further_uart(&mut self.further_uarts, port)
+                .map_or(0xff, |uart| uart.read(port as u8 & 7, &mut self.events)),
         }
     }
 
@@ -154,7 +160,11 @@ impl Pc {
                 }
             }
             _ => {
-                if let Some(index) = ABSENT_SERIAL_BASES.iter().position(|&base| base == port) {
+                if let Some(uart) = further_uart(&mut self.further_uarts, port) {
+                    uart.write(port as u8 & 7, byte, &mut self.events);
+                } else if let Some(index) =
+                    ABSENT_SERIAL_BASES.iter().position(|&base| base == port)
+                {
                     self.counts.absent_serial[index] += 1;
                 }
             }

@@ -75,7 +75,7 @@ pub struct OutputCounts {
     pub console: u64,
     /// Port 0xe9.
     pub debugcon: u64,
-    /// The data ports of COM2, COM3 and COM4, which do not exist.
+    /// The data ports of COM2, COM3 and COM4, while they do not exist.
     pub absent_serial: [u64; 3],
 }
 
@@ -86,6 +86,8 @@ pub struct OutputCounts {
 /// [`next_deadline`](Self::next_deadline).
 pub struct Pc {
     uart: Uart,
+    /// COM2 to COM4, or none.
+    further_uarts: Vec<Uart>,
     debugcon: SharedWriter,
     keyboard: KeyboardController,
     display: SharedDisplay,
@@ -120,6 +122,7 @@ impl Pc {
     ) -> Self {
         let mut pc = Self {
             uart: Uart::new(console),
+            further_uarts: Vec::new(),
             debugcon: Shared::new(debugcon),
             keyboard: KeyboardController::new(),
             display: Shared::new(Display::new()),
@@ -148,6 +151,13 @@ impl Pc {
     /// Adds QEMU's `edu` device to bus 0, in the lowest free slot unless one is given.
     pub fn plug_edu(&mut self, slot: Option<u8>) -> Result<Requester, PlugError> {
         self.pci.plug(slot, Box::new(Edu::new()))
+    }
+
+    /// Adds COM2, COM3 and COM4. Their output goes where that of COM1 does, and counts as that. They have no
+    /// input and no interrupt.
+    pub fn add_serial_ports(&mut self) {
+        self.further_uarts =
+            wiring::ABSENT_SERIAL_BASES.iter().map(|_| self.uart.beside()).collect();
     }
 
     /// Adds a device of the host to bus 0, in the lowest free slot. Dropping the machine silences it.
@@ -198,6 +208,7 @@ impl Pc {
 
     /// Says where the guest's output went.
     pub fn output_counts(&self) -> OutputCounts {
-        OutputCounts { console: self.uart.bytes_sent(), ..self.counts }
+        let console = self.further_uarts.iter().chain([&self.uart]).map(Uart::bytes_sent).sum();
+        OutputCounts { console, ..self.counts }
     }
 }

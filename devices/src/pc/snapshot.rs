@@ -25,6 +25,7 @@ impl Pc {
     fn try_clone(&self) -> Option<Self> {
         Some(Self {
             uart: self.uart.clone(),
+            further_uarts: self.further_uarts.clone(),
             debugcon: self.debugcon.clone(),
             keyboard: self.keyboard.clone(),
             display: self.display.clone(),

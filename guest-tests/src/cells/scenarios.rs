@@ -15,6 +15,8 @@ fn ivshmem(peer_id: u8, peers: u8, msix_vectors: u16) -> Vec<PciDevice> {
 
 pub fn checks(root: &mut Root) {
     let quiet = |id| CellConfig { ports: Vec::new(), ..cell(id) };
+    let in_small_pages =
+        MemoryRegion { physical: (1 << 32) + 4096, size: 3 << 30, ..quiet(2).memory[0] };
     root.calls(CREATE, 17 * MIB, 0, ENOMEM);
     root.creates(&CellConfig { pci_devices: ivshmem(1, 1, 0), ..quiet(1) }, 0);
     for (config, result) in [
@@ -22,14 +24,7 @@ pub fn checks(root: &mut Root) {
         (CellConfig { id: 0, ..quiet(2) }, EEXIST),
         (CellConfig { stream_ids: vec![0; 1 << 14], cpu_set: vec![1], ..quiet(2) }, E2BIG),
         (CellConfig { stream_ids: vec![0; 1 << 14], id: 1, ..quiet(2) }, EEXIST),
-        (
-            CellConfig {
-                memory: vec![MemoryRegion::default(); 1000],
-                cpu_set: vec![1],
-                ..quiet(2)
-            },
-            ENOMEM,
-        ),
+        (CellConfig { memory: vec![in_small_pages], ..quiet(2) }, ENOMEM),
         (CellConfig { cpu_set: vec![1; 4097], ..quiet(2) }, EINVAL),
         (CellConfig { cpu_set: vec![1], pci_devices: ivshmem(12, 1, 0), ..quiet(2) }, EBUSY),
         (CellConfig { cpu_set: vec![2], ..quiet(2) }, EBUSY),

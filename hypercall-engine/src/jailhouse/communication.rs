@@ -118,7 +118,7 @@ impl Hypervisor {
     pub(super) fn fill_communication_region(&self, cell: &Cell, hardware: &mut impl Hardware) {
         let region = Region {
             signature: *b"JHCOMM",
-            revision: 2,
+            revision: if cell.config.is_revision_10 { 1 } else { 2 },
             state: CellState::RUNNING.0,
             message: 0,
             reply: 0,

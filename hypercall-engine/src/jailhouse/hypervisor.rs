@@ -223,7 +223,7 @@ impl Hypervisor {
 
 /// A model of the pages for a cell's own data, its port bitmap and its page tables.
 pub(super) fn pool_cost(config: &CellConfig) -> u64 {
-    (10 + config.memory.len() + config.pci_devices.len()) as u64
+    10 + config.pci_devices.len() as u64 + config.page_tables()
 }
 
 pub(super) fn log(hardware: &mut impl Hardware, line: fmt::Arguments<'_>) {

@@ -264,7 +264,7 @@ impl Hypervisor {
         let size = descriptor.total_size();
         self.check_descriptor(descriptor.name(), descriptor.id, address % PAGE_SIZE + size)?;
         bytes.extend(read(fixed..size)?);
-        Ok(CellConfig::parse_at(&bytes, 0).expect("the arrays were read"))
+        Ok(CellConfig::parse_at(&bytes, 0, Revision::R14).expect("the arrays were read"))
     }
 
     fn create(
@@ -274,8 +274,10 @@ impl Hypervisor {
         hardware: &mut impl Hardware,
     ) -> Result<(), Refusal> {
         let free = self.pool_pages().saturating_sub(self.used_pool_pages());
-        if pool_cost(&config) > free {
-            return Err(Refusal::PoolExhausted { needed: pool_cost(&config), free });
+        let (needed, tables) = (pool_cost(&config), config.page_tables());
+        let exhausted = Refusal::PoolExhausted { needed, tables, free };
+        if needed - tables > free {
+            return Err(exhausted);
         }
         if config.cpu_set.len() > LONGEST_CPU_SET {
             return Err(Refusal::CpuSetTooLong { size: config.cpu_set.len() });
@@ -298,6 +300,10 @@ impl Hypervisor {
             > size(&self.system.root) + u128::from(MOST_MEMORY_BEYOND_ROOT)
         {
             return Err(Refusal::TooMuchMemory);
+        }
+        // The regions are mapped last.
+        if needed > free {
+            return Err(exhausted);
         }
 
         let is_free = |page: &u64| self.cells.iter().all(|cell| cell.communication_page != *page);

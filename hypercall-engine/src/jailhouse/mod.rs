@@ -5,6 +5,7 @@
 
 mod access;
 mod cell;
+mod check;
 pub mod communication;
 pub mod config;
 mod cpu;
@@ -21,8 +22,9 @@ mod tests;
 
 pub use access::{APIC_PAGE, MsrOutcome, TRAPPED_MSRS};
 pub use cell::{Cell, CellId, Mapping};
+pub use check::{Mistake, Overlap, Resource};
 pub use cpu::{Activity, Counter, Cpu, CpuId, CpuSet, Start, Statistics};
-pub use explain::{Errno, Mistake, Refusal, Violation};
+pub use explain::{Errno, Refusal, Violation};
 pub use hardware::{Access, Hardware, PHYSICAL_END, Platform};
 pub use hypercall::{Hypercall, Served};
 pub use hypervisor::Hypervisor;

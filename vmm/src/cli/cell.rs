@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use hypercall_engine::jailhouse::Hypercall;
-use hypercall_engine::jailhouse::config::SystemConfig;
+use hypercall_engine::jailhouse::config::{Bdf, SystemConfig};
 
 use super::run::{duplicate, open_symbols};
 use super::watch::{Limits, Repeating, Traces};
@@ -19,7 +19,8 @@ use crate::ending::Finish;
 use crate::error::{Context, Error};
 use crate::image::Image;
 use crate::jailhouse::{
-    self, Boot, Item, Linux, Options, Payload, Trapping, largest_item, read_cell, read_system,
+    self, Boot, HostLink, Item, Linux, Options, Payload, Trapping, largest_item, read_cell,
+    read_system,
 };
 use crate::message::Printable;
 use crate::signals::Termination;
@@ -43,7 +44,7 @@ Exit status:
 
 #[derive(Args)]
 pub struct Cell {
-    /// A binary cell configuration of revision 12, 13 or 14
+    /// A binary cell configuration of revision 10, 12, 13 or 14
     #[arg(value_name = "CELLCONFIG")]
     config: PathBuf,
     /// A flat image, or a Linux bzImage
@@ -83,6 +84,9 @@ pub struct MachineOptions {
     /// Put the local APICs in x2APIC mode, unless the system configuration names a mode
     #[arg(long)]
     x2apic: bool,
+    /// Let a program of the host join an ivshmem link, by QEMU's ivshmem-server protocol
+    #[arg(long, value_name = "SOCKET[,bdf=00:0e.0][,id=N]", value_parser = parse_link, conflicts_with = "deterministic")]
+    ivshmem: Option<HostLink>,
     /// Wait for gdb before any cell runs, on a port of loopback, HOST:PORT or a Unix socket's path
     #[arg(long, value_name = "ADDRESS")]
     gdb: Option<gdb::Address>,
@@ -105,6 +109,31 @@ pub fn parse_number(text: &str) -> Result<u64, &'static str> {
         _ => text.parse(),
     }
     .map_err(|_| "expected a number, such as 4096 or 0x1000")
+}
+
+fn parse_link(mut text: &str) -> Result<HostLink, &'static str> {
+    let parse_bdf = |text: &str| {
+        let (bus, (device, function)) =
+            text.split_once(':').and_then(|(bus, rest)| Some((bus, rest.split_once('.')?)))?;
+        let [bus, device, function] =
+            [bus, device, function].map(|it| u8::from_str_radix(it, 16).ok().map(u16::from));
+        Some(Bdf(bus? << 8 | device.filter(|it| *it < 32)? << 3 | function.filter(|it| *it < 8)?))
+    };
+    let (mut bdf, mut id) = (None, None);
+    while let Some((rest, option)) = text.rsplit_once(',') {
+        match option.split_once('=') {
+            Some(("bdf", value)) => {
+                bdf = Some(parse_bdf(value).ok_or("expected a PCI address such as 00:0e.0")?)
+            }
+            Some(("id", value)) => {
+                id = Some(value.parse().map_err(|_| "expected an id from 0 to 255")?)
+            }
+            Some(_) => return Err("the options are bdf= and id="),
+            None => break,
+        }
+        text = rest;
+    }
+    Ok(HostLink { socket: text.into(), bdf, id })
 }
 
 pub fn create(path: &Path) -> Result<File, Error> {
@@ -131,7 +160,8 @@ impl Cell {
                 text.map(|text| Item::text(&text, self.address.saturating_add(COMMAND_LINE)));
             Payload::Items([image].into_iter().chain(text).collect())
         };
-        let system = system.unwrap_or_else(|| SystemConfig::fitting(&config));
+        let system =
+            system.map_or_else(|| (SystemConfig::fitting(&config), false), |system| (system, true));
         self.machine.run(system, Boot::Cell(Box::new(config), payload), self.control, true)
     }
 }
@@ -140,7 +170,7 @@ impl MachineOptions {
     /// In the background, it takes no input and keeps the hypervisor's console to itself.
     pub fn run(
         self,
-        system: SystemConfig,
+        (system, checks_system): (SystemConfig, bool),
         boot: Boot,
         control: Option<PathBuf>,
         in_foreground: bool,
@@ -158,6 +188,8 @@ impl MachineOptions {
         }
         let options = Options {
             system,
+            checks_system,
+            host_link: self.ivshmem,
             boot,
             accel: self.accel.accel,
             trapping: self.hypercalls,

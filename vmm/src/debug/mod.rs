@@ -4,7 +4,7 @@ mod backtrace;
 pub mod control;
 pub mod gdb;
 pub mod instruction;
-mod socket;
+pub mod socket;
 mod symbols;
 pub mod trace;
 

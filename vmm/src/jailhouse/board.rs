@@ -12,7 +12,7 @@ use hypercall_engine::jailhouse::{Access, Cell, CpuId, Hardware, Violation};
 
 use super::access::with_bytes;
 use super::console::Console;
-use super::ivshmem::{Effect, Links};
+use super::ivshmem::{Effect, HostEnd, Links};
 use super::memory::Physical;
 use crate::error::{Context, Error};
 use crate::runtime::{Devices, Pause};
@@ -87,7 +87,10 @@ impl Board {
     /// Whether this CPU's APIC has an interrupt, or may get one without another CPU's doing.
     pub fn may_interrupt(&self, cpu: CpuId) -> bool {
         let apic = &self.apics[&cpu];
-        apic.pending().is_some() || apic.next_deadline().is_some() || self.devices.can_interrupt()
+        apic.pending().is_some()
+            || apic.next_deadline().is_some()
+            || self.devices.can_interrupt()
+            || self.ivshmem.host.is_some()
     }
 
     /// With the time since boot.
@@ -104,7 +107,11 @@ impl Board {
         self.apics.get_mut(&cpu).expect("each CPU has one")
     }
 
-    fn with_ivshmem<T>(&mut self, work: impl FnOnce(&mut Links) -> T) -> T {
+    pub fn add_host_end(&mut self, end: HostEnd) {
+        self.ivshmem.host = Some(end);
+    }
+
+    pub fn with_ivshmem<T>(&mut self, work: impl FnOnce(&mut Links) -> T) -> T {
         let result = work(&mut self.ivshmem);
         for effect in self.ivshmem.take_effects() {
             match effect {
@@ -112,6 +119,10 @@ impl Board {
                     self.write_memory(entry, &value.to_le_bytes())
                 }
                 Effect::Interrupt { cpu, vector } => self.interrupt(cpu, vector),
+                // It fails only if its counter is full, and then the program has been told.
+                Effect::RingHost { vectors, vector } => {
+                    _ = vectors.get(usize::from(vector)).map(|it| it.write(1))
+                }
             }
         }
         result

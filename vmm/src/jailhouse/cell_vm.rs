@@ -8,6 +8,7 @@ use hypercall_engine::jailhouse::{Hypervisor, Mapping, TRAPPED_MSRS};
 
 pub struct CellVm {
     pub vm: Arc<Vm>,
+    pub has_all_memory: bool,
     slots: Vec<(Mapping, Slot)>,
 }
 
@@ -15,7 +16,7 @@ impl CellVm {
     pub fn new(host: &Arc<Host>, hypervisor: &Hypervisor) -> Result<Self, KvmError> {
         let vm = Vm::new(Arc::clone(host))?;
         vm.trap_msrs(hypervisor.processor_msrs(), &TRAPPED_MSRS)?;
-        Ok(Self { vm, slots: Vec::new() })
+        Ok(Self { vm, has_all_memory: false, slots: Vec::new() })
     }
 
     /// Leaves a slot for each of these regions, and no other. Old ones go first, since slots must

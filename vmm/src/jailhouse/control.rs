@@ -211,8 +211,8 @@ fn manage(
                 return Err(in_call("CELL_LOAD")(Refusal::RootCell));
             }
             let items = items.into_iter().map(open_piece).collect::<Result<_, _>>()?;
-            let config = &state.hypervisor.cell(id).expect("it was just found").config;
-            let items = driver::place(Payload::Items(items), config, state)?;
+            let config = state.hypervisor.cell(id).expect("it was just found").config.clone();
+            let items = driver::place(Payload::Items(items), &config, state)?;
             driver::load(machine, state, id, items)?.map_err(in_call("CELL_LOAD"))
         }
         Request::CellStart { cell } => {

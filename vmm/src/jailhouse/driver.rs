@@ -17,10 +17,19 @@ use crate::error::Error;
 pub type Outcome<T> = Result<Result<T, Refusal>, Error>;
 
 /// Checks everything, so that a mistake disturbs no cell.
-pub fn place(payload: Payload, config: &CellConfig, state: &State) -> Result<Vec<Placed>, Error> {
+pub fn place(
+    payload: Payload,
+    config: &CellConfig,
+    state: &mut State,
+) -> Result<Vec<Placed>, Error> {
     let items = match payload {
         Payload::Items(items) => items,
-        Payload::Linux(linux) => linux.items(config, Some(&state.hypervisor))?,
+        Payload::Linux(linux) => {
+            for mistake in config.mistakes_for_linux() {
+                state.warn(format_args!("cell \"{}\": {mistake}", config.name));
+            }
+            linux.items(config, Some(&state.hypervisor))?
+        }
     };
     items.iter().map(|item| item.place(config)).collect()
 }
@@ -31,13 +40,14 @@ pub fn boot_root(machine: &Machine, item: Item) -> Result<(), Error> {
     config.memory.iter_mut().for_each(|region| region.flags |= MemoryFlags::LOADABLE);
     patching::load(state, item.place(&config)?)?;
     state.hypervisor.start_root(&mut state.board);
-    state.follow_configuration()
+    state.follow_configuration();
+    Ok(())
 }
 
 pub fn boot_cell(machine: &Machine, config: CellConfig, payload: Payload) -> Result<(), Error> {
     let (mut state, cell) = (machine.state.lock(), config.name);
     let refused = |refusal| CellError::Create { cell, refusal };
-    let items = place(payload, &config, &state)?;
+    let items = place(payload, &config, &mut state)?;
     let id = create(machine, &mut state, config)?.map_err(refused)?;
     load(machine, &mut state, id, items)?.map_err(refused)?;
     Ok(change(machine, &mut state, Change::Start, id)?.map_err(refused)?)

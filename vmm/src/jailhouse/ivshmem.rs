@@ -1,9 +1,12 @@
 //! The links between the ivshmem devices of cells. Devices at the same PCI address form one.
 
+use std::sync::Arc;
+
 use hedrun_devices::Message;
 use hedrun_devices::ivshmem::{Ivshmem, Layout, Misuse, Signal};
 use hypercall_engine::jailhouse::config::Bdf;
 use hypercall_engine::jailhouse::{APIC_PAGE, Access, Cell, CellId, CpuId, Violation};
+use vmm_sys_util::eventfd::EventFd;
 
 use super::access::with_bytes;
 
@@ -18,6 +21,10 @@ pub enum Effect {
         cpu: CpuId,
         vector: u8,
     },
+    RingHost {
+        vectors: Arc<[EventFd]>,
+        vector: u16,
+    },
 }
 
 /// The devices of all cells.
@@ -25,6 +32,16 @@ pub enum Effect {
 pub struct Links {
     endpoints: Vec<Endpoint>,
     effects: Vec<Effect>,
+    pub host: Option<HostEnd>,
+}
+
+/// A program of the host, in the place of a device.
+pub struct HostEnd {
+    pub link: Bdf,
+    pub id: u8,
+    /// Physical.
+    pub state_entry: u64,
+    pub vectors: Arc<[EventFd]>,
 }
 
 struct Endpoint {
@@ -58,7 +75,7 @@ impl Links {
     }
 
     pub fn plug(&mut self, cell: &Cell) {
-        for device in cell.config.pci_devices.iter().filter(|device| device.is_ivshmem()) {
+        for device in cell.config.links() {
             let region = |offset| {
                 let index = device.first_shared_region as usize + offset;
                 cell.config.memory.get(index).copied().unwrap_or_default()
@@ -130,18 +147,36 @@ impl Links {
         Some(result.map(|_| value).map_err(|Misuse(why)| Violation::Ivshmem { bdf, access, why }))
     }
 
+    pub fn ring_from_host(&mut self, peer: u16, vector: u16) {
+        self.signal_from_host(Signal::Doorbell { peer, vector });
+    }
+
+    pub fn host_has_left(&mut self) {
+        self.signal_from_host(Signal::State { value: 0, has_changed: true });
+    }
+
+    fn signal_from_host(&mut self, signal: Signal) {
+        if let Some(HostEnd { link, id, state_entry, .. }) = self.host {
+            self.deliver(signal, link, id, Some(state_entry));
+        }
+    }
+
     fn deliver(&mut self, signal: Signal, link: Bdf, sender: u8, state_entry: Option<u64>) {
         if let (Signal::State { value, .. }, Some(entry)) = (signal, state_entry) {
             self.effects.push(Effect::WriteState { entry, value });
         }
-        let peers = self.endpoints.iter_mut().filter(|endpoint| endpoint.bdf == link);
-        let messages = peers.filter_map(|Endpoint { device, .. }| match signal {
-            Signal::Doorbell { peer, vector } if peer == u16::from(device.id()) => {
-                device.raise(vector)
-            }
-            Signal::State { has_changed: true, .. } if device.id() != sender => device.raise(0),
+        let vector_for = |id: u8| match signal {
+            Signal::Doorbell { peer, vector } if peer == u16::from(id) => Some(vector),
+            Signal::State { has_changed: true, .. } if id != sender => Some(0),
             _ => None,
-        });
+        };
+        let host = self.host.as_ref().filter(|host| host.link == link);
+        if let Some((host, vector)) = host.and_then(|host| Some((host, vector_for(host.id)?))) {
+            self.effects.push(Effect::RingHost { vectors: Arc::clone(&host.vectors), vector });
+        }
+        let peers = self.endpoints.iter_mut().filter(|endpoint| endpoint.bdf == link);
+        let messages =
+            peers.filter_map(|Endpoint { device, .. }| device.raise(vector_for(device.id())?));
         self.effects.extend(messages.filter_map(|message| {
             Some(Effect::Interrupt { cpu: target(message)?, vector: message.data as u8 })
         }));

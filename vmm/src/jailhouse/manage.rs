@@ -70,7 +70,7 @@ pub fn call(
             }
         }
     }
-    state.follow_configuration()?;
+    state.follow_configuration();
     state.apply_pending(&machine.runtime)?;
     machine.runtime.changed.notify_all();
     // A cell that has timed out must be gone before the caller goes on, and no CPU may still use the
@@ -151,7 +151,11 @@ fn warn_about_newest_cell(state: &mut State) {
     let mut texts: Vec<_> =
         state.hypervisor.mistakes(cell).iter().map(ToString::to_string).collect();
     let present = state.board.devices.pc().platform().pci_functions;
-    let mut real = cell.config.pci_devices.iter().filter(|device| !device.is_ivshmem());
+    let mut real = cell
+        .config
+        .pci_devices
+        .iter()
+        .filter(|device| device.has_known_kind() && !device.is_ivshmem());
     if let Some(absent) = real.find(|device| present.iter().all(|at| at.0 != device.bdf().0)) {
         texts.push(format!("hedrun's machine has no PCI device {}", absent.bdf()));
     }

@@ -7,7 +7,7 @@
 //! | Parts | Job |
 //! |---|---|
 //! | `run` | builds a machine and runs it |
-//! | `cpu`, `gdb`, `control` | what the threads do |
+//! | `cpu`, `gdb`, `control`, `host_peer` | what the threads do |
 //! | `driver`, `manage`, `patching`, `report`, `turns` | see management calls through, load images, explain, take turns |
 //! | `machine`, `state` | hold the parts below, and carry events between them |
 //! | the rest | one kind of state or one file format each |
@@ -24,6 +24,7 @@ mod debugger;
 mod driver;
 mod error;
 mod gdb;
+mod host_peer;
 mod hypercall_scan;
 mod ivshmem;
 mod linux;
@@ -46,7 +47,7 @@ pub use console::escaped;
 pub use control::{CellName, CellRow, Piece, Reply, Request};
 pub use linux::{Linux, PARAMETERS};
 pub use load::{Item, largest_item, read_cell, read_system};
-pub use options::{Boot, Options, Payload, Trapping};
+pub use options::{Boot, HostLink, Options, Payload, Trapping};
 pub use run::run;
 #[cfg(feature = "fuzzing")]
 pub use {hypercall_scan::find as find_sites, linux::empty_kernel};

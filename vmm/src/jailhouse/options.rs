@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use hypercall_engine::jailhouse::config::{CellConfig, SystemConfig};
+use hypercall_engine::jailhouse::config::{Bdf, CellConfig, SystemConfig};
 
 use super::linux::Linux;
 use super::load::Item;
@@ -33,8 +33,19 @@ pub enum Boot {
     Cell(Box<CellConfig>, Payload),
 }
 
+/// The ivshmem link that a program of the host joins.
+#[derive(Clone)]
+pub struct HostLink {
+    pub socket: PathBuf,
+    pub bdf: Option<Bdf>,
+    pub id: Option<u8>,
+}
+
 pub struct Options {
     pub system: SystemConfig,
+    /// The user has written it, so it is checked.
+    pub checks_system: bool,
+    pub host_link: Option<HostLink>,
     pub boot: Boot,
     pub accel: Accel,
     pub trapping: Trapping,

@@ -2,10 +2,12 @@
 
 use hypercall_engine::jailhouse::communication::Message;
 use hypercall_engine::jailhouse::{Activity, CpuId, Violation};
-use hypercall_engine::x86::CpuState;
 use hypercall_engine::x86::sreg::CS;
+use hypercall_engine::x86::vmx::{EventChain, EventKind};
+use hypercall_engine::x86::{CpuState, vector};
 use iced_x86::Mnemonic;
 
+use super::memory::Linear;
 use super::state::State;
 use super::state_view::stack_top;
 use crate::debug::Backtrace;
@@ -41,11 +43,15 @@ pub fn parked(
     cpu: CpuId,
     violation: Violation,
     registers: Option<CpuState>,
+    chain: &EventChain,
 ) -> String {
     let cell = state.hypervisor.cell_of(cpu);
     let mut lines = vec![format!("{cpu} of {cell} was parked: {violation}")];
     lines.extend(registers.iter().flat_map(|registers| place(state, cpu, *registers)));
     lines.push(state.hypervisor.advice(cpu, violation));
+    if let (Violation::TripleFault { .. }, Some(registers)) = (violation, registers) {
+        lines.extend(cause_of_triple_fault(&state.linear(cpu, registers), chain));
+    }
     let instruction = registers.and_then(|registers| state.linear(cpu, registers).instruction());
     let is_hypercall =
         instruction.is_some_and(|i| matches!(i.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall));
@@ -55,6 +61,30 @@ pub fn parked(
         );
     }
     lines.join("\n  ")
+}
+
+fn cause_of_triple_fault(memory: &Linear<'_>, chain: &EventChain) -> Vec<String> {
+    const WRITE: u32 = 1 << 1;
+    const FETCH: u32 = 1 << 4;
+    let page_fault = chain
+        .events()
+        .position(|it| it.kind() == EventKind::Exception && it.vector() == vector::PF);
+    let walk = page_fault.zip(chain.fault_address).map(|(index, address)| {
+        let code = chain.events().nth(index).and_then(|it| it.pushed_error_code()).unwrap_or(0);
+        let access = match code {
+            _ if code & WRITE != 0 => "a write to",
+            _ if code & FETCH != 0 || address == memory.cpu.linear_rip() => "a fetch from",
+            _ => "a read of",
+        };
+        let opening = if index == 0 { "It began with" } else { "Delivery met" };
+        format!(
+            "{opening} a page fault on {access} {address:#x}, {}",
+            memory.describe_walk(address)
+        )
+    });
+    walk.into_iter()
+        .chain(chain.events().next().map(|_| format!("The chain was {chain}")))
+        .collect()
 }
 
 fn place(state: &State, cpu: CpuId, registers: CpuState) -> Vec<String> {
@@ -110,23 +140,11 @@ pub fn overview(state: &mut State) -> Vec<String> {
     lines
 }
 
-pub fn ending(state: &mut State, ending: Ending) -> Vec<String> {
+pub fn ending(state: &mut State, ending: Ending) -> Option<String> {
     let heading = match ending {
         Ending::Stuck => Some("nothing can ever run again:"),
         Ending::Timeout => Some("the time is up:"),
         _ => None,
     };
-    let mut texts = Vec::new();
-    texts.extend(
-        heading.map(|heading| [vec![heading.into()], overview(state)].concat().join("\n  ")),
-    );
-    let counts = state.board.devices.pc().output_counts();
-    if counts.console == 0 && counts.absent_serial != [0; 3] {
-        texts.push(
-            "a cell wrote to a UART that does not exist. Use COM1, at 0x3f8, or name the UART as \
-             the cell's .console"
-                .into(),
-        );
-    }
-    texts
+    heading.map(|heading| [vec![heading.into()], overview(state)].concat().join("\n  "))
 }

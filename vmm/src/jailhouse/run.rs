@@ -16,7 +16,7 @@ use super::machine::Machine;
 use super::options::{Boot, Options, Trapping};
 use super::space::Spaces;
 use super::state::{PolledInput, State};
-use super::{control, cpu, driver, report};
+use super::{control, cpu, driver, host_peer, report};
 use crate::accel::Accel;
 use crate::console::{Input, Output};
 use crate::debug::control::Answer;
@@ -35,6 +35,20 @@ const APIC_KHZ: u32 = 1_000_000;
 /// Runs a machine to its end, and reports on standard error what there is to say about that.
 pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let machine = Arc::new(build(&mut options, finish)?);
+    let host_peer = options.host_link.as_ref().map(|link| {
+        let board = &mut machine.state.lock().board;
+        match &options.boot {
+            Boot::Cell(config, _) => host_peer::Server::bind(link, config, false, board),
+            _ => host_peer::Server::bind(link, &options.system.root, true, board),
+        }
+    });
+    let host_peer = host_peer.transpose()?;
+    if options.checks_system {
+        let state = &mut *machine.state.lock();
+        for mistake in state.hypervisor.mistakes(&state.hypervisor.cells()[0]) {
+            state.warn(format_args!("the root cell: {mistake}"));
+        }
+    }
     let booted = match options.boot {
         Boot::Idle => Ok(()),
         Boot::Root(item) => driver::boot_root(&machine, item),
@@ -52,12 +66,20 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let cpus =
         ids.iter().map(new_cpu).collect::<io::Result<Vec<_>>>().cannot("set up a software CPU")?;
     if options.seccomp {
-        confine(Needs { files: options.control.is_some(), ..servers.needs() })?;
+        let (Needs { clients, unlink, .. }, has_peer) = (servers.needs(), host_peer.is_some());
+        confine(Needs {
+            clients: clients || has_peer,
+            unlink: unlink || has_peer,
+            files: options.control.is_some(),
+        })?;
     }
 
     let Options { serial_input: console_input, timeout, termination, .. } = options;
     let sources = EventSources { console_input, timeout, termination };
     let ending = runtime::run(&machine, servers, sources, |threads| {
+        if let Some(server) = host_peer {
+            threads.spawn("ivshmem", &machine, move |machine| server.serve(machine))?;
+        }
         cpus.into_iter().try_for_each(|(id, soft)| {
             threads
                 .spawn(format!("cpu{}", id.0), &machine, move |machine| cpu::run(machine, id, soft))
@@ -112,6 +134,7 @@ fn build(options: &mut Options, finish: Arc<Finish>) -> Result<Machine, Error> {
         ..Config::default()
     };
     let mut pc = Pc::new(config, Box::new(serial.sink()), Box::new(io::sink()));
+    pc.add_serial_ports();
     pc.leave_end_of_interrupt_to_cpus();
     let mut board = Board::new(pc, Console::new(console.as_ref().map(sink)), tsc, &options.system)?;
     let platform = Platform {

@@ -15,7 +15,7 @@ use super::board::DEVICE_REGISTERS;
 use super::cell_memory::{Area, CellMemory, aliased, physical_range, writers_of};
 use super::cell_vm::CellVm;
 use super::memory::Physical;
-use crate::error::{Context, Error};
+use crate::error::Error;
 
 /// Of the cells that have run since their last start. A cell gets a new one at each start, so
 /// neither KVM nor a software CPU keeps anything that it derived from the old program.
@@ -64,7 +64,7 @@ impl Spaces {
                 CellMemory { ram: Ram::default(), areas: vec![], writers: Writers::Tracked };
             let (number, empty) = (self.count, Arc::new(empty));
             let space = entry.insert(Space { number, memory: empty, regions: Vec::new(), kvm });
-            space.update(cell, memory, &aliased_in(hypervisor, self.root_is_guest))?;
+            space.update(cell, memory, &aliased_in(hypervisor, self.root_is_guest));
             self.show_writes(memory);
         }
         Ok(&self.all[&cell.id])
@@ -72,15 +72,14 @@ impl Spaces {
 
     /// Follows a change of the cells. No CPU of a cell whose regions have changed may run
     /// meanwhile: a region that shrinks is gone for a moment.
-    pub fn update(&mut self, hypervisor: &Hypervisor, memory: &mut Physical) -> Result<(), Error> {
+    pub fn update(&mut self, hypervisor: &Hypervisor, memory: &mut Physical) {
         let aliased = aliased_in(hypervisor, self.root_is_guest);
         for cell in hypervisor.cells() {
             if let Some(space) = self.all.get_mut(&cell.id) {
-                space.update(cell, memory, &aliased)?;
+                space.update(cell, memory, &aliased);
             }
         }
         self.show_writes(memory);
-        Ok(())
     }
 
     fn show_writes(&self, memory: &mut Physical) {
@@ -103,61 +102,63 @@ pub struct Space {
 }
 
 impl Space {
+    /// Not if KVM has refused some of its memory, or it has none.
+    pub fn suits_kvm(&self) -> bool {
+        self.kvm.as_ref().is_some_and(|kvm| kvm.has_all_memory)
+    }
+
     pub fn vm(&self) -> Option<&Arc<Vm>> {
         self.kvm.as_ref().map(|kvm| &kvm.vm)
     }
 
-    fn update(
-        &mut self,
-        cell: &Cell,
-        memory: &Physical,
-        aliased: &RangeSet<u64>,
-    ) -> Result<(), Error> {
+    fn update(&mut self, cell: &Cell, memory: &Physical, aliased: &RangeSet<u64>) {
         let area = |mapping: Mapping| {
             let found = cell.translate(mapping.addresses.start);
             Area { mapping, executable: found.is_some_and(|(r, _)| r.has(MemoryFlags::EXECUTE)) }
         };
-        let areas: Vec<_> =
-            cell.mappings().into_iter().flat_map(without_devices).map(area).collect();
+        let mut areas: Vec<_> = cell
+            .mappings()
+            .into_iter()
+            .flat_map(|mapping| mappable_parts(mapping, memory))
+            .map(area)
+            .collect();
         let writers =
             if self.kvm.is_some() { Writers::Untracked } else { writers_of(&areas, aliased) };
         let ram = match (areas == self.memory.areas, writers == self.memory.writers) {
-            (true, true) => return Ok(()),
+            (true, true) => return,
             (true, false) => self.memory.ram.clone(),
-            (false, _) => self.map(cell, &areas, memory)?,
+            (false, _) => self.map(&mut areas, memory),
         };
         self.memory = Arc::new(CellMemory { ram, areas, writers });
-        Ok(())
     }
 
-    fn map(&mut self, cell: &Cell, areas: &[Area], memory: &Physical) -> Result<Ram, Error> {
+    /// An area that the host cannot map is left out, so that each access to it is trapped.
+    fn map(&mut self, areas: &mut Vec<Area>, memory: &Physical) -> Ram {
         self.regions.retain(|(mapping, _)| areas.iter().any(|area| area.mapping == *mapping));
-        for Area { mapping, .. } in areas {
-            if self.regions.iter().all(|(present, _)| present != mapping) {
-                let region =
-                    memory.map(mapping).cannot(format_args!("map the memory of {cell}"))?;
-                self.regions.push((mapping.clone(), region));
-            }
-        }
+        areas.retain(|Area { mapping, .. }| {
+            self.regions.iter().any(|(present, _)| present == mapping)
+                || memory
+                    .map(mapping)
+                    .map(|region| self.regions.push((mapping.clone(), region)))
+                    .is_ok()
+        });
         if let Some(kvm) = &mut self.kvm {
-            kvm.update(&self.regions)?;
+            kvm.has_all_memory = kvm.update(&self.regions).is_ok() && !self.regions.is_empty();
         }
-        Ok(Ram::of(self.regions.iter().map(|(_, region)| region.clone())).unwrap_or_default())
+        Ram::of(self.regions.iter().map(|(_, region)| region.clone())).unwrap_or_default()
     }
 }
 
-fn without_devices(mapping: Mapping) -> impl Iterator<Item = Mapping> {
+fn mappable_parts(mapping: Mapping, memory: &Physical) -> impl Iterator<Item = Mapping> {
     let whole = physical_range(&mapping);
     let Mapping { addresses, physical, writable } = mapping;
     let address = move |at: u64| addresses.start + (at - physical);
-    [0..DEVICE_REGISTERS.start, DEVICE_REGISTERS.end..u64::MAX].into_iter().filter_map(
-        move |side| {
-            let part = overlap(&whole, &side)?;
-            Some(Mapping {
-                addresses: address(part.start)..address(part.end),
-                physical: part.start,
-                writable,
-            })
-        },
-    )
+    let sides = [0..DEVICE_REGISTERS.start, DEVICE_REGISTERS.end..u64::MAX].into_iter();
+    let parts =
+        sides.filter_map(move |side| overlap(&whole, &side)).flat_map(|part| memory.parts(part));
+    parts.map(move |part| Mapping {
+        addresses: address(part.start)..address(part.end),
+        physical: part.start,
+        writable,
+    })
 }

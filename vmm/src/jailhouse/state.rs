@@ -92,12 +92,11 @@ impl State {
 
     /// Brings the memory and the UARTs in line with the cells that exist. That is complete once no
     /// CPU [is stopping](Self::is_stopping).
-    pub fn follow_configuration(&mut self) -> Result<(), Error> {
+    pub fn follow_configuration(&mut self) {
         self.board.route_uarts(self.hypervisor.cells());
-        self.spaces.update(&self.hypervisor, &mut self.board.memory)?;
+        self.spaces.update(&self.hypervisor, &mut self.board.memory);
         let stopping: Vec<_> = self.cpus.ids().filter(|cpu| self.is_stopping(*cpu)).collect();
         stopping.into_iter().for_each(|cpu| self.cpus[cpu].kick());
-        Ok(())
     }
 
     /// Whether it may still be in its cell, though it has been told to stop or its view of the

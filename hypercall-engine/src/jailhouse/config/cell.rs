@@ -5,8 +5,8 @@ use std::fmt;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{
-    CellFlags, ConfigError, Console, InterruptChip, Kind, MemoryFlags, MemoryRegion, PciCapability,
-    PciDevice, PortRange, Revision,
+    Bdf, CellFlags, ConfigError, Console, InterruptChip, Kind, MemoryFlags, MemoryRegion,
+    PciCapability, PciDevice, PortRange, Revision, revision_10,
 };
 
 /// Up to 32 bytes of any value but 0.
@@ -104,23 +104,38 @@ pub struct CellConfig {
     pub pci_capabilities: Vec<PciCapability>,
     /// Only ARM has a use for these.
     pub stream_ids: Vec<u32>,
+    /// Its inmates expect the communication region of their time.
+    pub is_revision_10: bool,
+    /// That revision's ivshmem devices.
+    pub dropped_links: Vec<Bdf>,
 }
 
 impl CellConfig {
     /// Checks a file as Jailhouse's driver does. Bytes after the last array are ignored.
     pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
-        Kind::Cell.check_header(bytes)?;
-        Self::parse_at(bytes, 0)
+        Self::parse_at(bytes, 0, Kind::Cell.check_header(bytes)?)
     }
 
     /// Does not look at the signature or the revision.
-    pub(in crate::jailhouse) fn parse_at(bytes: &[u8], start: usize) -> Result<Self, ConfigError> {
-        let (mut offset, size) = (start + size_of::<Descriptor>(), bytes.len());
+    pub(in crate::jailhouse) fn parse_at(
+        bytes: &[u8],
+        start: usize,
+        revision: Revision,
+    ) -> Result<Self, ConfigError> {
+        let (is_old, mut layout) = (revision == Revision::R10, ARRAYS);
+        let missing = if is_old { revision_10::STREAM_IDS } else { 0..0 };
+        let (mut offset, size) = (start + size_of::<Descriptor>() - missing.len(), bytes.len());
+        let whole = |bytes: &[u8]| {
+            [&bytes[..missing.start], &[0; 4][..missing.len()], &bytes[missing.start..]].concat()
+        };
         let descriptor = (bytes.get(start..offset))
-            .and_then(|bytes| Descriptor::read_from_bytes(bytes).ok())
+            .and_then(|bytes| Descriptor::read_from_bytes(&whole(bytes)).ok())
             .ok_or(ConfigError::CutShort { part: "the descriptor", needed: offset, size })?;
+        if is_old {
+            layout[4] = ("bytes of port bitmap", 1);
+        }
         let mut arrays = [&bytes[..0]; 8];
-        for ((array, (what, entry)), count) in arrays.iter_mut().zip(ARRAYS).zip(descriptor.counts)
+        for ((array, (what, entry)), count) in arrays.iter_mut().zip(layout).zip(descriptor.counts)
         {
             let end = offset as u64 + entry as u64 * u64::from(count);
             if end > size as u64 {
@@ -129,7 +144,7 @@ impl CellConfig {
             (*array, offset) = (&bytes[offset..end as usize], end as usize);
         }
         let [cpu_set, memory, cache, chips, ports, devices, capabilities, stream_ids] = arrays;
-        Ok(Self {
+        let mut config = Self {
             name: descriptor.name(),
             id: descriptor.id,
             flags: descriptor.flags,
@@ -144,7 +159,12 @@ impl CellConfig {
             pci_devices: entries(devices),
             pci_capabilities: entries(capabilities),
             stream_ids: entries(stream_ids),
-        })
+            ..Self::default()
+        };
+        if is_old {
+            revision_10::upgrade(&mut config, ports);
+        }
+        Ok(config)
     }
 
     pub fn to_bytes(&self, revision: Revision) -> Vec<u8> {
@@ -174,6 +194,11 @@ impl CellConfig {
 
     pub fn cpus(&self) -> impl Iterator<Item = usize> {
         (0..self.cpu_set.len() * 8).filter(|cpu| self.cpu_set[cpu / 8] >> (cpu % 8) & 1 != 0)
+    }
+
+    /// Its ivshmem devices.
+    pub fn links(&self) -> impl Iterator<Item = &PciDevice> {
+        self.pci_devices.iter().filter(|device| device.is_ivshmem())
     }
 
     pub fn regions_with(&self, flags: MemoryFlags) -> impl Iterator<Item = &MemoryRegion> {

@@ -21,6 +21,8 @@ impl fmt::Display for Kind {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Revision {
+    /// That of the releases v0.10 and v0.11. It is read, and never written.
+    R10 = 10,
     /// That of release v0.12.
     R12 = 12,
     R13 = 13,
@@ -37,7 +39,7 @@ pub enum ConfigError {
     Elf(Kind),
     #[error("it is {found}, and {wanted} belongs here")]
     Swapped { found: Kind, wanted: Kind },
-    #[error("its revision is {0}, and hedrun reads revisions 12, 13 and 14")]
+    #[error("its revision is {0}, and hedrun reads revisions 10, 12, 13 and 14")]
     Revision(u16),
     #[error("its signature does not go with its revision, {0}")]
     MixedRevision(u16),
@@ -79,13 +81,14 @@ impl Kind {
             return Err(ConfigError::Swapped { found, wanted: self });
         }
         match (u16::from_le_bytes([header[6], header[7]]), architecture) {
+            (10, None) => Ok(Revision::R10),
             (12, None) => Ok(Revision::R12),
             (13, None) => Ok(Revision::R13),
             (14, Some(0)) => Ok(Revision::R14),
             (14, Some(1)) => Err(ConfigError::Architecture("arm")),
             (14, Some(2)) => Err(ConfigError::Architecture("arm64")),
             (14, Some(_)) => Err(ConfigError::Architecture("an unknown architecture")),
-            (revision @ 12..=14, _) => Err(ConfigError::MixedRevision(revision)),
+            (revision @ (10 | 12..=14), _) => Err(ConfigError::MixedRevision(revision)),
             (revision, _) => Err(ConfigError::Revision(revision)),
         }
     }

@@ -1,8 +1,10 @@
-//! The binary `.cell` files that describe a system and its cells, in revisions 12, 13 and 14.
+//! The binary `.cell` files that describe a system and its cells, in revisions 10, 12, 13 and 14.
 
 mod cell;
 mod header;
+mod page_tables;
 mod records;
+mod revision_10;
 mod system;
 
 pub(super) use cell::Descriptor;

@@ -170,6 +170,16 @@ impl PciDevice {
         self.bdf
     }
 
+    pub fn has_known_kind(&self) -> bool {
+        matches!(self.kind, Self::ENDPOINT | Self::BRIDGE | Self::IVSHMEM)
+    }
+
+    /// Of ivshmem: the indices of the state table, the common section, and each peer's output section.
+    pub fn shared_regions(&self) -> Range<usize> {
+        let first = self.first_shared_region as usize;
+        first..first + 2 + usize::from(self.peers)
+    }
+
     pub fn is_ivshmem(&self) -> bool {
         self.kind == Self::IVSHMEM
     }

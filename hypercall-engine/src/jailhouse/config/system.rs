@@ -6,8 +6,9 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::{
     CellConfig, ConfigError, Console, InterruptChip, Iommu, Kind, MemoryFlags, MemoryRegion, Name,
-    PortRange, Revision,
+    PortRange, Revision, revision_10,
 };
+use crate::jailhouse::PAGE_SIZE;
 
 const FLAGS: usize = 8;
 const HYPERVISOR_MEMORY: usize = 12;
@@ -27,6 +28,7 @@ struct Layout {
 impl Layout {
     fn of(revision: Revision) -> Self {
         match revision {
+            Revision::R10 => Self { root: 266, ..Self::of(Revision::R12) },
             Revision::R12 => {
                 Self { iommus: 106, pm_timer: 88, apic_mode: 94, apic_khz: 102, root: 354 }
             }
@@ -66,15 +68,19 @@ impl SystemConfig {
         fn field<T: FromBytes>(bytes: &[u8], offset: usize) -> T {
             T::read_from_prefix(&bytes[offset..]).expect("the root cell lies further on").0
         }
-        let layout = Layout::of(Kind::System.check_header(bytes)?);
-        let root = CellConfig::parse_at(bytes, layout.root)?;
+        let revision = Kind::System.check_header(bytes)?;
+        let layout = Layout::of(revision);
+        let root = CellConfig::parse_at(bytes, layout.root, revision)?;
         Ok(Self {
             flags: field(bytes, FLAGS),
             hypervisor_memory: field(bytes, HYPERVISOR_MEMORY),
             console: field(bytes, CONSOLE),
             mmconfig_base: field(bytes, MMCONFIG_BASE),
             mmconfig_last_bus: field(bytes, MMCONFIG_LAST_BUS),
-            iommus: field(bytes, layout.iommus),
+            iommus: match revision {
+                Revision::R10 => revision_10::iommus(&bytes[layout.iommus..]),
+                _ => field(bytes, layout.iommus),
+            },
             pm_timer_port: field(bytes, layout.pm_timer),
             apic_mode: match bytes[layout.apic_mode] {
                 1 => ApicMode::Xapic,
@@ -110,6 +116,7 @@ impl SystemConfig {
     /// A machine like QEMU's q35 whose root has all that `cell` asks for, and one CPU to keep.
     pub fn fitting(cell: &CellConfig) -> Self {
         const HYPERVISOR_SIZE: u64 = 16 << 20;
+        const MOST_TABLES: u64 = 1 << 20;
         let mut cpu_set = cell.cpu_set.clone();
         cpu_set.push(0);
         let spare = (0..).find(|cpu| cpu_set[cpu / 8] >> (cpu % 8) & 1 == 0).unwrap_or(0);
@@ -126,7 +133,8 @@ impl SystemConfig {
         Self {
             hypervisor_memory: MemoryRegion {
                 physical: top.max(1 << 32),
-                size: HYPERVISOR_SIZE,
+                size: HYPERVISOR_SIZE
+                    + (cell.page_tables() + 6 * memory.len() as u64).min(MOST_TABLES) * PAGE_SIZE,
                 ..MemoryRegion::default()
             },
             mmconfig_base: 0xb000_0000,

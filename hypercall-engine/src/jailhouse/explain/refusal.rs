@@ -85,8 +85,11 @@ pub enum Refusal {
     IdTaken { id: u32, owner: Name },
     #[error("the configuration spans {span} bytes from the start of its page, and may span 65536")]
     TooBig { span: u64 },
-    #[error("the cell needs {needed} pages of .hypervisor_memory, and {free} are free")]
-    PoolExhausted { needed: u64, free: u64 },
+    #[error(
+        "the cell needs {needed} pages of .hypervisor_memory, {tables} of them for page tables, and {free} are \
+         free. A region needs few tables if its .phys_start and .virt_start differ by a multiple of 2 MiB"
+    )]
+    PoolExhausted { needed: u64, tables: u64, free: u64 },
     #[error("cells may use at most 4 GiB of memory beyond the root cell's")]
     TooMuchMemory,
     #[error("the CPU set has {size} bytes, and may have 4096")]

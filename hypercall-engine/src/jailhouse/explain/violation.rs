@@ -5,6 +5,8 @@ use std::fmt;
 use crate::jailhouse::config::{Bdf, MemoryFlags, SystemConfig};
 use crate::jailhouse::{Access, Cell, CpuId, Hypervisor, PAGE_SIZE};
 
+const UARTS: [u64; 4] = [0x3f8, 0x2f8, 0x3e8, 0x2e8];
+
 /// Its text is the line that follows `FATAL: ` on the hypervisor's console.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Violation {
@@ -130,9 +132,11 @@ impl Hypervisor {
         };
         match violation {
             Port(Access { address, size, .. }) => given_to(&|other| other.ports.contains(&address))
-                .unwrap_or(format!(
-                    "To allow it, add PIO_RANGE({address:#x}, {size}) to .pio_regions"
-                )),
+                .unwrap_or_else(|| {
+                    let is_uart = UARTS.contains(&(address & !7));
+                    let (first, count) = if is_uart { (address & !7, 8) } else { (address, size) };
+                    format!("To allow it, add PIO_RANGE({first:#x}, {count}) to .pio_regions")
+                }),
             Memory(access) => {
                 let holds = |other: &Cell| {
                     let mut regions = other.config.memory.iter().filter(|r| r.is_exclusive());
@@ -159,7 +163,11 @@ impl Hypervisor {
                 "Port 0x64 takes single bytes, and neither the command 0xd1 nor 0xf0 to 0xff".into()
             }
             Instruction(_) => "Trapped memory takes only `mov` and `movzx`".into(),
-            Msr { .. } => "No configuration allows that access to the MSR".into(),
+            Msr { index, .. } => {
+                let known =
+                    about_msr(index).map(|text| format!(". That is {text}")).unwrap_or_default();
+                format!("No configuration allows that access to the MSR{known}")
+            }
             Ioapic { .. } => "A cell may read the IOAPIC's registers, write the entries of its \
                               pins, and end an interrupt if its .irqchips have a pin"
                 .into(),
@@ -179,6 +187,26 @@ impl Hypervisor {
             }
         }
     }
+}
+
+/// Those that kernels use of their own accord.
+fn about_msr(index: u32) -> Option<&'static str> {
+    Some(match index {
+        0x179..=0x17b => "a machine-check register (MCG_*). Boot Linux with `mce=off`",
+        0x280..=0x29f | 0x400..=0x47f | 0xc000_2000..=0xc000_2fff => {
+            "a register of a machine-check bank (MCi_*). Boot Linux with `mce=off`"
+        }
+        0x1b => "IA32_APIC_BASE. A cell cannot move or switch off its APIC",
+        0x200..=0x26f | 0x2ff => "an MTRR",
+        0xc1..=0xc8
+        | 0x186..=0x18d
+        | 0x38d..=0x390
+        | 0xc001_0000..=0xc001_0007
+        | 0xc001_0200..=0xc001_020b => "a register of the performance counters",
+        0x4000_0000..=0x4000_ffff | 0x4b56_4d00..=0x4b56_4dff => "a register of another hypervisor",
+        0xc001_1000..=0xc001_1fff => "one of AMD's model-specific settings",
+        _ => return None,
+    })
 }
 
 fn advice_on_memory(cell: &Cell, access: Access) -> String {

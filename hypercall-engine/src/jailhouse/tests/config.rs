@@ -75,3 +75,51 @@ fn a_derived_system_keeps_a_cpu_even_if_the_cell_has_cpu_0() {
     assert_eq!(machine.poll(0), Some(Ok(())));
     assert_eq!(machine.hypervisor.mistakes(&machine.hypervisor.cells()[1]), []);
 }
+
+/// The offsets are those of v0.11's header file.
+#[test]
+fn revision_10_is_read() {
+    let mut cell = [&b"JHCELL\x0a\0old"[..], &[0; 117]].concat();
+    // The CPU set, the regions, the port bitmap, the PCI devices and the reset address.
+    for (offset, value) in [(48, 8), (52, 1), (64, 3), (68, 1), (80, 0x42)] {
+        cell[offset] = value;
+    }
+    cell.extend([2, 0, 0, 0x1000, 0x101].into_iter().flat_map(u64::to_le_bytes));
+    cell.extend([0xff, 0x0f, 0xf6].into_iter().chain([3, 0, 0, 0, 0x28]).chain([0; 51]));
+    let config = CellConfig::parse(&cell).unwrap();
+    assert_eq!(config.ports.iter().map(|it| it.ports()).collect::<Vec<_>>(), [12..17, 19..20]);
+    assert_eq!(config.memory[0].flags, MemoryFlags::READ | MemoryFlags::IO_UNALIGNED);
+    assert_eq!(
+        (config.reset_address, config.pci_devices.len(), config.dropped_links[0].0),
+        (0x42, 0, 0x28)
+    );
+
+    let mut system = [&b"JHSYST\x0a\0"[..], &[0; 258], &cell].concat();
+    (system[88], system[126], system[134]) = (8, 5, 6);
+    let system = SystemConfig::parse(&system).unwrap();
+    assert_eq!(
+        (system.pm_timer_port, { system.iommus[1].base }, { system.iommus[1].size }),
+        (8, 5, 6)
+    );
+    assert_eq!(system.root, config);
+}
+
+#[test]
+fn every_overlapping_pair_is_found_and_both_ends_of_a_link() {
+    let shared = MemoryRegion {
+        physical: 1 << 30,
+        address: 1 << 30,
+        size: 0x1000,
+        flags: MemoryFlags::ROOTSHARED,
+    };
+    let link = PciDevice { kind: PciDevice::IVSHMEM, peers: 2, ..PciDevice::default() };
+    let config = CellConfig { memory: vec![shared; 4], pci_devices: vec![link], ..cell(1, 2) };
+    let (system, others) = (SystemConfig::fitting(&cell(1, 2)), [&config]);
+    let found: Vec<_> = system.mistakes_of(&config, &others).map(|it| it.to_string()).collect();
+    let count = |text| found.iter().filter(|it| it.contains(text)).count();
+    assert_eq!(
+        (count("overlap physically and virtually"), count("the same .shmem_dev_id")),
+        (6, 1),
+        "{found:?}"
+    );
+}

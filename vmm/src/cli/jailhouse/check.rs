@@ -1,16 +1,18 @@
 //! `hedrun jailhouse config check`, with the output that scripts for upstream's expect.
 
-use std::ops::Range;
 use std::path::PathBuf;
 
 use clap::Args;
-use hypercall_engine::jailhouse::config::{CellConfig, MemoryRegion, SystemConfig, overlap};
-use hypercall_engine::jailhouse::{APIC_PAGE, PAGE_SIZE};
+use hypercall_engine::jailhouse::config::{CellConfig, MemoryRegion, SystemConfig};
+use hypercall_engine::jailhouse::{Mistake, Resource};
 
 use super::client::{STATUS_REFUSED, print};
 use crate::error::Error;
 use crate::jailhouse::{read_cell, read_system};
-use crate::message::Printable;
+use crate::message::{Printable, say};
+
+/// For each cell.
+const MOST_FINDINGS: usize = 10_000;
 
 #[derive(Args)]
 pub struct Check {
@@ -34,7 +36,7 @@ impl Check {
             system.root.name,
             Printable(self.system.display())
         );
-        let mut cells = vec![system.root.clone()];
+        let mut cells = Vec::new();
         for path in &self.cells {
             let cell = read_cell(path)?;
             text += &format!("  Non-root cell: {} ({})\n", cell.name, Printable(path.display()));
@@ -55,70 +57,56 @@ impl Check {
     }
 }
 
+/// What upstream has no section for becomes a warning.
 fn sections(system: &SystemConfig, cells: &[CellConfig]) -> Vec<Section> {
-    let regions =
-        || cells.iter().flat_map(|cell| (0..cell.memory.len()).map(move |index| (cell, index)));
-    let covering = |resources: &[(&str, MemoryRegion)]| {
-        let pairs =
-            regions().flat_map(|region| resources.iter().map(move |resource| (region, resource)));
-        let found = pairs.filter(|((cell, index), (_, resource))| {
-            overlap(&cell.memory[*index].physical_range(), &resource.physical_range()).is_some()
-        });
-        found
-            .map(|((cell, index), (name, resource))| {
-                finding(cell, index, &format!("overlaps with {name}"), resource)
-            })
-            .collect()
+    let mut findings: [Vec<String>; 5] = Default::default();
+    let mut add = |cell: &CellConfig, mistakes: &mut dyn Iterator<Item = Mistake>| {
+        for mistake in mistakes.take(MOST_FINDINGS) {
+            match mistake {
+                Mistake::Overlap { region, other, how } => {
+                    let relation = format!("{how} overlaps with region {other}");
+                    findings[0].push(finding(cell, region, &relation, &cell.memory[other]));
+                }
+                Mistake::Covers { region, resource, place } => {
+                    let section = match resource {
+                        Resource::Hypervisor => 1,
+                        Resource::Mmconfig => 2,
+                        Resource::Iommu => 3,
+                        Resource::Xapic | Resource::Ioapic => 4,
+                    };
+                    findings[section].push(finding(
+                        cell,
+                        region,
+                        &format!("overlaps with {resource}"),
+                        &place,
+                    ));
+                }
+                _ => say!("warning: cell \"{}\": {mistake}", cell.name),
+            }
+        }
+        if mistakes.next().is_some() {
+            say!(
+                "warning: cell \"{}\" has more than the {MOST_FINDINGS} mistakes that are shown",
+                cell.name
+            );
+        }
     };
-    let resource = |range: Range<u64>| MemoryRegion {
-        physical: range.start,
-        address: range.start,
-        size: range.end - range.start,
-        ..MemoryRegion::default()
-    };
-    let page = |address: u64| resource(address..address.saturating_add(PAGE_SIZE));
-
-    let mut sections = vec![
-        (
-            "Overlapping memory regions inside cell",
-            regions().flat_map(|(cell, index)| within(cell, index)).collect(),
-        ),
-        (
-            "Overlapping memory regions with hypervisor",
-            covering(&[("hypervisor memory region", system.hypervisor_memory)]),
-        ),
+    add(&system.root, &mut system.mistakes_of_root());
+    for (index, cell) in cells.iter().enumerate() {
+        add(cell, &mut system.mistakes_of(cell, &cells[..index].iter().collect::<Vec<_>>()));
+    }
+    let headings = [
+        Some("Overlapping memory regions inside cell"),
+        Some("Overlapping memory regions with hypervisor"),
+        (system.mmconfig_base != 0).then_some("Missing PCI MMCONFIG interceptions"),
+        ({ system.iommus[0].base } != 0).then_some("Missing IOMMU interceptions"),
+        Some("Missing resource interceptions for architecture x86"),
     ];
-    if system.mmconfig_base != 0 {
-        sections.push((
-            "Missing PCI MMCONFIG interceptions",
-            covering(&[("MMCONFIG", resource(system.mmconfig()))]),
-        ));
-    }
-    let iommus = system.iommus.iter().take_while(|iommu| iommu.base != 0);
-    let iommus: Vec<_> =
-        iommus.map(|i| ("IOMMU", resource(i.base..i.base.saturating_add(i.size.into())))).collect();
-    if !iommus.is_empty() {
-        sections.push(("Missing IOMMU interceptions", covering(&iommus)));
-    }
-    let ioapics = system.root.interrupt_chips.iter().map(|chip| ("IOAPIC", page(chip.address)));
-    let controllers: Vec<_> = [("xAPIC", page(APIC_PAGE))].into_iter().chain(ioapics).collect();
-    sections.push(("Missing resource interceptions for architecture x86", covering(&controllers)));
-    sections
-}
-
-/// The first later region of the same cell that overlaps this one.
-fn within(cell: &CellConfig, index: usize) -> Option<String> {
-    let own = &cell.memory[index];
-    cell.memory.iter().enumerate().skip(index + 1).find_map(|(later, other)| {
-        let physically = overlap(&own.physical_range(), &other.physical_range());
-        let how = match (physically, overlap(&own.addresses(), &other.addresses())) {
-            (Some(_), Some(_)) => "physically and virtually",
-            (Some(_), None) => "physically",
-            (None, Some(_)) => "virtually",
-            (None, None) => return None,
-        };
-        Some(finding(cell, index, &format!("{how} overlaps with region {later}"), other))
-    })
+    headings
+        .into_iter()
+        .zip(findings)
+        .filter_map(|(heading, findings)| Some((heading?, findings)))
+        .collect()
 }
 
 fn finding(cell: &CellConfig, index: usize, relation: &str, other: &MemoryRegion) -> String {

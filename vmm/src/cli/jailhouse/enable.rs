@@ -20,7 +20,7 @@ const IN_BACKGROUND: &str = "HEDRUN_IN_BACKGROUND";
 
 #[derive(Args)]
 pub struct Enable {
-    /// A binary system configuration of revision 12, 13 or 14
+    /// A binary system configuration of revision 10, 12, 13 or 14
     #[arg(value_name = "SYSCONFIG")]
     system: PathBuf,
     /// Stay until the machine ends, with COM1 on standard input too
@@ -48,7 +48,7 @@ impl Enable {
             self.root.map(|path| Image::open(&path, largest_item(&system.root))).transpose()?;
         let boot = image
             .map_or(Boot::Idle, |image| Boot::Root(Item { image, address: 0, may_be_code: true }));
-        self.machine.run(system, boot, Some(client.socket.clone()), self.foreground)
+        self.machine.run((system, true), boot, Some(client.socket.clone()), self.foreground)
     }
 }
 

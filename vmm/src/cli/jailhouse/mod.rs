@@ -64,7 +64,7 @@ enum Verb {
 
 #[derive(Subcommand)]
 enum ConfigVerb {
-    /// Look for memory regions that overlap
+    /// Look for memory regions that overlap, and warn of further mistakes
     Check(check::Check),
 }
 

@@ -22,6 +22,8 @@ pub struct KvmCpu {
     in_root: Option<Vcpu>,
     /// If not, the software CPU has taken over, and KVM holds only the MSRs and CPUID.
     pub has_state: bool,
+    /// The registers that it last ran from, and the interrupt that it was given then.
+    pub last_entry: (CpuState, Interruption),
 }
 
 impl KvmCpu {
@@ -41,7 +43,12 @@ impl KvmCpu {
                 vcpu
             }
         };
-        Ok(Self { vcpu, in_root: root.and_then(take), has_state: true })
+        Ok(Self {
+            vcpu,
+            in_root: root.and_then(take),
+            has_state: true,
+            last_entry: (CpuState::default(), Interruption::NONE),
+        })
     }
 
     /// For the software CPU, whose state follows a write. None if the processor would refuse.
@@ -72,10 +79,13 @@ impl Cpu<'_> {
         self.in_kvm().expect("the cell runs in KVM")
     }
 
-    /// Not while KVM would drop the writes that set the timer.
+    /// Not if KVM lacks its memory, or would drop the writes that set the timer.
     pub(super) fn suits_kvm(&self, state: &mut State) -> Result<bool, Error> {
         static NOTICE: Once = Once::new();
         let Some(kvm) = &self.kvm else { return Ok(false) };
+        if !state.space_of(self.id)?.suits_kvm() {
+            return Ok(false);
+        }
         if !state.board.apic(self.id).is_in_deadline_mode()
             || reports_tsc_deadline(kvm.vcpu.host())?
         {
@@ -94,14 +104,20 @@ impl Cpu<'_> {
     pub(super) fn run_in_kvm(&mut self, state: &mut Locked<'_>) -> Result<(), Error> {
         if let Some(kvm) = self.kvm.as_mut().filter(|kvm| !kvm.has_state) {
             kvm.vcpu.set_fpu(&self.software.fpu)?;
-            kvm.vcpu.load_now(&with_mov_ss_shadow(self.software.vmcs.cpu))?;
+            // A cell can reach states that KVM does not take.
+            if kvm.vcpu.load_now(&with_mov_ss_shadow(self.software.vmcs.cpu)).is_err() {
+                return self.run_batches(state);
+            }
             kvm.has_state = true;
         }
+        let mut entry = (self.vcpu().state(), Interruption::NONE);
         if self.vcpu().can_take_interrupt()
             && let Some(vector) = self.acknowledge(state)
         {
             self.vcpu().interrupt(vector)?;
+            entry.1 = Interruption::new(EventKind::Interrupt, vector, None);
         }
+        self.kvm.iter_mut().for_each(|kvm| kvm.last_entry = entry);
         let (id, kicker, vcpu) = (self.id, self.kicker, self.vcpu());
         vcpu.request_interrupt_window(state.board.apic(id).pending().is_some());
         let class = state.board.apic(id).task_priority_class();

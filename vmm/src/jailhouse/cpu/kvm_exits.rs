@@ -13,9 +13,6 @@ use crate::jailhouse::access::access;
 use crate::jailhouse::hypercall_scan;
 use crate::jailhouse::state::State;
 
-/// Where AMD's KVM leaves a CPU after a triple fault.
-const RESET_VECTOR: u64 = 0xffff_fff0;
-
 impl Cpu<'_> {
     pub(super) fn serve(&mut self, state: &mut Locked<'_>, exit: Exit) -> Result<(), Error> {
         // Whatever a CPU does after it was told to stop has no effect.
@@ -43,10 +40,13 @@ impl Cpu<'_> {
             Exit::TripleFault => {
                 Err(Violation::TripleFault { is_amd: state.hypervisor.platform().is_amd })
             }
-            Exit::EmulationFailed | Exit::InternalError | Exit::FailedEntry => {
+            Exit::EmulationFailed
+            | Exit::InternalError
+            | Exit::FailedEntry
+            | Exit::MemoryFault
+            | Exit::Refused => {
                 return self.take_over(state);
             }
-            Exit::MemoryFault | Exit::Refused => return Err(exit.unexpected().into()),
         };
         if let Err(violation) = served {
             let registers = self.registers_before(state, exit)?;
@@ -107,10 +107,14 @@ impl Cpu<'_> {
     }
 
     /// The registers with RIP at the instruction behind an exit, which KVM may have moved past.
-    fn registers_before(&mut self, state: &State, exit: Exit) -> Result<Option<CpuState>, Error> {
+    fn registers_before(
+        &mut self,
+        state: &mut State,
+        exit: Exit,
+    ) -> Result<Option<CpuState>, Error> {
         let mut registers = self.vcpu().state();
         match exit {
-            Exit::TripleFault if registers.linear_rip() == RESET_VECTOR => return Ok(None),
+            Exit::TripleFault => return self.retrace_triple_fault(state),
             Exit::PortWrite { .. } | Exit::MmioWrite { .. } => {}
             _ => return Ok(Some(registers)),
         }

@@ -10,6 +10,7 @@ mod kvm;
 mod kvm_exits;
 mod msrs;
 mod park;
+mod retrace;
 mod software;
 mod software_exits;
 mod start;

@@ -28,7 +28,16 @@ impl Cpu<'_> {
         if state.observer.reports_parking() {
             // The console may go to standard error as well, and its lines come first.
             self.machine.runtime.flush_output()?;
-            say!("{}", report::parked(state, self.id, violation, registers));
+            say!(
+                "{}",
+                report::parked(
+                    state,
+                    self.id,
+                    violation,
+                    registers,
+                    &self.software.vmcs.event_chain
+                )
+            );
         }
         state.stop_for_debugger(&self.machine.runtime, self.id, Cause::Signal(Signal::SIGSEGV))
     }

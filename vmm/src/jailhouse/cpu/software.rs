@@ -20,7 +20,7 @@ use crate::jailhouse::state::State;
 use crate::runtime::KERNEL_ENTRY_TICKS;
 
 /// A kick waits for about this many instructions.
-const BATCH: u32 = 1 << 14;
+pub const BATCH: u32 = 1 << 14;
 
 /// The software CPU, and the state that it runs.
 pub struct Software {
@@ -28,9 +28,9 @@ pub struct Software {
     pub fpu: FpuState,
     /// Unused where KVM holds the MSRs.
     pub msrs: PlainMsrs,
-    cpu: SoftCpu,
+    pub cpu: SoftCpu,
     /// What the caches of `cpu` were filled from.
-    memory: Option<Arc<CellMemory>>,
+    pub memory: Option<Arc<CellMemory>>,
 }
 
 impl Software {

@@ -4,6 +4,10 @@ use hedrun_guests::puppet::Step::*;
 
 use super::*;
 
+#[path = "../../../examples/ivshmem_peer.rs"]
+#[expect(dead_code, reason = "its `main`")]
+mod ivshmem_peer;
+
 const FAILED: u32 = 3;
 const IOAPIC_SELECT: u32 = 0xfec0_0000;
 const IOAPIC_WINDOW: u32 = 0xfec0_0010;
@@ -15,6 +19,7 @@ pub fn trials() -> Vec<Trial> {
         the_root_loses_what_it_gives_away,
         a_cell_cannot_interrupt_or_stop_another,
         ivshmem_carries_states_and_doorbells,
+        a_program_of_the_host_is_an_ivshmem_peer,
         an_ivshmem_vector_cannot_aim_at_another_cell,
     ]
 }
@@ -198,4 +203,20 @@ fn an_ivshmem_vector_cannot_aim_at_another_cell() {
     run(&peer(1), &set_up_ivshmem(0), &[])
         .exits(123)
         .says(&["ivshmem device 01:0e.0", "to a CPU of the cell"]);
+}
+
+fn a_program_of_the_host_is_an_ivshmem_peer() {
+    let talk = [Print, Await(STATE_TABLE, 1), Store32(REGISTERS + 0x10, 5), Sleep, Print];
+    let script = [&set_up_ivshmem(1)[..], &talk].concat();
+    let folder = folder_with(&peer(1), &puppet::image(Width::Bits64, &[(1, &script)], &[]));
+    let start = |link| folder.hedrun(&["cell", "a.cell", "a.bin", "--ivshmem", link]).start();
+    start("link,bdf=00:01.0").finish().exits(2).says(&["no ivshmem device at 00:01.0"]);
+    let (mut hedrun, mut seen) = (start("link"), Vec::new());
+    hedrun.await_stdout("\n");
+    ivshmem_peer::run(&folder.path("link"), &mut seen).unwrap();
+    assert!(hedrun.finish().exits(0).stdout.ends_with(&printed(&[0x30])));
+    crate::harness::assert_in_order(
+        &String::from_utf8(seen).unwrap(),
+        &["peer 0", "interrupt 0, states [1, 5"],
+    );
 }

@@ -6,6 +6,7 @@ mod command;
 mod hypercalls;
 mod isolation;
 mod linux;
+mod mistakes;
 mod single;
 mod software;
 
@@ -26,6 +27,7 @@ pub fn trials() -> Vec<Trial> {
         hypercalls::trials,
         isolation::trials,
         linux::trials,
+        mistakes::trials,
         single::trials,
         software::trials,
     ];
