@@ -24,6 +24,7 @@ jobs:
           hedrun doctor
       - name: Test
         run: |
+          cargo test
           cargo build --release
           mkdir target/conform
           cp target/x86_64-unknown-linux-gnu/release/roottask target/conform/roottask.elf

@@ -11,6 +11,7 @@ SECTIONS {
     .text : { *(.text .text.*) } :text
     . = ALIGN(4096);
     .rodata : { *(.rodata .rodata.* .data.rel.ro .data.rel.ro.* .got .got.*) } :rodata
+    .hedrun_tests : { KEEP(*(.hedrun_tests)) } :rodata
     .eh_frame : { *(.eh_frame) } :rodata
     .gcc_except_table : { *(.gcc_except_table .gcc_except_table.*) } :rodata
     . = ALIGN(4096);

@@ -21,12 +21,15 @@ macro_rules! runs {
 /// start with `#` say where it comes from.
 pub static DIALECT_CASES: &[Case] = runs! {
     ("calls") []:
-        "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "13.2", "nre",
+        "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "13.2", "nre", "genode",
         "nova-proposal" proposal, "hedron-proposal" proposal;
     ("devices") ["--iommu", "--device", "edu,addr=4"]:
-        "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "nre";
+        "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "nre", "genode";
+    ("extensions") []: "genode";
+    ("other_cpus") ["--cpus", "2"]: "genode";
     ("passthrough") []: "4.3", "7.0", "nova-proposal" proposal, "hedron-proposal" proposal;
-    ("random", "1", "5000") []: "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "13.2", "nre";
-    ("suspend") []: "nova-proposal" proposal;
-    ("vcpu") []: "2.0", "4.3", "8.4", "13.2", "nre", "hedron-proposal" proposal;
+    ("quota") []: "genode";
+    ("random", "1", "5000") []: "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "13.2", "nre", "genode";
+    ("suspend") []: "nova-proposal" proposal, "genode";
+    ("vcpu") []: "2.0", "4.3", "8.4", "13.2", "nre", "genode", "hedron-proposal" proposal;
 };

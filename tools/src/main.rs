@@ -5,6 +5,7 @@ mod example;
 mod fuzz;
 mod rig;
 mod test;
+mod tutorial;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

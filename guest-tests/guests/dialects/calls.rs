@@ -36,7 +36,7 @@ fn msr_access(flags: u64, index: u64, value: u64) -> Output {
 }
 
 pub fn machine() {
-    if version() == NRE {
+    if is_nova() {
         return;
     }
     for index in [0x10, 0x1b, 0x3a, 0x277, 0xc001_0117] {
@@ -60,22 +60,25 @@ pub fn passthrough() {
         say("suspend, bad type", sys(MACHINE_CTRL, 0, Sel(8), &[]));
     }
     let image = Crd::memory(0x40_0000, 10, Rights::RWX);
-    let hip = page(USER_END - PAGE_SIZE, Rights::R);
+    let hip = page(user_end() - PAGE_SIZE, Rights::R);
     for flag in [0, 1] {
         let pd = try_create(CREATE_PD, flag, &[SELF.0]).unwrap();
         for range in [image, hip, console::PORTS] {
             let item = Item::delegate(range);
-            sys(PD_CTRL, 2, SELF, &[pd.0, range.0, item.flags.0, range.0]).status().unwrap();
+            give(SELF, pd, item, range).status().unwrap();
         }
         say("flag", flag);
-        ROOT_UTCB.field(Utcb::COUNTS).set(0);
+        root_utcb().field(Utcb::COUNTS).set(0);
         call(Ec::in_pd(pd, false, Sel(0)).portal(try_each)).status().unwrap();
     }
 }
 
 /// With no alarm set, the machine wakes from S3 at once.
 pub fn suspend() {
-    let output = sys(MACHINE_CTRL, 0, Sel(1 << 8 | 1), &[0x55]);
+    let output = match version() {
+        GENODE => sys(PD_CTRL, 2, Sel(35), &[1, 1]),
+        _ => sys(MACHINE_CTRL, 0, Sel(1 << 8 | 1), &[0x55]),
+    };
     say("suspend", output);
     say_hex("rsi", output.rsi);
 }

@@ -2,11 +2,10 @@
 
 use crate::prelude::*;
 
-const HIP: u64 = USER_END - PAGE_SIZE;
 const MODULE: u32 = -2i32 as u32;
 
 pub fn field(offset: u64) -> u32 {
-    at(HIP + offset).get()
+    at(user_end() - PAGE_SIZE + offset).get()
 }
 
 fn wide_field(offset: u64) -> u64 {
@@ -53,16 +52,26 @@ pub fn show() {
     let (features, version) = (features(), version());
     say("signature", core::str::from_utf8(&field(0).to_le_bytes()).unwrap());
     say("version", version);
-    let halves = (0..u64::from(field(4) >> 16)).step_by(2).map(|n| at::<u16>(HIP + n).get());
-    say("checksum", halves.fold(0, u16::wrapping_add));
+    let halves = (0..u64::from(field(4) >> 16))
+        .step_by(2)
+        .map(|n| at::<u16>(user_end() - PAGE_SIZE + n).get());
+    // Genode's kernel changes the page after it has summed it.
+    if version != GENODE {
+        say("checksum", halves.fold(0, u16::wrapping_add));
+    }
     say_fields("table sizes and offsets", 8, (features as usize - 8) / 4);
     say_fields("limits", features + 8, (tsc_khz() - features - 8) as usize / 4);
     let (cpus, cpu_size) = table(8);
-    say_fields("boot cpu", cpus, cpu_size as usize / 4);
+    // The rest of Genode's descriptor is the processor's model.
+    say_fields("boot cpu", cpus, if version == GENODE { 1 } else { cpu_size as usize / 4 });
     if features == 0x14 {
         say_fields("ioapic", table(0xc).0, 4);
     }
-    say_hex("last memory type", field(memory().last().unwrap() + 16));
+    let last_type = field(memory().last().unwrap() + 16);
+    if version == GENODE {
+        return say("the last descriptor is the rsdt or xsdt", matches!(last_type as i32, -4 | -3));
+    }
+    say_hex("last memory type", last_type);
     if version == NRE {
         return;
     }

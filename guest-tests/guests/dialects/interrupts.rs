@@ -56,6 +56,9 @@ fn gsi_arguments() {
     say("assign_gsi, to another gsi", assign(pin, 1, 0, 0, msi.0));
     say_message("assign_gsi, to itself", assign(pin, 1, 7, 0, pin.0));
     say_message("assign_gsi, no mode", assign(pin, 0, 7, 0, NO_FORWARDING));
+    if version() == GENODE {
+        say_message("assign_gsi, msi without a page", assign(msi, 0, 0, 0, NO_FORWARDING));
+    }
     say("assign_gsi, msi of no device", assign(msi, 0, new_pages(), 0, NO_FORWARDING));
     say_message("assign_gsi, msi of the hpet", assign(msi, 0, view(HPET), 0, NO_FORWARDING));
     if version() == NRE {
@@ -118,6 +121,7 @@ fn mask(pin: u64, masked: bool) {
 /// Asks for a level-triggered pin, as far as the dialect lets anyone ask.
 fn assign_level(sm: Sel, pin: u64, sets_mode: bool) -> Output {
     match version() {
+        GENODE => sys(ASSIGN_GSI, if sets_mode { 6 } else { 0 }, sm, &[0, 0, NO_FORWARDING]),
         ..6000 => sys(ASSIGN_GSI, sets_mode.into(), sm, &[0, 1 << 32, NO_FORWARDING]),
         6000..8000 => sys(IRQ_CTRL, 1 | 4, Sel(pin), &[pin << 4]),
         _ => sys(IRQ_CTRL, 1, Sel(1 << 24 | pin), &[pin << 4]),

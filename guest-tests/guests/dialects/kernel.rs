@@ -15,16 +15,16 @@ pub const VCPU_CTRL: u8 = 20;
 
 /// The version in the HIP of NRE's kernel, which sorts before all of Hedron's.
 pub const NRE: u32 = 6;
+pub const GENODE: u32 = 10;
 pub const SELF: Sel = Sel::ROOT_PD;
 /// A selector that is never filled.
 pub const EMPTY: Sel = Sel(63);
 /// The groups of state that a thread has, without the FPU.
 pub const THREAD_STATE: u64 = 0x40_801f;
-pub const ROOT_UTCB: Utcb = Utcb(USER_END - 2 * PAGE_SIZE);
 
 /// A semaphore that gets no up.
-const PARK: Sel = Sel(35);
-const TRANSFER_PORTAL: Sel = Sel(36);
+const PARK: Sel = Sel(37);
+const TRANSFER_PORTAL: Sel = Sel(38);
 /// So long that it never decides an ordering.
 const ENDLESS_QUANTUM_US: u32 = 1_000_000;
 const STACK_BYTES: usize = 4 << 10;
@@ -32,6 +32,7 @@ const STACK_BYTES: usize = 4 << 10;
 const PATIENCE_MS: u64 = 20_000;
 
 static PROPOSAL: AtomicBool = AtomicBool::new(false);
+static USER_END: Shared = Shared::new();
 static TRANSFER_UTCB: Shared = Shared::new();
 static STACKS: [start::Stack<STACK_BYTES>; 40] = [const { start::Stack::new() }; 40];
 
@@ -42,6 +43,19 @@ pub fn version() -> u32 {
         VERSION.set(hip::field(hip::features() + 4).into());
     }
     VERSION.get() as u32
+}
+
+pub fn user_end() -> u64 {
+    USER_END.get()
+}
+
+pub fn root_utcb() -> Utcb {
+    Utcb(user_end() - 2 * PAGE_SIZE)
+}
+
+/// Neither is a release of Hedron.
+pub fn is_nova() -> bool {
+    version() <= GENODE
 }
 
 pub fn is_proposal() -> bool {
@@ -159,9 +173,25 @@ impl Utcb {
     pub const QUALIFICATION: u64 = 0xd8;
     pub const FIRST_ITEM: u64 = 0xff0;
 
-    /// By its offset in 7.0. NRE's longer header moves those before the general registers.
+    /// By its offset in 7.0. NRE's longer header moves those before the general registers, and
+    /// Genode lacks a word there.
     pub fn field(self, offset: u64) -> &'static Volatile<u64> {
-        word(self.0 + offset + if version() == NRE && offset < 0x50 { 8 } else { 0 })
+        word(
+            self.0
+                + match (version(), offset) {
+                    (NRE, ..0x50) => offset + 8,
+                    (GENODE, 0x58..0xf0) => offset - 8,
+                    (GENODE, 0xf0) => 0x108,
+                    (GENODE, 0xf8..0x118) => offset - 0x10,
+                    _ => offset,
+                },
+        )
+    }
+
+    /// Makes the item its whole message.
+    pub fn send(self, item: Item) {
+        self.item().set(item);
+        self.field(Self::COUNTS).set(1 << 16);
     }
 
     fn item(self) -> &'static Volatile<Item> {
@@ -175,8 +205,7 @@ pub fn transfer(item: Item, window: Crd) -> Item {
     for offset in Utcb::WINDOWS {
         receiver.field(offset).set(window.0);
     }
-    ROOT_UTCB.item().set(item);
-    ROOT_UTCB.field(Utcb::COUNTS).set(1 << 16);
+    root_utcb().send(item);
     call(TRANSFER_PORTAL).status().unwrap();
     receiver.item().get()
 }
@@ -185,13 +214,22 @@ pub fn delegate(range: Crd, window: Crd) -> Crd {
     transfer(Item::delegate(range), window).crd
 }
 
+/// For the root's thread, in a dialect that has a hypercall for it.
+pub fn give(from: Sel, to: Sel, item: Item, window: Crd) -> Output {
+    if version() != GENODE {
+        return sys(PD_CTRL, 2, from, &[to.0, item.crd.0, item.flags.0, window.0]);
+    }
+    root_utcb().send(item);
+    sys(PD_CTRL, 1, from, &[window.0, to.0])
+}
+
 /// Delegates from the hypervisor.
 pub fn take(range: Crd, window: Crd) {
     let item = Item::delegate(range).with(Transfer::HYPERVISOR);
     if version() == NRE {
         transfer(item, window);
     } else {
-        sys(PD_CTRL, 2, SELF, &[SELF.0, range.0, item.flags.0, window.0]).status().unwrap();
+        give(SELF, SELF, item, window).status().unwrap();
     }
 }
 
@@ -212,7 +250,7 @@ pub fn new_pages() -> u64 {
     address
 }
 
-/// An EC on CPU 0, whose events go to the portals from selector 0.
+/// An EC whose events go to the portals from selector 0.
 #[derive(Clone, Copy)]
 pub struct Ec {
     pub selector: Sel,
@@ -228,6 +266,14 @@ impl Ec {
     }
 
     pub fn in_pd(pd: Sel, global: bool, xsave_kp: Sel) -> Self {
+        Self::at(new_selector(), pd, global, 0, xsave_kp)
+    }
+
+    pub fn on_cpu(cpu: u64) -> Self {
+        Self::at(new_selector(), SELF, false, cpu, Sel(0))
+    }
+
+    pub fn at(selector: Sel, pd: Sel, global: bool, cpu: u64, xsave_kp: Sel) -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let stack = STACKS[NEXT.fetch_add(1, SeqCst) as usize].top() - 16;
         let (utcb, argument) = if has_proposed_kernel_pages() {
@@ -237,8 +283,8 @@ impl Ec {
             let address = new_address();
             (address, address)
         };
-        let arguments = [pd.0, argument, stack, xsave_kp.0 << 32];
-        let selector = try_create(CREATE_EC, global.into(), &arguments).unwrap();
+        let arguments = [pd.0, argument | cpu, stack, xsave_kp.0 << 32];
+        sys(CREATE_EC, global.into(), selector, &arguments).status().unwrap();
         Self { selector, utcb: Utcb(utcb), top: word(stack) }
     }
 
@@ -248,6 +294,15 @@ impl Ec {
 
     /// The handler's return is the reply.
     pub fn portal_at(self, new: Sel, mtd: u64, handler: extern "C" fn(Utcb)) -> Sel {
+        self.portal_to(new, mtd, handler as *const ())
+    }
+
+    /// For a kernel that passes rsi and rdx.
+    pub fn portal_with_arguments(self, new: Sel, handler: extern "C" fn(Utcb, u64, u64)) -> Sel {
+        self.portal_to(new, 0, handler as *const ())
+    }
+
+    fn portal_to(self, new: Sel, mtd: u64, handler: *const ()) -> Sel {
         #[unsafe(naked)]
         extern "C" fn entry() -> ! {
             naked_asm!("mov rax, rdi", "mov rdi, [rsp]", "call rax", "mov edi, 1", "syscall", "ud2")
@@ -255,7 +310,7 @@ impl Ec {
         self.top.set(self.utcb.0);
         let arguments = [SELF.0, self.selector.0, mtd, entry as *const () as u64];
         sys(CREATE_PT, 0, new, &arguments).status().unwrap();
-        sys(PT_CTRL, 0, new, &[handler as *const () as u64]).status().unwrap();
+        sys(PT_CTRL, 0, new, &[handler as u64]).status().unwrap();
         new
     }
 
@@ -265,8 +320,13 @@ impl Ec {
 
     /// For a global EC.
     pub fn start(self, priority: u8, quantum_us: u32, body: fn()) -> Self {
+        self.start_on(new_selector(), priority, quantum_us, body)
+    }
+
+    pub fn start_on(self, sc: Sel, priority: u8, quantum_us: u32, body: fn()) -> Self {
         self.top.set(body as *const () as u64);
-        create(CREATE_SC, &[SELF.0, self.selector.0, Qpd::new(priority, quantum_us).0]);
+        let arguments = [SELF.0, self.selector.0, Qpd::new(priority, quantum_us).0];
+        sys(CREATE_SC, 0, sc, &arguments).status().unwrap();
         self
     }
 }
@@ -366,7 +426,8 @@ pub extern "C" fn reply_with_nothing(utcb: Utcb) {
 }
 
 /// Returns the name of the case, and the arguments after it.
-pub fn set_up() -> (&'static str, impl Iterator<Item = &'static str>) {
+pub fn set_up(hip: u64) -> (&'static str, impl Iterator<Item = &'static str>) {
+    USER_END.set(hip + PAGE_SIZE);
     let make_transfer_portal = || {
         let receiver = Ec::local();
         receiver.portal_at(TRANSFER_PORTAL, 0, reply_with_nothing);

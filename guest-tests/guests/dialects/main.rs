@@ -9,6 +9,7 @@
 #![allow(unsafe_code)]
 
 mod calls;
+mod genode;
 mod hip;
 mod interrupts;
 mod kernel;
@@ -24,7 +25,7 @@ mod vcpu;
 
 mod prelude {
     pub use hedron_rt::{
-        Crd, Item, PAGE_SIZE, Result, Rights, Sel, Transfer, USER_END, Volatile,
+        Crd, Item, PAGE_SIZE, Result, Rights, Sel, Transfer, Volatile,
         hypercall::{Output, number::*},
         port,
     };
@@ -43,7 +44,7 @@ static STACK: Stack<STACK_BYTES> = Stack::new();
 #[unsafe(no_mangle)]
 extern "C" fn _start() -> ! {
     core::arch::naked_asm!(
-        "lea rsp, [rip + {stack} + {bytes}]",
+        "mov rdi, rsp", "lea rsp, [rip + {stack} + {bytes}]",
         "call {main}",
         stack = sym STACK,
         bytes = const STACK_BYTES,
@@ -62,8 +63,8 @@ extern "C" fn rust_eh_personality() {}
 
 hedron_rt::c_memory_functions!();
 
-extern "C" fn main() -> ! {
-    let (case, arguments) = kernel::set_up();
+extern "C" fn main(hip: u64) -> ! {
+    let (case, arguments) = kernel::set_up(hip);
     match case {
         "calls" => {
             hip::show();
@@ -82,6 +83,9 @@ extern "C" fn main() -> ! {
             proposals::kernel_pages();
         }
         "devices" => interrupts::devices(),
+        "extensions" => genode::extensions(),
+        "other_cpus" => genode::other_cpus(),
+        "quota" => genode::quota(),
         "passthrough" => calls::passthrough(),
         "random" => random::run(arguments),
         "suspend" => calls::suspend(),

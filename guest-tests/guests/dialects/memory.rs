@@ -25,7 +25,7 @@ pub fn history() {
     let nth = |index| pages + index * PAGE_SIZE;
     (0..4).for_each(|index| word(nth(index)).set(index));
     say_range("lookup", lookup(page(nth(2), Rights::NONE)), pages);
-    for (name, Utcb(utcb)) in [("the root utcb", ROOT_UTCB), ("another utcb", Ec::local().utcb)] {
+    for (name, Utcb(utcb)) in [("the root utcb", root_utcb()), ("another utcb", Ec::local().utcb)] {
         say_range(name, lookup(page(utcb, Rights::NONE)), utcb);
     }
 

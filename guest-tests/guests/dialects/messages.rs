@@ -28,10 +28,13 @@ pub fn portals() {
         say("a handler calls itself", call(OWN.selector()).rdi);
     }
     extern "C" fn touch_the_kernel(_: Utcb) {
-        say("above user space is readable", is_readable(USER_END));
+        say("above user space is readable", is_readable(user_end()));
     }
-    ROOT_UTCB.field(Utcb::COUNTS).set(0);
-    say("the call to that handler", call(OWN.hold(Ec::local().portal(call_itself))));
+    root_utcb().field(Utcb::COUNTS).set(0);
+    // Genode's kernel would help without end.
+    if version() != GENODE {
+        say("the call to that handler", call(OWN.hold(Ec::local().portal(call_itself))));
+    }
     say("a handler faults above user space", call(Ec::local().portal(touch_the_kernel)));
 
     let sm = new_sm(0);
@@ -65,14 +68,14 @@ fn nested_frames() {
     word(handler.utcb.0).set(20 << 16 | 6);
     Utcb(handler.utcb.0 + 8 * 20).field(Utcb::WINDOWS[1]).set(Crd::object(Sel(0x800)).0);
 
-    let (portal, frame) = (handler.portal(handle), Utcb(ROOT_UTCB.0 + 8 * 9));
-    at(ROOT_UTCB.0 + Utcb::FIRST_ITEM - 8 * 2).set(Item::delegate(Crd::object(new_sm(0))));
-    ROOT_UTCB.field(Utcb::MTD).set(0x11);
+    let (portal, frame) = (handler.portal(handle), Utcb(root_utcb().0 + 8 * 9));
+    at(root_utcb().0 + Utcb::FIRST_ITEM - 8 * 2).set(Item::delegate(Crd::object(new_sm(0))));
+    root_utcb().field(Utcb::MTD).set(0x11);
     frame.field(Utcb::MTD).set(0x77);
     frame.field(Utcb::COUNTS).set(1 << 16 | 1);
-    word(ROOT_UTCB.0).set(9 << 16 | 2);
+    word(root_utcb().0).set(9 << 16 | 2);
     say("nested call", call(portal));
-    word(ROOT_UTCB.0).set(0);
+    word(root_utcb().0).set(0);
     say_hex("nested reply", frame.field(Utcb::MTD).get());
-    say_hex("the caller's outer word", ROOT_UTCB.field(Utcb::MTD).get());
+    say_hex("the caller's outer word", root_utcb().field(Utcb::MTD).get());
 }

@@ -17,7 +17,7 @@ pub fn kernel_pages() {
     say("map into no pd", map(EMPTY, window, kp));
     say("map into ports", map(SELF, Crd::ports(0, 4), kp));
     say("map without rights", map(SELF, page(address, Rights::NONE), kp));
-    say("map above user space", map(SELF, page(USER_END, Rights::R), kp));
+    say("map above user space", map(SELF, page(user_end(), Rights::R), kp));
     say("map into a larger window", map(SELF, Crd::memory(address, 4, Rights::R), kp));
     let access = [is_readable(address), is_writable(address), is_readable(address + PAGE_SIZE)];
     say("readable, writable, next page", format_args!("{access:?}"));
@@ -47,7 +47,7 @@ fn xsave_page() {
     let (kp, area) = new_kp();
     let portal = Ec::with(false, kp).portal(add_one_to_xmm7);
     say_hex("new mxcsr", at::<u32>(area + 24).get());
-    ROOT_UTCB.field(Utcb::COUNTS).set(0);
+    root_utcb().field(Utcb::COUNTS).set(0);
     let say_after_call = |name| {
         call(portal).status().unwrap();
         say(name, word(area + XMM7).get());

@@ -60,7 +60,7 @@ pub fn order() {
             OTHER_RAN.set(1);
         });
     });
-    if version() == 2000 {
+    if matches!(version(), 2000 | GENODE) {
         from_above("order with help", help);
     }
 }

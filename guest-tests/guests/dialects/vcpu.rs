@@ -26,9 +26,15 @@ const XMM0: u64 = 160;
 const CODE: [u8; 14] =
     [0x66, 0x0f, 0x7e, 0xc0, 0xe6, 0x80, 0x40, 0x66, 0x0f, 0x6e, 0xc0, 0xf4, 0xeb, 0xfe];
 
+static VCPU: Shared = Shared::new();
+
 /// The offsets of the segments and of the TSC's offset.
 fn layout() -> (u64, u64) {
-    if version() == NRE { (0x148, 0x1f0) } else { (0x190, 0x238) }
+    match version() {
+        NRE => (0x148, 0x1f0),
+        GENODE => (0x198, 0x240),
+        _ => (0x190, 0x238),
+    }
 }
 
 fn set_real_mode(state: Utcb) {
@@ -54,7 +60,11 @@ fn say_exit(name: &str, state: Utcb) {
 pub fn vcpus() {
     let code = new_pages();
     at(code).set(CODE);
-    let item = Item::delegate(page(code, Rights::RWX)).with(Transfer::GUEST);
+    let item = Item::delegate(page(code, Rights::RWX)).with(if version() == GENODE {
+        Transfer(1 << 9)
+    } else {
+        Transfer::GUEST
+    });
     transfer(item, page(ENTRY, Rights::ALL));
     if version() < 10000 {
         as_an_ec();
@@ -80,9 +90,12 @@ fn as_an_ec() {
     }
     extern "C" fn on_hlt(state: Utcb) {
         say_exit("hlt", state);
-        // NRE's kernel also takes off the time in which the vCPU was ready but did not run.
+        // NOVA also takes off the time in which the vCPU was ready but did not run.
         let steps = (state.field(layout().1).get() + TSC_STEP / 2) / TSC_STEP;
         say("tsc offset after writing one step twice", steps);
+        if version() == GENODE {
+            state_outside_an_event(state);
+        }
         up(HALTED.selector());
         down(new_sm(0));
     }
@@ -92,15 +105,33 @@ fn as_an_ec() {
     handler.portal_at(EVENT_BASE + HLT, mtd, on_hlt);
 
     HALTED.hold(new_sm(0));
-    let flags = if version() == NRE { 0 } else { 3 };
+    let flags = if is_nova() { 0 } else { 3 };
     let vlapic = if has_proposed_kernel_pages() { new_kp().0.0 << 12 } else { 0 };
-    let vcpu = try_create(CREATE_EC, flags | 1, &[SELF.0, vlapic, 0, EVENT_BASE.0]).unwrap();
+    let vcpu =
+        VCPU.hold(try_create(CREATE_EC, flags | 1, &[SELF.0, vlapic, 0, EVENT_BASE.0]).unwrap());
     create(CREATE_SC, &[SELF.0, vcpu.0, Qpd::new(2, 10_000).0]);
     down(HALTED.selector());
 }
 
+fn state_outside_an_event(state: Utcb) {
+    // The groups of the system call MSRs, the TPR, TSC_AUX and XCR0.
+    const FURTHER: u64 = 0xf << 23;
+    // XCR0, CSTAR, the TPR and TSC_AUX.
+    const FIELDS: [(u64, u64); 4] = [(0x108, 2), (0x158, 0x1234), (0x170, 0x20), (0x248, 5)];
+    let get = |name| {
+        say(name, sys(EC_CTRL, 6, VCPU.selector(), &[RIP | FURTHER]));
+        let fields = FIELDS.map(|(offset, _)| word(state.0 + offset).get());
+        let (rip, reason) = (state.field(Utcb::RIP).get(), word(state.0 + 0x250).get());
+        say("rip, reason and fields", format_args!("{rip:#x} {reason} {fields:x?}"));
+    };
+    get("get the state");
+    FIELDS.into_iter().for_each(|(offset, value)| word(state.0 + offset).set(value));
+    state.field(Utcb::RIP).set(ENTRY);
+    say("set the state", sys(EC_CTRL, 7, VCPU.selector(), &[]));
+    get("get it again");
+}
+
 fn as_an_object() {
-    static VCPU: Shared = Shared::new();
     let [(state_kp, state), (vlapic_kp, _), (xsave_kp, xsave)] = [(); 3].map(|()| new_kp());
     let parent = |pd: Sel| if version() > 9000 { pd.0 << 12 } else { pd.0 };
     let make =

@@ -16,6 +16,8 @@ pub mod hip;
 pub mod hypercall;
 pub mod port;
 pub mod start;
+#[doc(hidden)]
+pub mod testing;
 mod utcb;
 pub mod vcpu;
 mod volatile;

@@ -159,12 +159,12 @@ pub fn information(root: &mut Root) {
         &[Store32(SHARED, 1)],
     ];
     root.system.hypervisor_memory.size = 6 << 20;
-    // The used pages are hedrun's model: ten for a cell, and one for each of its regions.
-    root.calls(INFO, USED_POOL_PAGES, 0, 11);
+    // The used pages are hedrun's model: ten for a cell, and its page tables.
+    root.calls(INFO, USED_POOL_PAGES, 0, 13);
     root.launches(cell(1), &exits.concat());
     root.does(&[Await(SHARED, 1)]);
     root.calls(INFO, 0, 0, 979);
-    root.calls(INFO, USED_POOL_PAGES, 0, 24);
+    root.calls(INFO, USED_POOL_PAGES, 0, 28);
     root.calls(INFO, 2, 0, 131_072);
     // MMCONFIG, the APIC, and a window for each CPU.
     root.calls(INFO, USED_REMAPPING_PAGES, 0, 0x1_0000 + 1 + 4 * 16);

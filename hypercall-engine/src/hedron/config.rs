@@ -53,6 +53,8 @@ pub struct Platform {
     /// Present when the machine has an IOMMU.
     pub dmar_table: Option<u64>,
     pub xsdt: u64,
+    /// EAX of CPUID's leaf 1.
+    pub cpu_signature: u32,
     pub pm1a_control_port: Option<u16>,
     /// The pins below 16 that the firmware describes as level-triggered.
     pub level_isa_pins: Vec<u8>,

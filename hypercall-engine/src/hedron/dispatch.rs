@@ -78,6 +78,9 @@ impl Kernel {
             // Before an event lends it another state.
             self.effects.insert(earlier_effects, Effect::SaveFpu(ec));
         }
+        if self.rules.has_genode_extensions {
+            self.charge_ec(cpu, next.ec());
+        }
         if self.rules.has_xsave_pages() {
             self.switch_xsave_page(cpu, next.ec().filter(|ec| self.xsave_page(*ec).is_some()));
         }
@@ -192,6 +195,9 @@ impl Kernel {
     fn find_runnable(&mut self, cpu: CpuId, start: EcId) -> Result<EcId, Obstacle> {
         let mut id = start;
         loop {
+            if self.rules.has_genode_extensions && self.is_out_of_reach(cpu, id) {
+                return Err(Obstacle::Waits(id));
+            }
             let (ec, state) = (&self.ecs[id], &mut self.cpus[cpu.index()]);
             let is_entered = matches!(ec.activity, Activity::Ready | Activity::Sending(_));
             state.has_left_last_ec |= is_entered && state.last_ec != Some(id);
@@ -239,6 +245,9 @@ impl Kernel {
     /// Makes an EC send an event before it runs again.
     pub(super) fn raise(&mut self, id: EcId, event: Event) {
         let ec = &mut self.ecs[id];
+        if let (Event::VmExit(exit), Some(vcpu)) = (event, &mut ec.vcpu) {
+            vcpu.unanswered = exit.reason;
+        }
         match event {
             Event::VmExit(exit) if ec.kernel_pages.state.is_some() => {
                 return self.return_from_vcpu(id, exit);

@@ -40,6 +40,16 @@ pub enum Effect {
     StoreFpu(EcId),
     /// The other way round.
     LoadFpu(EcId),
+    /// Copies the FPU state of an EC of the calling CPU to this physical address, as `xsave` would.
+    ExportFpu {
+        ec: EcId,
+        address: u64,
+    },
+    /// The other way round.
+    ImportFpu {
+        ec: EcId,
+        address: u64,
+    },
     /// Points the pin at the vector and unmasks it.
     RoutePin {
         pin: Pin,

@@ -50,7 +50,7 @@ impl Pd {
     }
 
     /// For the page that the selector is in, and the table that maps that.
-    fn cost_of_selector(&self, selector: u64) -> u64 {
+    pub(super) fn cost_of_selector(&self, selector: u64) -> u64 {
         let page = selector / SELECTORS_IN_A_PAGE;
         if self.selector_pages.contains(&page) {
             return 0;
@@ -162,6 +162,11 @@ impl Kernel {
         cost::CAPABILITY + if self.rules.memory_capabilities { 3 * cost::RUN } else { 0 }
     }
 
+    /// Quota is the nearer bound where there is one. Its pages hold more than Hedron's do.
+    pub(super) fn heap_limit(&self) -> u64 {
+        self.config.heap_size * if self.rules.has_genode_extensions { 8 } else { 1 }
+    }
+
     /// How many allocations hypercalls have asked for.
     pub fn allocations(&self) -> u64 {
         self.allocations
@@ -173,7 +178,7 @@ impl Kernel {
         if self.config.fail_allocation.is_some_and(|nth| nth.get() == self.allocations) {
             return Err(Refusal::InjectedFailure { allocation: self.allocations });
         }
-        if self.heap_used() + bytes > self.config.heap_size {
+        if self.heap_used() + bytes > self.heap_limit() {
             return Err(Refusal::HeapFull { size: self.config.heap_size });
         }
         Ok(())

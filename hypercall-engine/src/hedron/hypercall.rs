@@ -7,49 +7,179 @@ use crate::x86::vmx::VmExit;
 /// A decoded hypercall. Nothing in it has been checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hypercall {
-    Call { portal: Selector, blocking: bool },
-    Reply { semaphore: Option<Selector> },
-    CreatePd { new: Selector, parent: Selector, objects: Crd, passthrough: bool },
+    Call {
+        portal: Selector,
+        blocking: bool,
+    },
+    Reply {
+        semaphore: Option<Selector>,
+    },
+    CreatePd {
+        new: Selector,
+        parent: Selector,
+        objects: Crd,
+        passthrough: bool,
+        quota: Option<NewQuota>,
+    },
     CreateEc(CreateEc),
-    CreateSc { new: Selector, owner: Selector, ec: Selector, priority: u8, quantum_us: u32 },
-    CreatePt { new: Selector, owner: Selector, ec: Selector, mtd: Mtd, entry: u64 },
-    CreateSm { new: Selector, owner: Selector, count: u64 },
-    CreateSignal { new: Selector, owner: Selector, label: u64, bound_to: Selector },
+    CreateSc {
+        new: Selector,
+        owner: Selector,
+        ec: Selector,
+        priority: u8,
+        quantum_us: u32,
+    },
+    CreatePt {
+        new: Selector,
+        owner: Selector,
+        ec: Selector,
+        mtd: Mtd,
+        entry: u64,
+    },
+    CreateSm {
+        new: Selector,
+        owner: Selector,
+        count: u64,
+    },
+    CreateSignal {
+        new: Selector,
+        owner: Selector,
+        label: u64,
+        bound_to: Selector,
+    },
     CreateVcpu(CreateVcpu),
-    CreateKp { new: Selector, owner: Selector },
-    Revoke { range: Crd, including_self: bool, remote: Option<Selector>, then_up: Option<Selector> },
-    Lookup { range: Crd },
-    MapApicAccessPage { page: Crd },
-    Delegate { from: Selector, to: Selector, item: Item, window: Crd },
-    ReadMsr { family: Family, index: u32 },
-    WriteMsr { family: Family, index: u32, value: u64 },
-    NamePd { pd: Selector, name: u64 },
-    Recall { ec: Selector },
-    Yield { sets_status: bool },
-    Help { ec: Selector, thread_word: u64 },
+    CreateKp {
+        new: Selector,
+        owner: Selector,
+    },
+    Revoke {
+        range: Crd,
+        including_self: bool,
+        keeps_copies: bool,
+        remote: Option<Selector>,
+        then_up: Option<Selector>,
+    },
+    Lookup {
+        range: Crd,
+    },
+    MapApicAccessPage {
+        page: Crd,
+    },
+    Delegate {
+        from: Selector,
+        to: Selector,
+        item: Item,
+        window: Crd,
+    },
+    ReadMsr {
+        family: Family,
+        index: u32,
+    },
+    WriteMsr {
+        family: Family,
+        index: u32,
+        value: u64,
+    },
+    NamePd {
+        pd: Selector,
+        name: u64,
+    },
+    Recall {
+        ec: Selector,
+    },
+    Yield {
+        sets_status: bool,
+    },
+    Help {
+        ec: Selector,
+        thread_word: u64,
+    },
     Reschedule,
-    ScTime { sc: Selector },
-    SetPortalId { portal: Selector, id: u64 },
-    Up { sm: Selector },
-    Down { sm: Selector, to_zero: bool, deadline: Option<u64> },
-    AssignPci { pd: Selector, config_page: u64, hint: u64 },
+    ScTime {
+        sc: Selector,
+    },
+    SetPortalId {
+        portal: Selector,
+        id: u64,
+    },
+    Up {
+        sm: Selector,
+    },
+    Down {
+        sm: Selector,
+        to_zero: bool,
+        deadline: Option<u64>,
+    },
+    AssignPci {
+        pd: Selector,
+        config_page: u64,
+        hint: u64,
+    },
     AssignGsi(AssignGsi),
-    Suspend { type_a: u8, type_b: u8 },
-    UpdateMicrocode { size: u64, address: u64 },
-    MapKp { kp: Selector, pd: Selector, address: u64 },
-    MapKpInWindow { kp: Selector, pd: Selector, window: Crd },
-    UnmapKp { kp: Selector },
-    ConfigureVector { vector: Vector, sm: Selector, kp: Selector, bit: u16 },
-    AssignPin { vector: Vector, pin: Pin, mode: PinMode },
-    MaskPin { pin: Pin, masked: bool },
-    AssignMsi { vector: Vector, device_page: u64 },
-    AssignLvt { vector: u8, entry: u8 },
-    MaskLvt { entry: u8, masked: bool },
-    RunVcpu { vcpu: Selector, mtd: Mtd },
-    PokeVcpu { vcpu: Selector },
+    Suspend {
+        type_a: u8,
+        type_b: u8,
+    },
+    UpdateMicrocode {
+        size: u64,
+        address: u64,
+    },
+    MapKp {
+        kp: Selector,
+        pd: Selector,
+        address: u64,
+    },
+    MapKpInWindow {
+        kp: Selector,
+        pd: Selector,
+        window: Crd,
+    },
+    UnmapKp {
+        kp: Selector,
+    },
+    ConfigureVector {
+        vector: Vector,
+        sm: Selector,
+        kp: Selector,
+        bit: u16,
+    },
+    AssignPin {
+        vector: Vector,
+        pin: Pin,
+        mode: PinMode,
+    },
+    MaskPin {
+        pin: Pin,
+        masked: bool,
+    },
+    AssignMsi {
+        vector: Vector,
+        device_page: u64,
+    },
+    AssignLvt {
+        vector: u8,
+        entry: u8,
+    },
+    MaskLvt {
+        entry: u8,
+        masked: bool,
+    },
+    RunVcpu {
+        vcpu: Selector,
+        mtd: Mtd,
+    },
+    PokeVcpu {
+        vcpu: Selector,
+    },
+    Genode(GenodeCall),
     Withdrawn(Withdrawn),
-    UnknownOperation { family: Family, operation: u8 },
-    Unknown { number: u8 },
+    UnknownOperation {
+        family: Family,
+        operation: u8,
+    },
+    Unknown {
+        number: u8,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,6 +218,39 @@ pub struct AssignGsi {
     pub cpu: CpuId,
     pub mode: Option<PinMode>,
     pub forward_to: Option<Selector>,
+}
+
+/// What only Genode's kernel has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GenodeCall {
+    DelegateItems { from: Selector, to: Selector, window: Crd },
+    Suspend { authority: Selector, type_a: u8, type_b: u8 },
+    RecallWithState { ec: Selector },
+    Migrate { ec: Selector, cpu: CpuId, copy: Crd },
+    EcTime { ec: Selector },
+    GetVcpuState { vcpu: Selector, mtd: Mtd },
+    SetVcpuState { vcpu: Selector, keeps_recall: bool },
+    AccessMsrs { authority: Selector },
+    ScTime { sc: Selector, kind: TimeKind },
+    TransferQuota { from: Selector, to: Selector, pages: u64 },
+    ReadQuota { pd: Selector },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeKind {
+    Own,
+    /// Of the calls that have come from other CPUs.
+    CrossCpu,
+    /// Of the SCs that are gone.
+    Ended,
+    WithEc(Selector),
+}
+
+/// In pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NewQuota {
+    pub reserved: u32,
+    pub limit: u32,
 }
 
 /// A form of a call that the dialect no longer has. Its other arguments are checked first.
@@ -135,6 +298,16 @@ pub enum Output {
     Item(Item),
     Value(u64),
     Microseconds(u64),
+    /// In microseconds.
+    Times {
+        sc: u64,
+        ec: u64,
+    },
+    /// In pages.
+    Quota {
+        limit: u64,
+        used: u64,
+    },
     Msi {
         address: u64,
         data: u64,

@@ -131,7 +131,11 @@ impl ObjectKind {
                 &[(Rights::CONTROL, "ct"), (Rights::EC_BIND_SC, "sc"), (Rights::EC_BIND_PT, "pt")]
             }
             Self::Sc | Self::Kp | Self::Vcpu => &[(Rights::CONTROL, "ct")],
-            Self::Pt => &[(Rights::CONTROL, "ct"), (Rights::PT_CALL, "call")],
+            Self::Pt => &[
+                (Rights::CONTROL, "ct"),
+                (Rights::PT_CALL, "call"),
+                (Rights::PT_CROSS_CPU, "xcpu"),
+            ],
             Self::Sm => &[(Rights::SM_UP, "up"), (Rights::SM_DOWN, "down")],
         }
     }
@@ -141,8 +145,10 @@ impl ObjectKind {
         Rights::from_bits(1 << self as u8)
     }
 
+    /// But for the right to call across CPUs, which only one dialect has.
     pub fn all_rights(self) -> Rights {
-        self.named_rights().iter().fold(Rights::NONE, |all, (right, _)| all.with(*right))
+        let all = self.named_rights().iter().fold(Rights::NONE, |all, (right, _)| all.with(*right));
+        all.without(Rights::PT_CROSS_CPU)
     }
 
     /// For example "up+down".

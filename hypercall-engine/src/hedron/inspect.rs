@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::abi::{Block, Rights, Selector};
+use super::abi::{Block, Rights};
 use super::space::{EntryKey, Grant};
 use super::{
     Activity, Config, CpuId, Ec, EcId, Kernel, Mapping, Object, ObjectKind, PdId, PtId, Sc, ScId,
@@ -84,10 +84,7 @@ impl Kernel {
         let ec = self.ecs.get(id)?;
         match ec.activity {
             Activity::AwaitingReply { handler, .. } => Some(handler),
-            Activity::Sending(request) => {
-                let selector: Selector = ec.portal_for(request);
-                self.portal_handler(self.object_at(ec.pd, selector, Rights::NONE).ok()?)
-            }
+            Activity::Sending(request) => self.portal_handler(self.portal_for(ec, request).ok()?),
             _ => None,
         }
     }

@@ -4,10 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::abi::{
-    Block, HIP_ADDRESS, PAGE_SIZE, ROOT_EC, ROOT_PD, ROOT_SC, ROOT_UTCB_ADDRESS, Rights, Selector,
-    USER_PAGES,
-};
+use super::abi::{Block, PAGE_SIZE, ROOT_EC, ROOT_PD, ROOT_SC, Rights, Selector, USER_PAGES};
 use super::calls::{Gsi, Msrs, Route};
 use super::clock::Clock;
 use super::dialect::{FirstCalls, Rules};
@@ -62,6 +59,8 @@ pub struct Kernel {
     /// The EC that has put the machine to sleep, and the TSC when it did.
     pub(super) suspended_by: Option<(EcId, u64)>,
 
+    /// The semaphores that stand for privileges, if the dialect has such.
+    pub(super) authorities: Vec<SmId>,
     pub(super) effects: VecDeque<Effect>,
     pub(super) records: VecDeque<Record>,
 }
@@ -94,6 +93,7 @@ impl Kernel {
             gsis: Vec::new(),
             devices: BTreeMap::new(),
             suspended_by: None,
+            authorities: Vec::new(),
             effects: VecDeque::new(),
             records: VecDeque::new(),
             config,
@@ -151,18 +151,18 @@ impl Kernel {
 
     fn make_roottask(&mut self, roottask: &Roottask) -> Result<(), Refusal> {
         let pd = self.add_pd(true);
-        let hip_page = HIP_ADDRESS / PAGE_SIZE;
+        let hip_page = self.rules.user_end / PAGE_SIZE - 1;
         let hip = (hip_page..hip_page + 1, roottask.hip_frame, Rights::READ);
         let segments = roottask.segments.iter().map(|s| (s.pages.clone(), s.first_frame, s.rights));
         for (pages, first_frame, rights) in segments.chain([hip]) {
             self.map_at_boot(pd, Mapping { pages, first_frame, rights, delegable: true });
         }
 
-        let utcb = PageIn { pd, page: ROOT_UTCB_ADDRESS / PAGE_SIZE };
+        let utcb = PageIn { pd, page: hip_page - 1 };
         let ec = self.add_ec(pd, CpuId::BOOT, EcKind::Global, Some(utcb), EcPages::default())?;
         let root = &mut self.ecs[ec];
         root.registers.rip = roottask.entry;
-        root.registers.rsp = HIP_ADDRESS;
+        root.registers.rsp = hip_page * PAGE_SIZE;
         root.registers.rdi = CpuId::BOOT.0.into();
         root.sysret = true;
         root.activity = Activity::Ready;
@@ -173,6 +173,9 @@ impl Kernel {
         self.install_with(pd, ROOT_PD, Object::Pd(pd), rights);
         self.install(pd, ROOT_EC, Object::Ec(ec));
         self.install(pd, ROOT_SC, Object::Sc(sc));
+        if self.rules.has_genode_extensions {
+            self.equip_genode_root(pd);
+        }
         Ok(())
     }
 }

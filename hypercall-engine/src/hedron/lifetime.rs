@@ -4,9 +4,9 @@
 
 use super::abi::Rights;
 use super::heap::cost;
-use super::objects::ScPlace;
+use super::objects::{Pt, ScPlace};
 use super::scheduler::Timer;
-use super::{Activity, CpuId, EcId, Effect, Kernel, KpId, Object, PdId, Refusal, ScId, SmId};
+use super::{Activity, CpuId, EcId, Effect, Kernel, KpId, Object, PdId, PtId, Refusal, ScId, SmId};
 
 /// The real kernel reclaims semaphores and kernel pages after an unspecified delay. Doing it at
 /// once would hide the bugs of programs that count on no delay.
@@ -22,18 +22,16 @@ impl Kernel {
                     self.release_pd(pd);
                 }
                 Object::Ec(ec) => {
+                    self.ecs[ec].destroyed = true;
                     if let Some(place) = self.ecs[ec].utcb_mapping.take() {
+                        self.revoke_utcb(place, self.ecs[ec].utcb_frame);
                         self.unmap_page(place);
                     }
                     self.release_ec(ec);
                 }
                 Object::Vcpu(vcpu) => self.release_ec(vcpu.ec()),
                 Object::Sc(sc) => self.destroy_sc(sc),
-                Object::Pt(pt) => {
-                    if let Some(portal) = self.pts.remove(pt) {
-                        self.release_ec(portal.handler);
-                    }
-                }
+                Object::Pt(pt) => self.release_pt(pt),
                 Object::Sm(sm) if self.sms[sm].waiters.is_empty() => self.reclaim(object),
                 Object::Kp(kp) if self.kps[kp].mapping.is_none() => self.reclaim(object),
                 Object::Sm(_) | Object::Kp(_) => self.reclaim_later(cpu, object),
@@ -69,12 +67,17 @@ impl Kernel {
 
     fn empty_pd(&mut self, id: PdId) {
         let pd = &self.pds[id];
-        let entries: Vec<_> = pd.ports.all().chain(pd.objects.all()).collect();
+        let entries: Vec<_> =
+            pd.memory.all().chain(pd.ports.all()).chain(pd.objects.all()).collect();
         self.strip_rights(entries, Rights::ALL);
     }
 
     fn destroy_sc(&mut self, id: ScId) {
         self.scs[id].destroyed = true;
+        let cpu = self.scs[id].cpu;
+        if self.rules.has_genode_extensions && self.scs[id].place == ScPlace::Current {
+            self.effects.push_back(Effect::Kick(cpu));
+        }
         if let ScPlace::ParkedOn(ec) = self.scs[id].place
             && self.ends_at_wait(id)
         {
@@ -91,8 +94,20 @@ impl Kernel {
     }
 
     pub(super) fn free_sc(&mut self, id: ScId) {
-        if let Some(ec) = self.scs.remove(id).and_then(|sc| sc.ec) {
+        let Some(sc) = self.scs.remove(id) else { return };
+        self.cpus[sc.cpu.index()].times.add_sc(&sc);
+        if let Some(ec) = sc.ec {
+            self.count_for_quota(self.ecs[ec].pd, Object::Sc(id), -1);
             self.release_ec(ec);
+        }
+    }
+
+    fn release_pt(&mut self, id: PtId) {
+        self.pts[id].holders -= 1;
+        if let Pt { holders: 0, handler, .. } = self.pts[id] {
+            self.pts.remove(id);
+            self.count_for_quota(self.ecs[handler].pd, Object::Pt(id), -1);
+            self.release_ec(handler);
         }
     }
 
@@ -106,6 +121,7 @@ impl Kernel {
         if let Some(pd) = self.pds.remove(id) {
             self.mapping_count -= pd.tables.iter().map(|table| table.runs()).sum::<u64>();
             self.further_heap -= pd.bytes_of_tables();
+            self.take_back_quota(&pd);
             pd.apic_access_frame.into_iter().for_each(|frame| self.frames.free(frame));
             self.effects.push_back(Effect::PdFreed(id));
         }
@@ -132,11 +148,15 @@ impl Kernel {
                 continue;
             }
             let (pd, cpu, kernel_pages) = (ec.pd, ec.cpu, ec.kernel_pages);
+            let portal = ec.out_of_memory_portal;
+            self.cpus[cpu.index()].times.add_ec(ec.time);
             self.further_heap -= u64::from(ec.vcpu.is_some()) * cost::VCPU;
             if kernel_pages.user.is_none() {
                 self.frames.free(ec.utcb_frame);
             }
             kernel_pages.all().for_each(|kp| self.release_kp(kp));
+            portal.into_iter().for_each(|portal| self.release_pt(portal));
+            self.count_for_quota(pd, Object::Ec(id), -1);
             self.ecs.remove(id);
             self.cpus[cpu.index()].running.take_if(|running| *running == id);
             self.effects.push_back(Effect::EcFreed(id));
@@ -154,6 +174,7 @@ impl Kernel {
         while let Some(&waiter) = self.sms[id].waiters.front() {
             self.cancel_wait(waiter, |sm| Refusal::SemaphoreDestroyed { sm });
         }
+        self.count_for_quota(self.sms[id].origin.0, Object::Sm(id), -1);
         if let Some(signal) = self.sms.remove(id).and_then(|sm| sm.signal) {
             self.unbind_signal(signal);
         }

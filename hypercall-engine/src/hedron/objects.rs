@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::abi::{Mtd, PAGE_SIZE, Registers, Selector};
+use super::calls::{OutOfMemory, Quota, Stopwatch};
 use super::scheduler::{QueuePosition, TimerKey};
 use super::space::{AddressSpace, CapabilitySpace, PageTables};
-use super::{CpuId, Death, EcId, Hypercall, KpId, PdId, Remark, ScId, SmId, Vcpu};
+use super::{CpuId, Death, EcId, Hypercall, KpId, PdId, PtId, Remark, ScId, SmId, Vcpu};
 use crate::x86::vmx::VmExit;
 
 /// A protection domain.
@@ -25,7 +26,8 @@ pub struct Pd {
     pub selector_bytes: u64,
     pub has_stale_guest_tlb: bool,
     pub passthrough: bool,
-    /// For reports alone. It may be gone.
+    pub quota: Quota,
+    /// It may be gone.
     pub creator: Option<PdId>,
     pub apic_access_frame: Option<u64>,
     /// The capability that made it, its ECs and the devices assigned to it.
@@ -61,10 +63,16 @@ pub struct Ec {
     pub(super) was_interrupted: bool,
     pub(super) frame: ExceptionFrame,
     pub(super) recalled: bool,
+    /// The capability that made it is gone.
+    pub(super) destroyed: bool,
     pub(super) pending: Option<Pending>,
     pub(super) utcb_frame: u64,
     pub(super) utcb_mapping: Option<PageIn>,
     pub(super) kernel_pages: EcPages,
+    pub(super) out_of_memory_portal: Option<PtId>,
+    /// The SC that runs its call on another CPU.
+    pub(super) proxy: Option<ScId>,
+    pub(super) time: Stopwatch,
     /// The SCs that can run again once this EC can, oldest first.
     pub(super) parked: Vec<ScId>,
     /// The capability that made it, its portals and its SCs.
@@ -167,6 +175,7 @@ pub enum Activity {
 pub enum Request {
     Call { portal: Selector, blocking: bool },
     Event(Event),
+    OutOfMemory(OutOfMemory),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -218,6 +227,28 @@ pub struct Sc {
     pub(super) place: ScPlace,
     /// Its capability is gone, so it ends when it next has to wait outside a call.
     pub(super) destroyed: bool,
+    /// It runs one call for an EC of another CPU.
+    pub(super) is_proxy: bool,
+    /// How much of its time a hypercall has returned.
+    pub(super) reported: u64,
+}
+
+impl Sc {
+    /// With the shortest quantum.
+    pub(super) fn new(ec: Option<EcId>, cpu: CpuId, priority: u8) -> Self {
+        Self {
+            ec,
+            cpu,
+            priority,
+            quantum: 1,
+            left: 0,
+            consumed: 0,
+            place: ScPlace::Current,
+            destroyed: false,
+            is_proxy: false,
+            reported: 0,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -234,6 +265,8 @@ pub struct Pt {
     pub mtd: Mtd,
     pub entry: u64,
     pub id: u64,
+    /// The capability that made it, and the ECs whose out-of-memory portal it is.
+    pub holders: u64,
 }
 
 /// A semaphore.

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::calls::CpuTimes;
 use super::helping::Helping;
 use super::objects::ScPlace;
 use super::vcpu::SharedByCpu;
@@ -55,6 +56,7 @@ pub struct Cpu {
     pub vcpus: SharedByCpu,
     /// The EC whose FPU state is newer than its XSAVE page.
     pub off_its_xsave_page: Option<EcId>,
+    pub times: CpuTimes,
     tickets: i64,
 }
 
@@ -84,22 +86,13 @@ impl Kernel {
         u64::from(microseconds) * u64::from(self.config.tsc_khz) / 1000
     }
 
-    fn new_sc(&mut self, ec: Option<EcId>, cpu: CpuId, priority: u8, quantum_us: u32) -> ScId {
-        self.scs.insert(Sc {
-            ec,
-            cpu,
-            priority,
-            quantum: self.ticks(quantum_us).max(1),
-            left: 0,
-            consumed: 0,
-            place: ScPlace::Current,
-            destroyed: false,
-        })
+    fn new_sc(&self, ec: Option<EcId>, cpu: CpuId, priority: u8, quantum_us: u32) -> Sc {
+        Sc { quantum: self.ticks(quantum_us).max(1), ..Sc::new(ec, cpu, priority) }
     }
 
     /// Returns the CPU's idle SC.
     pub(super) fn add_cpu(&mut self, cpu: CpuId) -> ScId {
-        let idle = self.new_sc(None, cpu, 0, IDLE_QUANTUM_US);
+        let idle = self.scs.insert(self.new_sc(None, cpu, 0, IDLE_QUANTUM_US));
         self.cpus.push(Cpu {
             current: idle,
             since: self.now(),
@@ -115,6 +108,7 @@ impl Kernel {
             timers: BTreeMap::new(),
             vcpus: SharedByCpu::default(),
             off_its_xsave_page: None,
+            times: CpuTimes::default(),
             tickets: 0,
         });
         idle
@@ -122,10 +116,17 @@ impl Kernel {
 
     /// The new SC is ready at once.
     pub(super) fn add_sc(&mut self, ec: EcId, priority: u8, quantum_us: u32) -> ScId {
-        self.ecs[ec].holders += 1;
-        let sc = self.new_sc(Some(ec), self.ecs[ec].cpu, priority, quantum_us);
-        self.make_ready(sc);
-        sc
+        self.start_sc(self.new_sc(Some(ec), self.ecs[ec].cpu, priority, quantum_us))
+    }
+
+    pub(super) fn start_sc(&mut self, sc: Sc) -> ScId {
+        let (ec, id) = (sc.ec, self.scs.insert(sc));
+        if let Some(ec) = ec {
+            self.ecs[ec].holders += 1;
+            self.count_for_quota(self.ecs[ec].pd, Object::Sc(id), 1);
+        }
+        self.make_ready(id);
+        id
     }
 
     /// Puts an SC at the front of its priority if it has quantum left and does not yield, and else at
@@ -216,6 +217,10 @@ impl Kernel {
             let slept = self.now().saturating_sub(self.cpus[sc.cpu.index()].since);
             ticks += slept - slept % sc.quantum;
         }
+        self.microseconds(ticks)
+    }
+
+    pub(super) fn microseconds(&self, ticks: u64) -> u64 {
         (u128::from(ticks) * 1000 / u128::from(self.config.tsc_khz.max(1))) as u64
     }
 }

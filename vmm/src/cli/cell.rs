@@ -10,10 +10,11 @@ use clap::Args;
 use hypercall_engine::jailhouse::Hypercall;
 use hypercall_engine::jailhouse::config::{Bdf, SystemConfig};
 
-use super::run::{duplicate, open_symbols};
+use super::run::duplicate;
 use super::watch::{Limits, Repeating, Traces};
 use crate::accel::AccelOption;
 use crate::console::RawTerminal;
+use crate::debug::SymbolFile;
 use crate::debug::{Symbols, gdb};
 use crate::ending::Finish;
 use crate::error::{Context, Error};
@@ -182,10 +183,7 @@ impl MachineOptions {
         }
         let takes_input = in_foreground && !RawTerminal::is_in_background();
         let mut symbols = Symbols::default();
-        for text in &self.symbols {
-            let (image, offset) = open_symbols(text)?;
-            symbols.add(image, offset);
-        }
+        SymbolFile::open_all(&self.symbols)?.into_iter().for_each(|file| symbols.add(file));
         let options = Options {
             system,
             checks_system,

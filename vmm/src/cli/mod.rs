@@ -12,6 +12,7 @@ mod pef;
 mod random;
 mod replay;
 mod run;
+mod runner;
 mod search;
 mod watch;
 
@@ -56,6 +57,9 @@ enum Command {
     Boot(boot::Boot),
     /// Run a built-in roottask in which two PDs talk through a portal
     Demo(run::Demo),
+    /// Be Cargo's runner, for `cargo run` and `cargo test`
+    #[command(after_help = runner::EXAMPLES)]
+    Runner(runner::Runner),
     /// Run again what --record has recorded
     #[command(after_help = replay::EXAMPLES)]
     Replay(replay::Replay),
@@ -99,6 +103,7 @@ pub fn main() -> ExitCode {
         Command::Boot(boot) => boot.execute(given.subcommand().map_or(&given, |(_, own)| own)),
         Command::Run(run) => run.execute(),
         Command::Demo(demo) => demo.execute(),
+        Command::Runner(runner) => runner.execute(),
         Command::Replay(replay) => replay.execute(),
         Command::Search(search) => search.execute(),
         Command::Cell(cell) => cell.execute(),

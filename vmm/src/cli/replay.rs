@@ -8,10 +8,9 @@ use hedrun_x86::Processor;
 use hypercall_engine::hedron::Api;
 
 use super::api;
-use super::run::{
-    checked_memory, duplicate, launch, open_debugcon, open_symbols, parse_device, parse_heap,
-};
+use super::run::{checked_memory, duplicate, launch, open_debugcon, parse_device, parse_heap};
 use super::watch::{Limits, Traces};
+use crate::debug::SymbolFile;
 use crate::debug::gdb;
 use crate::disk::Disk;
 use crate::error::Error;
@@ -37,7 +36,7 @@ pub struct Replay {
     /// Serve `hedrun ctl` on a Unix socket at this path. It takes no input for the guest
     #[arg(long, value_name = "SOCKET")]
     control: Option<PathBuf>,
-    /// Also take symbols from this ELF file, with OFFSET added to its addresses. Repeatable
+    /// Also take symbols from this ELF file, with OFFSET added to its addresses, or from all in this folder. Repeatable
     #[arg(long, value_name = "FILE[@OFFSET]")]
     symbols: Vec<PathBuf>,
     /// Warn wherever the guest relies on the real kernel against its written interface
@@ -122,11 +121,7 @@ impl Replay {
                 .filter(|text| !text.is_empty())
                 .map(String::into_bytes),
             seccomp: !self.limits.no_seccomp,
-            symbols: self
-                .symbols
-                .iter()
-                .map(|text| open_symbols(text))
-                .collect::<Result<_, _>>()?,
+            symbols: SymbolFile::open_all(&self.symbols)?,
             strict: self.strict,
             gdb: self.gdb,
             control: self.control,

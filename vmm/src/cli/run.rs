@@ -23,7 +23,7 @@ use super::api::{self, ApiChoice};
 use super::watch::{Limits, Repeating, Traces};
 use crate::accel::AccelOption;
 use crate::console::RawTerminal;
-use crate::debug::{Symbols, gdb};
+use crate::debug::{SymbolFile, gdb};
 use crate::disk::Disk;
 use crate::ending::Finish;
 use crate::error::{Context, Error};
@@ -125,9 +125,12 @@ struct Debugging {
     /// Serve `hedrun ctl` on a Unix socket at this path
     #[arg(long, value_name = "SOCKET")]
     control: Option<PathBuf>,
-    /// Also take symbols from this ELF file, with OFFSET added to its addresses. Repeatable
+    /// Also take symbols from this ELF file, with OFFSET added to its addresses, or from all in this folder. Repeatable
     #[arg(long, value_name = "FILE[@OFFSET]")]
     symbols: Vec<PathBuf>,
+    /// If the guest exits with another status than 0, say where its threads are
+    #[arg(long)]
+    backtrace: bool,
     /// Warn wherever the guest relies on the real kernel against its written interface
     #[arg(long)]
     strict: bool,
@@ -172,20 +175,6 @@ pub(super) fn parse_device(text: &str) -> Result<Device, &'static str> {
         "vga" | "VGA" => Ok(Device::Vga { slot }),
         _ => Err("expected edu or vga, alone or with ,addr=SLOT"),
     }
-}
-
-pub(super) fn open_symbols(text: &Path) -> Result<(Image, u64), Error> {
-    let with_offset = text.to_str().filter(|_| !text.exists()).and_then(|text| {
-        let (path, offset) = text.rsplit_once('@')?;
-        Some((Path::new(path), u64::from_str_radix(offset.trim_start_matches("0x"), 16).ok()?))
-    });
-    let (path, offset) = with_offset.unwrap_or((text, 0));
-    let image = Image::open(path, 1 << 30)?;
-    if !Symbols::can_read(&image) {
-        let problem = io::Error::other("it is not an ELF file, or a damaged one");
-        return Err(image.error(problem).into());
-    }
-    Ok((image, offset))
 }
 
 impl Run {
@@ -311,7 +300,7 @@ impl MachineOptions {
         let disks = self.disks.iter().map(|path| Disk::open(path, self.write_disks));
         let input =
             (owns_process && !RawTerminal::is_in_background()).then(|| duplicate(io::stdin()));
-        let symbols = self.debugging.symbols.iter().map(|text| open_symbols(text));
+
         let mut options = Options {
             accel: self.accel.accel,
             api,
@@ -332,8 +321,9 @@ impl MachineOptions {
             timeout: self.limits.timeout,
             until: self.limits.until.map(String::into_bytes),
             seccomp: owns_process && !self.limits.no_seccomp,
-            symbols: symbols.collect::<Result<_, _>>()?,
+            symbols: SymbolFile::open_all(&self.debugging.symbols)?,
             strict: self.debugging.strict,
+            backtrace: self.debugging.backtrace,
             fail_allocation: self.debugging.fail_alloc,
             kernel_heap: self.kernel_heap,
             chaos_seed: self.repeating.chaos,

@@ -25,7 +25,10 @@ pub fn tests() -> Vec<Test> {
 
 fn roottask(group: &str, case: &Case, file: String, image: &'static [u8], args: &[&str]) -> Test {
     let mut files = vec![(file.clone(), image.into())];
-    let mut words = owned(&[&["--cpus", &case.cpus.to_string()], case.options].concat());
+    let mut words = owned(case.options);
+    if !case.options.contains(&"--cpus") {
+        words.extend(owned(&["--cpus", &case.cpus.to_string()]));
+    }
     for module in case.modules {
         files.push((module.file_name().into(), module.bytes.into()));
         words.extend(owned(&["--module", module.command_line]));

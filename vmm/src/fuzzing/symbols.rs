@@ -58,7 +58,7 @@ pub fn check(input: &[u8]) {
         file[(part.start + offset) as usize] = byte;
     }
     let mut symbols = Symbols::default();
-    symbols.add(Image::from_bytes("guest", file), 0);
+    symbols.add(Image::from_bytes("guest", file).into());
     let stack = Stack(u16::from_le_bytes(*place).into());
     for index in 0..4 {
         let top = StackTop { rip: stack.code_address(index), rsp: STACK.start, rbp: STACK.start };

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use hedrun_devices::vfio::Window;
 use hedrun_devices::{DmaFault, DmaSpace, Interrupt, Pc, PinRoute, Requester, Source};
+use hedrun_x86::{Identity, cpuid};
 use hypercall_engine::hedron::abi::{PAGE_SIZE, Rights};
 use hypercall_engine::hedron::{Ioapic, Kernel, PinMode, Platform, Table, Vector};
 
@@ -81,6 +82,7 @@ pub fn platform(pc: &Pc) -> Platform {
         hpet: Some(found.hpet),
         dmar_table: found.dmar_table,
         xsdt: found.xsdt,
+        cpu_signature: cpuid(1, 0, Identity { apic_id: 0, cr4: 0, xcr0: 0 })[0],
         pm1a_control_port: Some(found.pm1a_control_port),
         level_isa_pins: found.level_isa_pins,
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use hedrun_memory::Ram;
 use hypercall_engine::hedron::abi::MAX_CPUS;
-use hypercall_engine::hedron::{CpuId, Death, EcId, Kernel, Quirk, Record, Request};
+use hypercall_engine::hedron::{CpuId, EcId, Kernel, Quirk, Record, Request};
 
 use super::address_space::AddressSpace;
 use super::history::{History, SYSCALL_SIZE};
@@ -95,7 +95,7 @@ impl Observer {
                 }
             }
             _ if self.is_muted => {}
-            Record::Killed { death: Death::Ended, .. } => {}
+            Record::Killed { death, .. } if death.is_intended() => {}
             Record::Killed { ec, .. } if self.kill_reports.take() => {
                 say!("{}", report::killed(&self.view(kernel, pause), ec));
             }

@@ -10,6 +10,7 @@ use hypercall_engine::hedron::Api;
 
 use super::timeline::Determinism;
 use crate::accel::Accel;
+use crate::debug::SymbolFile;
 use crate::debug::gdb;
 use crate::disk::Disk;
 use crate::image::Image;
@@ -81,8 +82,10 @@ pub struct Options {
     pub seccomp: bool,
 
     /// Further ELF files for reports, each with what to add to its addresses.
-    pub symbols: Vec<(Image, u64)>,
+    pub symbols: Vec<SymbolFile>,
     pub strict: bool,
+    /// An exit with another status than 0 gets the report of a timeout.
+    pub backtrace: bool,
     pub fail_allocation: Option<NonZeroU64>,
     /// In bytes. None stands for the real kernel's.
     pub kernel_heap: Option<u64>,
@@ -122,6 +125,7 @@ impl Options {
             seccomp: false,
             symbols: Vec::new(),
             strict: false,
+            backtrace: false,
             fail_allocation: None,
             kernel_heap: None,
             chaos_seed: None,

@@ -47,6 +47,7 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
     let until = options.until.as_deref().map(|text| String::from_utf8_lossy(text).into_owned());
     let shows_debugcon = options.debugcon.is_some();
     let servers = Servers::bind(options.gdb.as_ref(), options.control.as_deref())?;
+    let backtrace = options.backtrace;
     let (machine, mut processors, live_screen) = build(options, finish)?;
     if seccomp {
         confine(servers.needs())?;
@@ -82,7 +83,7 @@ pub fn run(mut options: Options, finish: Arc<Finish>) -> Result<Ending, Error> {
             shows_debugcon,
             screen: text.map(|text| text.lines()).unwrap_or_default(),
         };
-        let texts = report::ending(&state.view(), ending, output);
+        let texts = report::ending(&state.view(), ending, output, backtrace);
         texts.iter().for_each(|text| say!("{text}"));
         trace::add_to_summary(|| state.vcpus.usages.describe(machine.tsc));
         screenshot.map_or(Ok(()), |file| file.save(state.screen()))?;
@@ -104,7 +105,7 @@ fn build(
     let calibration = Calibration::begin();
     let map = memory_map(options.memory);
     let ram = Ram::new(&map.ram).cannot(format_args!("reserve {} of RAM", Size(options.memory)))?;
-    let mut loaded = boot::load(ram.clone(), &map, &options.roottask, &options.modules)?;
+    let mut loaded = boot::load(ram.clone(), &map, &options)?;
 
     let may_delay_output = options.until.is_none();
     let console = options.console_output.try_clone().cannot("use standard output")?;
@@ -147,8 +148,8 @@ fn build(
         state.kvm = Some(kvm.make_state(&ram, state.pc())?);
     }
     let modules = iter::once(options.roottask).chain(options.modules);
-    for (image, offset) in options.symbols.into_iter().chain(modules.map(|m| (m.image, 0))) {
-        state.add_symbols(image, offset);
+    for file in options.symbols.into_iter().chain(modules.map(|module| module.image.into())) {
+        state.add_symbols(file);
     }
     let console = (console, "write the guest's console to standard output");
     let debugcon = debugcon.map(|output| (output, "write the output of port 0xe9"));

@@ -31,9 +31,9 @@ use super::state_view::StateView;
 use super::timeline::{Determinism, Timeline};
 use super::user_mode::KvmState;
 use super::vcpu::Vcpus;
+use crate::debug::SymbolFile;
 use crate::ending::Ending;
 use crate::error::{Context, Error};
-use crate::image::Image;
 use crate::runtime::{Devices, MachineState, PausedBy, Runtime, Turns};
 use crate::tsc::Tsc;
 
@@ -118,8 +118,8 @@ impl State {
     }
 
     /// Lets reports use an ELF file, with `offset` added to its addresses.
-    pub fn add_symbols(&mut self, image: Image, offset: u64) {
-        self.observer.symbols.add(image, offset);
+    pub fn add_symbols(&mut self, file: SymbolFile) {
+        self.observer.symbols.add(file);
     }
 
     pub fn view(&self) -> StateView<'_> {
@@ -275,6 +275,13 @@ impl State {
                 own.expect(OWN_CPU).save(Some(ec), &mut self.fpus)?;
                 let store = matches!(effect, Effect::StoreFpu(_));
                 self.fpus.exchange_xsave_page(&self.kernel, &self.ram, ec, address, store);
+            }
+            Effect::ExportFpu { ec, address } | Effect::ImportFpu { ec, address } => {
+                if self.kernel.ec(ec).is_some() {
+                    own.expect(OWN_CPU).save(Some(ec), &mut self.fpus)?;
+                    let store = matches!(effect, Effect::ExportFpu { .. });
+                    self.fpus.exchange_xsave_page(&self.kernel, &self.ram, ec, address, store);
+                }
             }
             Effect::RoutePin { pin, mode, vector } => {
                 let route = devices::pin_route(&self.kernel, mode, vector);

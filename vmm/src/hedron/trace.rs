@@ -43,6 +43,10 @@ pub fn record(state: &StateView<'_>, record: &Record) {
                 if let hedron::Event::VmExit(_) = event { Kind::VmExit } else { Kind::Event };
             about(kind, sender, Some(handler), text);
         }
+        Record::Sent { sender, handler, request: Request::OutOfMemory(_) } => {
+            let text = format_args!("calls {handler} for more quota");
+            about(Kind::Call, sender, Some(handler), text);
+        }
         Record::Replied { handler, sender } => {
             about(Kind::Reply, handler, Some(sender), format_args!("replies to {sender}"));
         }

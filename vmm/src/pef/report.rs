@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use hypercall_engine::pef::{Mode, Registers};
 
+use crate::debug::SymbolFile;
 use crate::debug::{Frame, Memory, Symbols};
 use crate::image::Image;
 
@@ -26,7 +27,7 @@ impl Programs {
     pub fn new(guest: Image, hypervisor: Option<Image>) -> Self {
         let symbols = |image| {
             let mut symbols = Symbols::default();
-            symbols.add(image, 0);
+            symbols.add(SymbolFile::from(image));
             symbols
         };
         Self { guest: symbols(guest), hypervisor: hypervisor.map(symbols) }

@@ -233,7 +233,7 @@ fn it_goes_back_from_a_crash_to_a_write_in_another_pd() {
         "SIGSEGV",
         "Old value = 2989",
         "bugs::fill",
-        "Run back to call",
+        "in bugs::corruption::{closure",
         "New value = 0",
         "No more reverse-execution history",
     ];

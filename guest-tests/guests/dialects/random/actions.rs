@@ -5,14 +5,16 @@ use super::log;
 use super::messages::counts;
 use super::operands::*;
 use super::switch::Attempt;
-use super::thread::Thread;
+use super::thread::{Role, Thread};
 use crate::prelude::*;
 
 const DOWN: u64 = 1;
 
 impl Thread {
     pub fn act(&self) {
-        if log::is_over() {
+        // A pager's calls could close a cycle, which Genode's kernel never ends.
+        let is_pager = matches!(self.role, Role::Pager | Role::PlainPager);
+        if log::is_over() || is_pager && version() == GENODE {
             return;
         }
         let address = self.some_page() * PAGE_SIZE;
@@ -79,11 +81,11 @@ impl Thread {
                 range = Range { order: self.below(5), ..Range::object(self.below(32)) };
             }
         }
-        self.hypercall(
-            PD_CTRL,
-            2 | self.stray_bits(12),
-            source,
-            &[target, range.word(), flags, window.word()],
+        self.delegate_item(
+            self.stray_bits(12),
+            [source, target],
+            [range.word(), flags],
+            window.word(),
         );
     }
 
@@ -97,7 +99,9 @@ impl Thread {
         }
         // Up to 6.0 that would be a semaphore, which gets an up some time later.
         let stray = if version() >= 7000 { self.stray_bits(0xffff) } else { 0 };
-        self.hypercall(REVOKE, self.below(16), stray, &[range.word(), self.some_pd()]);
+        // Genode's kernel loses track of all but one of the copies that flag 2 keeps.
+        let flags = self.below(16) & if version() == GENODE { !4 } else { !0 };
+        self.hypercall(REVOKE, flags, stray, &[range.word(), self.some_pd()]);
         if kind == OBJECTS {
             self.flush_tlb();
         }
@@ -107,7 +111,9 @@ impl Thread {
         let Some(utcb) = self.utcb() else { return };
         self.write_message(utcb);
         let portal = self.used(self.pick([Kind::Portal, Kind::OtherPortal]));
-        self.hypercall(CALL, u64::from(self.one_in(3)) | self.stray_bits(14), portal, &[]);
+        // Genode's kernel never ends a cycle of calls.
+        let may_not_wait = self.one_in(3) || version() == GENODE && self.role != Role::Worker;
+        self.hypercall(CALL, u64::from(may_not_wait) | self.stray_bits(14), portal, &[]);
         if let Some(utcb) = self.utcb() {
             self.note_message(utcb);
             counts(utcb).set(0);
@@ -116,7 +122,7 @@ impl Thread {
 
     fn place_kernel_page(&self, address: u64) {
         let operation = if self.one_in(8) { self.below(16) } else { self.below(3) / 2 };
-        let bad = self.pick([ARENA + 8, USER_END + PAGE_SIZE, PAGE_SIZE.wrapping_neg()]);
+        let bad = self.pick([ARENA + 8, user_end() + PAGE_SIZE, PAGE_SIZE.wrapping_neg()]);
         let address = if self.one_in(8) { bad } else { address };
         self.hypercall(KP_CTRL, operation, self.used(Kind::KernelPage), &[self.some_pd(), address]);
     }
@@ -127,12 +133,12 @@ impl Thread {
             0 => {
                 self.hypercall(PT_CTRL, flags, self.used(Kind::Portal), &[self.random() | 1 << 20])
             }
-            1..4 => self.hypercall(
-                EC_CTRL,
-                flags,
-                self.used(self.pick([Kind::Local, Kind::Global])),
-                &[],
-            ),
+            1..4 => {
+                let ec = self.used(self.pick([Kind::Local, Kind::Global]));
+                // That is not the thread's word, so no one helps. Helping a dead EC would end the helper's SC.
+                let word = if matches!(version(), 2000 | GENODE) { 2 } else { 0 };
+                self.hypercall(EC_CTRL, flags, ec, &[word])
+            }
             4..6 => {
                 // A semaphore of the arena never has a waiter, since its end would come at some time.
                 let semaphore = self.used(Kind::Semaphore);
@@ -162,7 +168,7 @@ impl Thread {
 
     fn survey(&self) {
         let objects = (OBJECT_ARENA..OBJECT_ARENA + 32).step_by(8).map(|first| (OBJECTS, first));
-        let pages = (version() == NRE).then_some((MEMORY, ARENA / PAGE_SIZE));
+        let pages = is_nova().then_some((MEMORY, ARENA / PAGE_SIZE));
         for (kind, first) in
             objects.chain([(PORTS, PORT_ARENA), (PORTS, PORT_ARENA + 8)]).chain(pages)
         {
@@ -186,7 +192,7 @@ impl Thread {
             1 if has_pd_ctrl() && version() < 12000 => {
                 self.hypercall(PD_CTRL, 3 | flags & 12, TSC, &[5])
             }
-            2 if version() != NRE => self.hypercall(MACHINE_CTRL, 2 | flags, 0, &[]),
+            2 if !is_nova() => self.hypercall(MACHINE_CTRL, 2 | flags, 0, &[]),
             3 => self.hypercall(ASSIGN_PCI, flags, self.some_pd(), &[address]),
             4 if has_irq_ctrl() => {
                 // A vector would keep objects of the arena alive, so it gets only one of the two.

@@ -73,6 +73,11 @@ pub fn has_pd_ctrl() -> bool {
     version() != NRE
 }
 
+/// The third argument of `create_pd`.
+pub fn quota(pages: u64) -> u64 {
+    if version() == GENODE { pages << 32 } else { 0 }
+}
+
 pub fn has_kernel_pages() -> bool {
     version() >= 5000
 }

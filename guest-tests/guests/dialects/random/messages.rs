@@ -8,7 +8,9 @@ use super::thread::{Role, Thread};
 use crate::prelude::*;
 
 /// No call has so many words, and every event has.
-pub const WORDS_OF_AN_EVENT: core::ops::Range<u64> = 50..100;
+pub fn is_an_events(words: u64) -> bool {
+    if version() == GENODE { words == 508 } else { (50..100).contains(&words) }
+}
 
 /// Its words and its items, each 16 bits.
 pub fn counts(utcb: Utcb) -> &'static Volatile<u64> {
@@ -68,6 +70,7 @@ impl Thread {
         } else {
             self.below(6)
         };
+        let words = words - u64::from(is_an_events(words));
         let (first, start) = (self.random(), utcb.field(Utcb::MTD) as *const _ as u64);
         // Items may be read from the same words, so none of them delegates.
         (start..utcb.0 + PAGE_SIZE).step_by(8).zip(0..words).for_each(|(address, index)| {

@@ -38,11 +38,13 @@ pub fn run(mut arguments: impl Iterator<Item = &'static str>) -> ! {
     (1..FIXED_PD_COUNT).filter(|_| has_pd_ctrl()).for_each(|index| furnish(FIXED_PDS + index));
 
     // The root's own quantum is short, so it hands over to a thread of its priority.
+    // It may lose the CPU as soon as that has an SC.
+    let never = new_sm(0);
     let supervisor = Thread::new(Role::Supervisor).unwrap();
     let arguments = [SELF.0, supervisor.utcb_address(), supervisor.stack(), EVENT_SETS];
     let supervisor = try_create(CREATE_EC, 1, &arguments).unwrap();
     create(CREATE_SC, &[SELF.0, supervisor.0, Qpd::new(1, FOREVER).0]);
-    let never = new_sm(0);
+
     panic!("the root woke with {:?}", down(never).status());
 }
 
@@ -71,7 +73,7 @@ fn object(selector: u64, order: u8) -> Crd {
 
 fn give(pd: u64, range: Crd, window: Crd) {
     if has_pd_ctrl() {
-        sys(PD_CTRL, 2, SELF, &[pd, range.0, 1, window.0]).status().unwrap();
+        crate::kernel::give(SELF, Sel(pd), Item::delegate(range), window).status().unwrap();
     } else {
         delegate(range, window);
     }
@@ -85,7 +87,11 @@ fn make_pds() {
     (POOL..POOL + 4).for_each(|selector| new(CREATE_SM, 0, selector));
     for (index, pd) in (0..FIXED_PD_COUNT).zip(FIXED_PDS..) {
         match index {
-            1.. if has_pd_ctrl() => new(CREATE_PD, u64::from(index == 1), pd),
+            1.. if has_pd_ctrl() => {
+                sys(CREATE_PD, u64::from(index == 1), Sel(pd), &[SELF.0, 0, quota(900)])
+                    .status()
+                    .unwrap()
+            }
             _ => give(SELF.0, object(SELF.0, 0), object(pd, 0)),
         }
     }

@@ -3,7 +3,7 @@
 use hedron_rt::Qpd;
 
 use super::layout::*;
-use super::messages::counts;
+use super::messages::{counts, item};
 use super::operands::*;
 use super::switch;
 use super::thread::{Role, Thread};
@@ -19,7 +19,26 @@ pub fn lasting_selector() -> u64 {
 impl Thread {
     pub fn copy(&self, from: u64, to: u64, range: u64, window: u64) {
         if has_pd_ctrl() {
-            self.hypercall(PD_CTRL, 2, from, &[to, range, DELEGATE, window]);
+            self.delegate_item(0, [from, to], [range, DELEGATE], window);
+        }
+    }
+
+    pub fn delegate_item(
+        &self,
+        stray_flags: u64,
+        [from, to]: [u64; 2],
+        [range, flags]: [u64; 2],
+        window: u64,
+    ) {
+        if version() != GENODE {
+            self.hypercall(PD_CTRL, 2 | stray_flags, from, &[to, range, flags, window]);
+        } else if let Some(utcb) = self.utcb() {
+            let earlier = counts(utcb).get();
+            item(utcb, 0).set([range, flags]);
+            counts(utcb).set(1 << 16);
+            super::log::note(self, "  sends the item", &[range, flags]);
+            self.hypercall(PD_CTRL, 1 | stray_flags, from, &[window, to]);
+            self.utcb().into_iter().for_each(|utcb| counts(utcb).set(earlier & 0xffff));
         }
     }
 
@@ -34,9 +53,19 @@ impl Thread {
     }
 
     pub fn make_pd(&self) {
+        // Genode's kernel takes its time to return their quota.
+        const MOST_FOR_GENODE: u64 = 48;
+        static COUNT: Shared = Shared::new();
+        COUNT.set(COUNT.get() + 1);
+        if version() == GENODE && COUNT.get() > MOST_FOR_GENODE {
+            return;
+        }
         let (pd, kind) = (self.unused(Kind::Pd), self.some_kind());
         let objects = self.some_range(kind, self.some_focus(kind)).word();
-        if self.hypercall(CREATE_PD, self.below(16), pd, &[self.some_pd(), objects]) == 0
+        let (flags, parent) = (self.below(16), self.some_pd());
+        // No PD may come near the end of its quota, since hedrun's count of pages is a model.
+        let parent = if version() == GENODE { FIXED_PDS } else { parent };
+        if self.hypercall(CREATE_PD, flags, pd, &[parent, objects, quota(96)]) == 0
             && !self.one_in(5)
         {
             essentials().into_iter().for_each(|range| self.copy(OWN, pd, range.0, range.0));
@@ -91,11 +120,16 @@ impl Thread {
         let count = self.pick([0, 0, 1, 2, 1 << 32, 1 << 63]);
         // Up to 6.0 that makes it a signal, which loses its ups when it ends.
         if self.one_in(8) {
-            let arguments = [self.some_pd(), count, self.pooled_semaphore()];
+            let arguments = [self.semaphores_owner(), count, self.pooled_semaphore()];
             return self.make_lasting(CREATE_SM, Kind::Semaphore, &arguments);
         }
         let selector = self.unused(Kind::Semaphore);
-        self.hypercall(CREATE_SM, self.stray_bits(15), selector, &[self.some_pd(), count]);
+        self.hypercall(CREATE_SM, self.stray_bits(15), selector, &[self.semaphores_owner(), count]);
+    }
+
+    /// Genode's kernel crashes when it refuses a semaphore whose owner is not the caller.
+    fn semaphores_owner(&self) -> u64 {
+        if version() == GENODE { OWN } else { self.some_pd() }
     }
 
     pub fn make_ec(&self, is_global: bool) {
@@ -106,12 +140,18 @@ impl Thread {
         let (selector, pd) =
             (self.unused(if is_global { Kind::Global } else { Kind::Local }), self.some_pd());
         let pd = if has_pd_ctrl() { pd } else { OWN };
-        // In NRE a UTCB is executable, and address 0 asks for a vCPU.
-        new.has_utcb.set(!self.one_in(8) || version() == NRE);
+        // Genode's kernel unmaps a UTCB without a flush, so the arena gets only a copy of the EC.
+        let (copy, selector) =
+            (selector, if version() == GENODE { lasting_selector() } else { selector });
+        if copy != selector && !is_held(IS_FIXED) {
+            return new.give_back();
+        }
+        // In NRE a UTCB is executable, and in NOVA address 0 asks for a vCPU.
+        new.has_utcb.set(!self.one_in(8) || is_nova());
         let utcb = match new.has_utcb.get() {
             true => new.utcb_address(),
             false if self.one_in(2) => self.some_page() * PAGE_SIZE,
-            false => self.pick([0, 0, USER_END, 1 << 63, 1, 0xfff]),
+            false => self.pick([0, 0, user_end(), 1 << 63, 1, 0xfff]),
         };
         let (flags, events) = (
             u64::from(is_global) | self.stray_bits(12),
@@ -123,6 +163,9 @@ impl Thread {
                 new.give_back();
             }
             return self.flush_tlb();
+        }
+        if copy != selector {
+            self.copy_object(selector, copy);
         }
         if !is_global {
             // The real kernel crashes on the recall of a local EC that has had no exception yet.

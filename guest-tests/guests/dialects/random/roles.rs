@@ -4,7 +4,7 @@ use hedron_rt::{Qpd, event};
 
 use super::layout::*;
 use super::log;
-use super::messages::{WORDS_OF_AN_EVENT, counts, item};
+use super::messages::{counts, is_an_events, item};
 use super::objects::lasting_selector;
 use super::operands::*;
 use super::switch::{self, Attempt, PLAIN_FLAGS, allowed_flags};
@@ -36,17 +36,16 @@ pub extern "C" fn main(thread: &Thread) -> ! {
     }
     loop {
         let utcb = Utcb(thread.utcb_address());
-        let is_event = thread.role != Role::Server
-            && WORDS_OF_AN_EVENT.contains(&(counts(utcb).get() & 0xffff));
+        let is_event = thread.role != Role::Server && is_an_events(counts(utcb).get() & 0xffff);
         let semaphore =
             if is_event { thread.serve_event(utcb, id - EVENT_ID) } else { thread.serve_call() };
         id = thread.hypercall(REPLY, thread.stray_bits(15), semaphore, &[]);
     }
 }
 
-/// A recall shows the last exception, and NRE's kernel takes one of its own whenever it switches the FPU.
+/// A recall shows the last exception, and NOVA takes some of its own, for the FPU and for page tables.
 fn has_no_fixed_flags(vector: u64) -> bool {
-    version() == NRE && vector == event::RECALL
+    is_nova() && vector == event::RECALL
 }
 
 impl Thread {
@@ -64,6 +63,11 @@ impl Thread {
                 self.hypercall(REPLY, 0, 0, &[]);
             }
         }
+    }
+
+    /// Genode's kernel would put the FPU state into the UTCB, in the format of its processor.
+    fn some_mtd(&self) -> u64 {
+        self.random() & if version() == GENODE { !(1 << 31) } else { !0 }
     }
 
     /// What a reply names.
@@ -110,6 +114,7 @@ impl Thread {
 
         let message = at::<[u64; 25]>(utcb.0 + Utcb::MTD);
         let saved = message.get();
+
         (0..self.below(6).saturating_sub(3)).for_each(|_| self.act());
         message.set(saved);
         let maps = is_page_fault && self.one_in(2);
@@ -148,7 +153,7 @@ impl Thread {
         let sets_flags = vector == event::DEBUG || has_no_fixed_flags(vector);
         let (unknown, needed) =
             (!sent & MTD_RSP, MTD_RIP | if sets_flags { MTD_RFLAGS } else { 0 });
-        field(Utcb::MTD).set(self.random() & !unknown | needed);
+        field(Utcb::MTD).set(self.some_mtd() & !unknown | needed);
         log::note(self, "  answers with", &[field(Utcb::MTD).get(), field(RFLAGS).get()]);
     }
 
@@ -192,12 +197,19 @@ impl Thread {
             &[FIXED_PDS + set % FIXED_PD_COUNT, pager.utcb_address(), pager.stack(), events],
         );
         for vector in 0..32 {
-            let mtd = if set == 0 { THREAD_STATE } else { self.random() };
+            let mtd = if set == 0 { THREAD_STATE } else { self.some_mtd() };
             must(CREATE_PT, first + vector, &[SELF.0, ec, mtd, switch::landing()]);
             must(PT_CTRL, first + vector, &[EVENT_ID + vector]);
         }
         for pd in (FIXED_PDS + 1..FIXED_PDS + FIXED_PD_COUNT).filter(|_| has_pd_ctrl()) {
-            sys(PD_CTRL, 2, SELF, &[pd, portals.0, DELEGATE, portals.0]).status().unwrap();
+            let output = match self.utcb().filter(|_| version() == GENODE && self.number > 0) {
+                Some(utcb) => {
+                    utcb.send(Item::delegate(portals));
+                    sys(PD_CTRL, 1, SELF, &[portals.0, pd])
+                }
+                None => give(SELF, Sel(pd), Item::delegate(portals), portals),
+            };
+            output.status().unwrap();
         }
     }
 

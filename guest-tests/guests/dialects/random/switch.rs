@@ -223,9 +223,13 @@ impl Thread {
                 .zip(words)
                 .for_each(|(it, word)| general[it] = word);
         });
-        if number == SC_CTRL && LANDED[RDI].get() == 0 {
-            // They hold a time.
-            [RSI, RDX].into_iter().for_each(|register| LANDED[register].set(0));
+        let times: &[usize] = match (number, version(), flags) {
+            (SC_CTRL, GENODE, _) => &[RSI, RDX, RAX, R8],
+            (SC_CTRL, ..) | (EC_CTRL, GENODE, 5) => &[RSI, RDX],
+            _ => &[],
+        };
+        if LANDED[RDI].get() == 0 {
+            times.iter().copied().for_each(|register| LANDED[register].set(0));
         }
         self.arrive("  returns").0
     }

@@ -43,6 +43,7 @@ impl Rights {
     pub const EC_BIND_SC: Self = Self(4);
     pub const EC_BIND_PT: Self = Self(8);
     pub const PT_CALL: Self = Self(2);
+    pub const PT_CROSS_CPU: Self = Self(0x10);
     pub const SM_UP: Self = Self(1);
     pub const SM_DOWN: Self = Self(2);
 

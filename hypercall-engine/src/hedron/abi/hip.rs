@@ -43,6 +43,7 @@ const FEATURE_VMX: u32 = 2;
 const BUS_KHZ: u32 = 1_000_000;
 const CHECKSUM: usize = 4;
 const IOAPIC_SIZE: usize = 16;
+const XSDT_KIND: i32 = -4;
 
 bitflags! {
     /// The fields that only some dialects have.
@@ -59,6 +60,8 @@ bitflags! {
         const ALL_APIC_REGISTERS = 1 << 8;
         /// The last field of a memory descriptor has 64 bits.
         const WIDE_AUX = 1 << 9;
+        /// Each CPU's family, model and stepping, and a memory descriptor for the XSDT.
+        const MODELS_AND_XSDT = 1 << 10;
     }
 }
 
@@ -82,6 +85,9 @@ impl HipLayout {
         .without(Parts::WIDE_AUX)
         .with(Parts::PCI_BUS_AND_HPET.union(Parts::ACPI_TABLES_AND_VMX))
         .with(Parts::ACPI_IDS.union(Parts::ALL_APIC_REGISTERS));
+    pub const GENODE: Self = Self::NRE
+        .without(Parts::WIDE_AUX)
+        .with(Parts::IOMMU_FLAG.union(Parts::ACPI_IDS).union(Parts::MODELS_AND_XSDT));
     pub const V4_3: Self =
         Self { ioapic_slots: 9, ..Self::V2_0 }.with(Parts::PM1_REGISTERS.union(Parts::IOMMU_FLAG));
     pub const V6_0: Self = Self { signature: *b"HDRN", ioapic_slots: 16, ..Self::V4_3 };
@@ -177,7 +183,8 @@ impl Hip<'_> {
         out.put_if(Parts::BUS_AND_INTERRUPTS, u32::from(interrupts));
         // The sizes of pages and of UTCBs.
         out.put([PAGE_SIZE as u32, PAGE_SIZE as u32, *tsc_khz]);
-        out.put_if(Parts::BUS_AND_INTERRUPTS, BUS_KHZ);
+        let bus_khz = if layout.parts.contains(Parts::MODELS_AND_XSDT) { 0 } else { BUS_KHZ };
+        out.put_if(Parts::BUS_AND_INTERRUPTS, bus_khz);
         out.put_if(Parts::PCI_BUS_AND_HPET, 0u32);
         out.put_if(Parts::ACPI_TABLES_AND_VMX, [mmconfig.start, mmconfig.end - mmconfig.start]);
         out.put_if(Parts::ACPI_TABLES_AND_VMX, platform.dmar_table.unwrap_or(0));
@@ -198,16 +205,14 @@ impl Hip<'_> {
         for number in 0..cpus as u8 {
             let id = |part| if layout.parts.contains(part) { number } else { 0 };
             let (online, thread, core, package) = (1, 0, number, 0);
-            out.put([
-                online,
-                thread,
-                core,
-                package,
-                id(Parts::ACPI_IDS),
-                id(Parts::APIC_IDS),
-                0,
-                0,
-            ]);
+            out.put([online, thread, core, package, id(Parts::ACPI_IDS)]);
+            if layout.parts.contains(Parts::MODELS_AND_XSDT) {
+                let microcode_revision = 0u32;
+                out.put(family_model_stepping(self.config.platform.cpu_signature));
+                out.put(microcode_revision);
+            } else {
+                out.put([id(Parts::APIC_IDS), 0, 0]);
+            }
             let ([svr, lint0], lint1) =
                 if number == 0 { (BOOT_APIC, 0x8400) } else { ([0xff, MASKED], MASKED) };
             // Id, version and SVR; then the timer, both pins, errors, counters and temperature.
@@ -243,9 +248,16 @@ impl Hip<'_> {
             out.put(aux);
             out.put_if(Parts::WIDE_AUX, 0u32);
         }
+        out.put_if(Parts::MODELS_AND_XSDT, [self.config.platform.xsdt, 0]);
+        out.put_if(Parts::MODELS_AND_XSDT, [XSDT_KIND, 0]);
         let entry_size = if layout.parts.contains(Parts::WIDE_AUX) { 32 } else { 24 };
         Table { bytes: out.bytes, entry_size }
     }
+}
+
+fn family_model_stepping(signature: u32) -> [u8; 3] {
+    let nibble = |shift: u32| (signature >> shift & 0xf) as u8;
+    [nibble(8).wrapping_add((signature >> 20) as u8), nibble(16) << 4 | nibble(4), nibble(0)]
 }
 
 fn sum(bytes: &[u8]) -> u16 {

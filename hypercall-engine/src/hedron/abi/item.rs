@@ -29,6 +29,8 @@ impl ItemFlags {
     pub const DEVICE: u64 = 1 << 9;
     pub const GUEST: u64 = 1 << 10;
     pub const HYPERVISOR: u64 = 1 << 11;
+    pub const GENODE_DEVICE: u64 = 1 << 8;
+    pub const GENODE_GUEST: u64 = 1 << 9;
 
     pub fn transfer(self) -> Transfer {
         use Transfer::*;

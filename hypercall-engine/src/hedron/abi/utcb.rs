@@ -57,6 +57,8 @@ pub(in crate::hedron) struct Layout {
     pub event_spans: &'static [(Range<u64>, u64)],
     /// The groups of state that it knows.
     pub groups: Mtd,
+    /// Where an event message has the FPU state, if that does not travel in the registers.
+    pub fpu: Option<u64>,
 }
 
 impl Layout {
@@ -64,6 +66,7 @@ impl Layout {
         nested_frames: false,
         event_spans: &[(0x20..0x298, 0x20)],
         groups: Mtd::from_bits_retain(!0),
+        fpu: None,
     };
     pub const V2_0: Self = Self {
         event_spans: &[(0x20..0x288, 0x20)],
@@ -81,6 +84,21 @@ impl Layout {
             (0x170..0x240, 0x128),
         ],
         groups: Mtd::from_bits_retain((1 << 21) - 1),
+        fpu: None,
+    };
+    pub const GENODE: Self = Self {
+        nested_frames: false,
+        event_spans: &[
+            (0x20..0x50, 0x20),
+            (0x58..0xf0, 0x50),
+            (0xf8..0x118, 0xe8),
+            (0x118..0x148, 0x118),
+            (0x150..0x160, 0x148),
+            (0x160..0x170, 0x160),
+            (0x170..0x240, 0x178),
+        ],
+        groups: Mtd::from_bits_retain((1 << 24) - 1).union(Mtd::FPU),
+        fpu: Some(0x258),
     };
 
     /// Where it keeps a field of an event message that all dialects have.
@@ -91,7 +109,7 @@ impl Layout {
 
     pub fn event_words(&self) -> u64 {
         let end = self.event_spans.last().map_or(0, |(span, start)| start + span.end - span.start);
-        (end - self.place(MTD)) / 8
+        if self.fpu.is_some() { MAX_WORDS } else { (end - self.place(MTD)) / 8 }
     }
 }
 

@@ -2,23 +2,27 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::Caller;
 use super::delegate::Parties;
+use super::{Caller, Stopwatch};
 use crate::hedron::abi::{
-    Block, Crd, ItemFlags, Mtd, PAGE_SIZE, Registers, Rights, Selector, Space, USER_END,
+    Block, Crd, ItemFlags, Mtd, PAGE_SIZE, Registers, Rights, Selector, Space,
 };
 use crate::hedron::heap::cost;
-use crate::hedron::hypercall::CreateEc;
+use crate::hedron::hypercall::{CreateEc, NewQuota};
 use crate::hedron::objects::{EcPages, ExceptionFrame, Kp, PageIn, Pd, Pt};
 use crate::hedron::{
-    Activity, CpuId, Ec, EcId, EcKind, Event, Kernel, Object, ObjectKind, PdId, Quirk, Refusal,
-    Remark, Request, Sm, SmId, Table,
+    Activity, CpuId, Ec, EcId, EcKind, Event, Kernel, Object, ObjectKind, PdId, PtId, Quirk,
+    Refusal, Remark, Request, Sm, SmId, Table,
 };
 
 const PRIORITIES: std::ops::RangeInclusive<u8> = 1..=127;
+/// The pages of quota that the owner of a new object must have left.
+const QUOTA_FOR_EC: u64 = 7;
+const QUOTA_FOR_SC_OR_PT: u64 = 2;
+pub const QUOTA_FOR_SM: u64 = 1;
 
 impl Kernel {
-    /// The owner of a new object plays no part beyond this check.
+    /// The owner of a new object plays no part beyond this check, and that of its quota.
     pub(in crate::hedron) fn creating_pd(
         &mut self,
         caller: Caller,
@@ -54,9 +58,11 @@ impl Kernel {
         parent: Selector,
         objects: Crd,
         passthrough: bool,
+        quota: Option<NewQuota>,
     ) -> Result<(), Refusal> {
         let rights = self.rights_at(caller.pd, parent);
         let parent = self.creating_pd(caller, parent, ObjectKind::Pd)?;
+        quota.map_or(Ok(()), |quota| self.check_new_quota(parent, quota))?;
         self.make_room(caller, new, cost::PD)?;
         let granted = passthrough && self.pds[parent].passthrough;
         if granted != passthrough {
@@ -67,6 +73,7 @@ impl Kernel {
         }
         let pd = self.add_pd(granted);
         self.pds[pd].creator = Some(caller.pd);
+        quota.into_iter().for_each(|quota| self.hand_out_quota(parent, pd, quota));
         self.install_with(caller.pd, new, Object::Pd(pd), rights);
 
         let Some(space) = objects.space() else { return Ok(()) };
@@ -98,10 +105,13 @@ impl Kernel {
         };
         if let Some(place) = utcb_mapping {
             self.map_kernel_frame(place, utcb_frame, Rights::READ_WRITE);
+            if self.rules.has_genode_extensions && pd == PdId::ROOT {
+                self.add_utcb_capability(place, utcb_frame);
+            }
         }
         kernel_pages.all().for_each(|kp| self.kps[kp].holders += 1);
         self.pds[pd].holders += 1;
-        Ok(self.ecs.insert(Ec {
+        let id = self.ecs.insert(Ec {
             pd,
             cpu,
             kind,
@@ -125,21 +135,36 @@ impl Kernel {
                 ..ExceptionFrame::default()
             },
             recalled: false,
+            destroyed: false,
             pending: None,
             utcb_frame,
             utcb_mapping,
             kernel_pages,
+            out_of_memory_portal: None,
+            proxy: None,
+            time: Stopwatch::default(),
             parked: Vec::new(),
             holders: 1,
-        }))
+        });
+        self.count_for_quota(pd, Object::Ec(id), 1);
+        Ok(id)
+    }
+
+    pub(super) fn set_out_of_memory_portal(&mut self, ec: EcId, portal: PtId) {
+        self.pts[portal].holders += 1;
+        self.ecs[ec].out_of_memory_portal = Some(portal);
+    }
+
+    fn check_user_address(&self, address: u64) -> Result<(), Refusal> {
+        let end = self.rules.user_end;
+        if address < end { Ok(()) } else { Err(Refusal::NotUserAddress { address, end }) }
     }
 
     pub(super) fn create_ec(&mut self, caller: Caller, request: CreateEc) -> Result<(), Refusal> {
         self.check_online(request.cpu)?;
         let pd = self.creating_pd(caller, request.pd, ObjectKind::Ec)?;
-        if request.user_page >= USER_END {
-            return Err(Refusal::NotUserAddress { address: request.user_page });
-        }
+        self.check_quota(pd, QUOTA_FOR_EC)?;
+        self.check_user_address(request.user_page)?;
         let utcb = (request.user_page != 0).then_some(PageIn {
             pd: if request.user_page_in_caller { caller.pd } else { pd },
             page: request.user_page / PAGE_SIZE,
@@ -151,7 +176,9 @@ impl Kernel {
             xsave: kernel_page(request.xsave_kp)?,
             state: None,
         };
-        if utcb.is_some_and(|place| self.pds[pd].memory.covering(place.page).is_some()) {
+        let is_genode = self.rules.has_genode_extensions;
+        let reserved = utcb.filter(|_| self.rules.memory_capabilities && !is_genode);
+        if reserved.is_some_and(|place| self.pds[pd].memory.covering(place.page).is_some()) {
             return Err(Refusal::UtcbAddressInUse { pd, address: request.user_page });
         }
         let capabilities = self.cost_of_entry(caller.pd, Space::Objects, request.new.slot())
@@ -173,11 +200,15 @@ impl Kernel {
         let apic_access_frame = uses_access_page.then(|| self.apic_access_frame(pd)).transpose()?;
         let id = self.add_ec(pd, request.cpu, request.kind, utcb, kernel_pages)?;
         self.prepare_xsave_page(id);
-        if let Some(place) = utcb.filter(|_| self.rules.memory_capabilities) {
+        let next = Selector(request.new.0 + 1);
+        if is_genode && let Ok(portal) = self.object_at(caller.pd, next, Rights::NONE) {
+            self.set_out_of_memory_portal(id, portal);
+        }
+        if let Some(place) = reserved {
             self.reserve_utcb_page(place);
         }
         if request.vcpu {
-            self.make_vcpu(id, has_user_page, apic_access_frame);
+            self.make_vcpu(id, has_user_page || is_genode, apic_access_frame);
         }
         let ec = &mut self.ecs[id];
         ec.event_base = request.event_base.into();
@@ -195,7 +226,8 @@ impl Kernel {
         priority: u8,
         quantum_us: u32,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner, ObjectKind::Sc)?;
+        let owner = self.creating_pd(caller, owner, ObjectKind::Sc)?;
+        self.check_quota(owner, QUOTA_FOR_SC_OR_PT)?;
         let ec: EcId = self.resolve(caller, ec, Rights::EC_BIND_SC)?;
         if self.ecs[ec].kind != EcKind::Global {
             return Err(Refusal::ScForLocalEc { ec });
@@ -221,7 +253,12 @@ impl Kernel {
         mtd: Mtd,
         entry: u64,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner, ObjectKind::Pt)?;
+        let is_genode = self.rules.has_genode_extensions;
+        if is_genode {
+            self.check_user_address(entry)?;
+        }
+        let owner = self.creating_pd(caller, owner, ObjectKind::Pt)?;
+        self.check_quota(owner, QUOTA_FOR_SC_OR_PT)?;
         let handler: EcId = self.resolve(caller, ec, Rights::EC_BIND_PT)?;
         if self.ecs[handler].vcpu.is_some() {
             return Err(Refusal::PortalForVcpu { ec: handler });
@@ -231,8 +268,15 @@ impl Kernel {
         }
         self.make_room(caller, new, cost::PT)?;
         self.ecs[handler].holders += 1;
-        let pt = self.pts.insert(Pt { handler, mtd, entry, id: 0 });
-        self.install(caller.pd, new, Object::Pt(pt));
+        let pt = self.pts.insert(Pt { handler, mtd, entry, id: 0, holders: 1 });
+        self.count_for_quota(self.ecs[handler].pd, Object::Pt(pt), 1);
+        let further = if is_genode { Rights::PT_CROSS_CPU } else { Rights::NONE };
+        self.install_with(
+            caller.pd,
+            new,
+            Object::Pt(pt),
+            ObjectKind::Pt.all_rights().with(further),
+        );
         Ok(())
     }
 
@@ -243,7 +287,8 @@ impl Kernel {
         owner: Selector,
         count: u64,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner, ObjectKind::Sm)?;
+        let owner = self.creating_pd(caller, owner, ObjectKind::Sm)?;
+        self.check_quota(owner, QUOTA_FOR_SM)?;
         self.install_sm(caller, new, count).map(drop)
     }
 
@@ -260,7 +305,7 @@ impl Kernel {
     }
 
     pub(super) fn add_sm(&mut self, origin: (PdId, Selector), count: u64) -> SmId {
-        self.sms.insert(Sm {
+        let id = self.sms.insert(Sm {
             count,
             waiters: VecDeque::new(),
             taken_by: None,
@@ -270,7 +315,9 @@ impl Kernel {
             signal: None,
             raised: BTreeMap::new(),
             awaits_grace_period: false,
-        })
+        });
+        self.count_for_quota(origin.0, Object::Sm(id), 1);
+        id
     }
 
     pub(super) fn create_kp(

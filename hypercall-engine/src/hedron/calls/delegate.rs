@@ -101,6 +101,11 @@ impl Kernel {
         if !self.rules.extends_nova {
             flags &= !(FURTHER_KINDS | ItemFlags::NOT_HOST);
         }
+        if self.rules.has_genode_extensions {
+            // Their place is one bit lower, and the third asks for write-combining.
+            let tables = flags & (ItemFlags::GENODE_DEVICE | ItemFlags::GENODE_GUEST);
+            flags = flags & !(tables | ItemFlags::GUEST) | tables << 1;
+        }
         if !self.rules.assigns_devices && flags & ItemFlags::DEVICE != 0 {
             self.remark(parties.sender, Remark::DeviceFlagIgnored);
             flags &= !ItemFlags::DEVICE;
@@ -176,6 +181,7 @@ impl Kernel {
         for key in keys {
             match self.derive(key, transfer) {
                 Ok(entry) => {
+                    self.check_quota_for(&entry)?;
                     self.reserve(self.cost_of_entry(entry.pd, space, entry.block.base()))?;
                     self.add_entry(entry);
                 }

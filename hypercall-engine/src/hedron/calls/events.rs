@@ -1,6 +1,7 @@
 //! The messages that exceptions, startup and recall send, and the replies to them.
 
 use super::delegate::Windows;
+use super::genode::OverQuota;
 use super::ipc::Message;
 use crate::hedron::abi::{Block, Crd, Mtd, PAGE_SIZE, Registers, Rights, Space, utcb};
 use crate::hedron::objects::ExceptionFrame;
@@ -22,27 +23,54 @@ impl Kernel {
         if let Event::VmExit(exit) = event {
             return self.send_vcpu_state(sender, handler, exit.reason, mtd);
         }
+        let ExceptionFrame { error_code, cr2, .. } = self.ecs[sender].frame;
+        self.write_state(handler, mtd, self.ecs[sender].registers, [error_code, cr2]);
+        self.send_fpu(sender, handler, mtd);
+    }
+
+    pub(super) fn write_state(
+        &self,
+        to: EcId,
+        mtd: Mtd,
+        mut registers: Registers,
+        [error_code, cr2]: [u64; 2],
+    ) {
         let layout = &self.rules.utcb;
-        self.begin_event_message(handler);
-        self.write_utcb(handler, layout.place(utcb::MTD), mtd.bits());
+        self.begin_event_message(to);
+        self.write_utcb(to, layout.place(utcb::MTD), mtd.bits());
         let mtd = mtd & layout.groups;
-        let mut registers = self.ecs[sender].registers;
         if self.rules.returns_by_iret {
             registers.rflags =
                 (registers.rflags | Registers::BASE_FLAGS) & !Registers::INTERRUPT_FLAG;
         }
         for (group, offset, value) in utcb::register_fields(&mut registers) {
             if mtd.contains(group) {
-                self.write_utcb(handler, layout.place(offset), *value);
+                self.write_utcb(to, layout.place(offset), *value);
             }
         }
         if mtd.contains(Mtd::QUALIFICATION) {
-            let ExceptionFrame { error_code, cr2, .. } = self.ecs[sender].frame;
-            self.write_utcb(handler, layout.place(utcb::ERROR_CODE), error_code);
-            self.write_utcb(handler, layout.place(utcb::FAULT_ADDRESS), cr2);
+            self.write_utcb(to, layout.place(utcb::ERROR_CODE), error_code);
+            self.write_utcb(to, layout.place(utcb::FAULT_ADDRESS), cr2);
         }
-        if mtd.contains(Mtd::FPU) {
-            self.hand_over_fpu(Effect::LendFpu { from: sender, to: handler });
+    }
+
+    pub(in crate::hedron) fn send_fpu(&mut self, sender: EcId, handler: EcId, mtd: Mtd) {
+        if !(mtd & self.rules.utcb.groups).contains(Mtd::FPU) {
+            return;
+        }
+        match self.rules.utcb.fpu.map(|offset| self.ecs[handler].utcb(offset)) {
+            Some(address) => self.effects.push_back(Effect::ExportFpu { ec: sender, address }),
+            None => self.hand_over_fpu(Effect::LendFpu { from: sender, to: handler }),
+        }
+    }
+
+    pub(in crate::hedron) fn take_fpu(&mut self, handler: EcId, sender: EcId, mtd: Mtd) {
+        if !(mtd & self.rules.utcb.groups).contains(Mtd::FPU) {
+            return;
+        }
+        match self.rules.utcb.fpu.map(|offset| self.ecs[handler].utcb(offset)) {
+            Some(address) => self.effects.push_back(Effect::ImportFpu { ec: sender, address }),
+            None => self.hand_over_fpu(Effect::PassFpu { from: handler, to: sender }),
         }
     }
 
@@ -66,18 +94,22 @@ impl Kernel {
         }
         self.ecs[sender].registers = registers;
         self.ecs[sender].frame.rflags = registers.rflags;
-        if mtd.contains(Mtd::FPU) {
-            self.hand_over_fpu(Effect::PassFpu { from: handler, to: sender });
-        }
+        self.take_fpu(handler, sender, mtd);
     }
 
     /// Their window lies around the CPU's last page fault, whatever the event was.
-    pub(super) fn map_items_of_reply(&mut self, event: Event, message: Message, sender: EcId) {
+    pub(super) fn map_items_of_reply(
+        &mut self,
+        event: Event,
+        message: Message,
+        sender: EcId,
+    ) -> Result<(), OverQuota> {
         let address = self.ecs[sender].frame.cr2;
         if message.has_items() {
             match event {
                 Event::Recall if address == ExceptionFrame::NO_CR2 => {
-                    return self.remark(message.from, Remark::NoWindowForRecall);
+                    self.remark(message.from, Remark::NoWindowForRecall);
+                    return Ok(());
                 }
                 Event::Exception { vector: Event::PAGE_FAULT, .. } | Event::VmExit(_) => {}
                 _ if (address / PAGE_SIZE) >> Block::MAX_ORDER != 0 => {
@@ -86,13 +118,18 @@ impl Kernel {
                 _ => {}
             }
         }
-        self.map_items_around(address, message, sender);
+        self.map_items_around(address, message, sender)
     }
 
     /// The window is the largest block around `address`, so a pager's hotspot is a page number.
-    pub(super) fn map_items_around(&mut self, address: u64, message: Message, sender: EcId) {
+    pub(super) fn map_items_around(
+        &mut self,
+        address: u64,
+        message: Message,
+        sender: EcId,
+    ) -> Result<(), OverQuota> {
         let around = Block::around(address / PAGE_SIZE, Block::MAX_ORDER);
         let delegate = Crd::new(Space::Memory, around, Rights::ALL);
-        self.transfer_items(message, sender, Windows { translate: Crd::NULL, delegate });
+        self.transfer_items(message, sender, Windows { translate: Crd::NULL, delegate }).map(drop)
     }
 }

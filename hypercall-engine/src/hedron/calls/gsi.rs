@@ -113,6 +113,9 @@ impl Kernel {
             self.gsis[index].cpu = Some(request.cpu);
             return Ok(message);
         };
+        if self.rules.has_genode_extensions && request.device_page != 0 {
+            return Err(Refusal::MsiForPin { gsi: number });
+        }
         match (request.mode, self.rules.interrupts) {
             (Some(mode), _) => self.gsis[index].mode = mode,
             (None, Interrupts::Semaphores { mode: GsiMode::Caller, .. }) => {

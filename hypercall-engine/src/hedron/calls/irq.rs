@@ -34,6 +34,8 @@ pub(super) fn check_lvt_entry(entry: u8) -> Result<(), Refusal> {
     if entry == THERMAL { Ok(()) } else { Err(Refusal::UnknownLvtEntry { entry }) }
 }
 
+const QUOTA_FOR_DEVICE: u64 = 4;
+
 impl Kernel {
     /// An interrupt has reached a CPU.
     pub fn interrupt(&mut self, vector: Vector) {
@@ -192,12 +194,10 @@ impl Kernel {
         vector: Vector,
         address: u64,
     ) -> Result<Output, Refusal> {
-        let physical = self.physical_page(caller.pd, address)?;
-        let requester = self.requester_at(physical);
-        if requester.is_none() && self.config.platform.hpet != Some(physical) {
-            let wanted = "a PCI configuration page or the HPET";
-            return Err(Refusal::NotDevicePage { pd: caller.pd, address, physical, wanted });
-        }
+        let requester = match address {
+            0 if self.rules.has_genode_extensions => Some(0),
+            _ => self.msi_source(caller.pd, address)?,
+        };
         Ok(if self.has_iommu() {
             self.effects.push_back(Effect::AllowMsi { vector, requester });
             self.remapped_message(vector)
@@ -205,6 +205,17 @@ impl Kernel {
             let address = MSI_ADDRESS | u64::from(vector.cpu.0) << 12;
             Output::Msi { address, data: vector.hardware_vector().into() }
         })
+    }
+
+    /// None for the HPET.
+    fn msi_source(&self, pd: PdId, address: u64) -> Result<Option<u16>, Refusal> {
+        let physical = self.physical_page(pd, address)?;
+        let requester = self.requester_at(physical);
+        if requester.is_none() && self.config.platform.hpet != Some(physical) {
+            let wanted = "a PCI configuration page or the HPET";
+            return Err(Refusal::NotDevicePage { pd, address, physical, wanted });
+        }
+        Ok(requester)
     }
 
     pub(super) fn assign_lvt(
@@ -227,6 +238,7 @@ impl Kernel {
         hint: u64,
     ) -> Result<(), Refusal> {
         let pd = self.resolve(caller, pd, Rights::NONE)?;
+        self.check_quota(pd, QUOTA_FOR_DEVICE)?;
         let holder = if self.rules.extends_nova { pd } else { caller.pd };
         let physical = self.physical_page(holder, address)?;
         let wanted = "a PCI configuration page";

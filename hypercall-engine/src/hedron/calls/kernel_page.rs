@@ -50,7 +50,7 @@ impl Kernel {
             return Err(Refusal::Unaligned { address });
         }
         if address >= USER_END {
-            return Err(Refusal::NotUserAddress { address });
+            return Err(Refusal::NotUserAddress { address, end: USER_END });
         }
         let place = PageIn { pd, page: address / PAGE_SIZE };
         self.reserve(self.cost_of_page(place, Table::Host))?;

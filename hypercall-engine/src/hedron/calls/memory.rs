@@ -254,6 +254,7 @@ impl Kernel {
         range: Crd,
     ) -> Result<(), Refusal> {
         if !range.is_aligned() {
+            self.quirk(caller.ec, Quirk::UnalignedRange(range));
             self.remark(caller.ec, Remark::UnalignedMemoryKept { range });
             return Ok(());
         }

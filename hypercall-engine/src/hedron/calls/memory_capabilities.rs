@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use crate::hedron::abi::{Block, Rights, USER_PAGES};
+use crate::hedron::abi::{Block, PAGE_SIZE, Rights};
 use crate::hedron::objects::PageIn;
-use crate::hedron::space::{Entry, EntryKey, Grant};
+use crate::hedron::space::{Entry, EntryKey, Grant, PageTable};
 use crate::hedron::{Kernel, Mapping, PdId, Table};
 
 /// The fewest blocks that make up `pages`, each aligned in the frames too.
@@ -31,24 +31,44 @@ impl Kernel {
 
     /// Makes the page tables show what is left of the entry.
     pub(super) fn mirror_memory(&mut self, Entry { pd, block, rights, grant, .. }: Entry) {
-        let Grant::Memory { first_frame, device, guest } = grant else { return };
+        let Grant::Memory { first_frame, .. } = grant else { return };
         let pages = block.range();
-        if pages.end > USER_PAGES {
+        if pages.end > self.rules.user_end / PAGE_SIZE {
             return;
         }
-        for (table, selected) in Table::ALL.into_iter().zip([true, device, guest]) {
-            // NOVA did not use the no-execute bit for threads.
-            let extra = if table == Table::Host { Rights::EXECUTE } else { Rights::NONE };
+        let is_genode = self.rules.has_genode_extensions;
+        for table in grant.tables() {
+            // The first NOVA did not use the no-execute bit for threads.
+            let extra =
+                if table == Table::Host && !is_genode { Rights::EXECUTE } else { Rights::NONE };
             let mapping = (!rights.is_empty()).then(|| Mapping {
                 pages: pages.clone(),
                 first_frame,
                 rights: rights.with(extra) & Rights::READ_WRITE_EXECUTE,
                 delegable: true,
             });
-            if selected {
-                self.remap(pd, table, pages.clone(), mapping.as_slice());
+            self.remap(pd, table, pages.clone(), mapping.as_slice());
+            if is_genode && mapping.is_some() && pd != PdId::HYPERVISOR {
+                self.change_page_tables(pd, table, &(0..0), PageTable::above(&pages));
             }
         }
+    }
+
+    /// Genode's roottask can delegate its UTCBs.
+    pub(super) fn add_utcb_capability(&mut self, PageIn { pd, page }: PageIn, first_frame: u64) {
+        let (pages, rights) = (page..page + 1, Rights::READ_WRITE);
+        self.add_memory_capabilities(pd, &Mapping { pages, first_frame, rights, delegable: true });
+    }
+
+    /// Takes away such a capability and its copies.
+    pub(in crate::hedron) fn revoke_utcb(&mut self, PageIn { pd, page }: PageIn, frame: u64) {
+        let is_it = |key: &EntryKey| {
+            let entry = self.derivations[*key];
+            entry.parent.is_none()
+                && matches!(entry.grant, Grant::Memory { first_frame, .. } if first_frame == frame)
+        };
+        let entry = self.pds.get(pd).and_then(|pd| pd.memory.covering(page)).filter(is_it);
+        self.strip_rights(entry.into_iter().collect(), Rights::ALL);
     }
 
     /// The real kernel flushes a TLB by a pass through its scheduler.

@@ -5,6 +5,7 @@ mod control;
 mod create;
 mod delegate;
 mod events;
+mod genode;
 mod gsi;
 mod ipc;
 mod irq;
@@ -21,11 +22,12 @@ mod translate;
 mod xsave;
 mod yielding;
 
+pub use genode::{CpuTimes, OutOfMemory, Quota, Stopwatch};
 pub use gsi::Gsi;
 pub use irq::Route;
 pub use msr::{MsrAccess, Msrs};
 
-use super::abi::{Registers, Rights};
+use super::abi::{Registers, Rights, Space};
 use super::hypercall::Withdrawn;
 use super::objects::Pending;
 use super::{
@@ -89,6 +91,12 @@ impl Kernel {
         if call.needs_passthrough() && !self.pds[caller.pd].passthrough {
             return Err(Refusal::NotPassthrough { pd: caller.pd });
         }
+        if self.rules.has_genode_extensions
+            && let Some(needed) = call.needed_quota()
+            && let Some(result) = self.check_callers_quota(caller, needed)
+        {
+            return result;
+        }
         Ok(match call {
             Call { portal, blocking } => {
                 self.ecs[caller.ec].activity =
@@ -96,8 +104,8 @@ impl Kernel {
                 Progress::Waiting
             }
             Reply { semaphore } => self.reply(caller, semaphore),
-            CreatePd { new, parent, objects, passthrough } => {
-                self.create_pd(caller, new, parent, objects, passthrough)?.into()
+            CreatePd { new, parent, objects, passthrough, quota } => {
+                self.create_pd(caller, new, parent, objects, passthrough, quota)?.into()
             }
             CreateEc(request) => self.create_ec(caller, request)?.into(),
             CreateSc { new, owner, ec, priority, quantum_us } => {
@@ -111,8 +119,14 @@ impl Kernel {
             CreateSignal { new, owner, label, bound_to } => {
                 self.create_signal(caller, new, owner, label, bound_to)?.into()
             }
-            Revoke { range, including_self, remote, then_up } => {
-                self.revoke(caller, range, including_self, remote)?;
+            Revoke { range, including_self, keeps_copies, remote, then_up } => {
+                let pd =
+                    remote.map_or(Ok(caller.pd), |pd| self.resolve(caller, pd, Rights::NONE))?;
+                if range.space() == Some(Space::Memory) && !self.rules.memory_capabilities {
+                    self.revoke_memory(caller, pd, range)?;
+                } else {
+                    self.revoke_in(caller.ec, pd, range, including_self, keeps_copies);
+                }
                 if let Some(sm) = then_up {
                     self.up_after_grace_period(caller, sm);
                 }
@@ -161,6 +175,7 @@ impl Kernel {
                 Progress::Waiting
             }
             PokeVcpu { vcpu } => self.poke_vcpu(caller, vcpu)?.into(),
+            Genode(call) => self.handle_for_genode(caller, call)?,
             Withdrawn(form) => self.refuse_withdrawn(caller, form)?,
             UnknownOperation { family, operation } => {
                 return Err(Refusal::UnknownOperation { family: family.name(), operation });
@@ -192,6 +207,9 @@ impl Kernel {
             self.rules.encode(&result, &mut ec.registers);
         }
         ec.activity = Activity::Ready;
+        if self.rules.has_genode_extensions {
+            self.add_genode_leftovers(id, &result);
+        }
         self.record_completion(id, result);
     }
 

@@ -1,32 +1,29 @@
 //! Revocation of capabilities.
 
 use super::Caller;
-use crate::hedron::abi::{Crd, Rights, Selector, Space};
+use crate::hedron::abi::{Crd, Rights, Space};
 use crate::hedron::space::{Entry, EntryKey, Grant};
-use crate::hedron::{Kernel, Quirk, Refusal, Remark};
+use crate::hedron::{EcId, Kernel, PdId, Quirk, Remark};
 
 impl Kernel {
-    pub(super) fn revoke(
+    /// `by` is the EC whose hypercall this is part of.
+    pub(super) fn revoke_in(
         &mut self,
-        caller: Caller,
+        by: EcId,
+        pd: PdId,
         range: Crd,
         including_self: bool,
-        remote: Option<Selector>,
-    ) -> Result<(), Refusal> {
-        let pd = match remote {
-            Some(selector) => self.resolve(caller, selector, Rights::NONE)?,
-            None => caller.pd,
-        };
+        keeps_copies: bool,
+    ) {
+        let caller = Caller { ec: by, pd: self.ecs[by].pd, cpu: self.ecs[by].cpu };
         let Some(space) = range.space() else {
             self.remark(caller.ec, Remark::NothingToRevoke { pd, range });
-            return Ok(());
+            return;
         };
         if !range.is_aligned() {
             self.quirk(caller.ec, Quirk::UnalignedRange(range));
         }
-        if space == Space::Memory && !self.rules.memory_capabilities {
-            return self.revoke_memory(caller, pd, range);
-        }
+
         if space == Space::Memory && self.pds[caller.pd].has_stale_guest_tlb {
             self.cpus[caller.cpu.index()].starts_over = true;
         }
@@ -37,11 +34,15 @@ impl Kernel {
             block.range().contains(&(block.base() | range.base()))
         };
         let mut entries: Vec<_> = held.overlapping(range.block()).filter(is_named).collect();
-        if self.drop_utcb_reservations(&mut entries) && entries.is_empty() {
-            return Ok(());
+        let dropped = keeps_copies && self.drop_but_for_copies(&mut entries);
+        if (dropped || self.drop_utcb_reservations(&mut entries)) && entries.is_empty() {
+            return;
         }
         if entries.is_empty() {
-            self.remark(caller.ec, Remark::NothingToRevoke { pd, range });
+            // Genode revokes each selector that it frees, whatever it holds.
+            if !self.rules.has_genode_extensions {
+                self.remark(caller.ec, Remark::NothingToRevoke { pd, range });
+            }
         } else if including_self {
             if !self.strip_rights(entries, range.rights()) {
                 self.remark(caller.ec, Remark::NoRightToRevoke);
@@ -49,7 +50,28 @@ impl Kernel {
         } else if !self.strip_rights(self.copies_within(&entries, range), range.rights()) {
             self.remark(caller.ec, Remark::NoCopyToRevoke);
         }
-        Ok(())
+    }
+
+    /// Removes those entries that have children, and leaves the children. Returns whether there was one.
+    /// What made an object or a UTCB is left, since its copies must not outlive it.
+    fn drop_but_for_copies(&mut self, entries: &mut Vec<EntryKey>) -> bool {
+        let before = entries.len();
+        entries.retain(|key| {
+            let can_go = match self.derivations[*key] {
+                Entry { parent: Some(_), .. } => true,
+                Entry { grant: Grant::Memory { first_frame, .. }, .. } => {
+                    !self.config.kernel_frames.contains(&first_frame)
+                }
+                _ => false,
+            };
+            let goes = can_go && self.derivations.children(*key).next().is_some();
+            if goes {
+                self.derivations.give_away_children(*key);
+                self.strip_entry(*key, Rights::ALL);
+            }
+            !goes
+        });
+        entries.len() < before
     }
 
     /// The entries' children, without those that hold only ports or pages beside the range.

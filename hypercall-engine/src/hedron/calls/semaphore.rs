@@ -13,7 +13,7 @@ impl Ec {
         }
         self.activity = match request {
             Request::Call { .. } => Activity::Sending(request),
-            Request::Event(_) => Activity::Ready,
+            Request::Event(_) | Request::OutOfMemory(_) => Activity::Ready,
         };
     }
 }
@@ -113,7 +113,8 @@ impl Kernel {
             waiters.remove(position);
         }
         match (then, result(sm)) {
-            (Some(request @ Request::Event(_)), result) | (Some(request), result @ Ok(_)) => {
+            (Some(request @ (Request::Event(_) | Request::OutOfMemory(_))), result)
+            | (Some(request), result @ Ok(_)) => {
                 self.ecs[id].go_on_after_down(request, result);
             }
             (_, result) => self.finish(id, result),

@@ -14,8 +14,10 @@ impl Kernel {
         label: u64,
         bound_to: Selector,
     ) -> Result<(), Refusal> {
-        self.creating_pd(caller, owner, ObjectKind::Sm)?;
-        let target: SmId = self.resolve(caller, bound_to, Rights::SM_UP)?;
+        let owner = self.creating_pd(caller, owner, ObjectKind::Sm)?;
+        self.check_quota(owner, super::create::QUOTA_FOR_SM)?;
+        let needed = if self.rules.has_genode_extensions { Rights::NONE } else { Rights::SM_UP };
+        let target: SmId = self.resolve(caller, bound_to, needed)?;
         if self.sms[target].signal.is_some() || self.forwarding_target(target).is_some() {
             return Err(Refusal::SignalOfSignal { sm: target });
         }

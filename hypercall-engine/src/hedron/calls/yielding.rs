@@ -36,6 +36,8 @@ impl Kernel {
             return Err(Refusal::EcOnOtherCpu { ec: id, cpu: ec.cpu, caller_cpu: caller.cpu });
         }
         let why = match ec.activity {
+            _ if self.rules.has_genode_extensions && ec.vcpu.is_some() => "it is a vCPU",
+            _ if ec.proxy.is_some() => "it is in a call to another CPU",
             _ if ec.pd != caller.pd => "it is in another PD",
             Activity::Receiving | Activity::Down { .. } => "it is blocked",
             Activity::AwaitingReply { .. } => "it is in a call",

@@ -7,15 +7,15 @@ use crate::hedron::hypercall::{AssignGsi, CreateEc, CreateVcpu, Family, Withdraw
 use crate::hedron::{CpuId, EcKind, Hypercall, Output, Pin, PinMode, Quirk, Refusal, Vector};
 
 /// The five argument registers, with the first one taken apart.
-struct Arguments<'a> {
+pub(super) struct Arguments<'a> {
     rules: &'a Rules,
-    number: u8,
-    flags: u8,
+    pub number: u8,
+    pub flags: u8,
     /// Mostly a selector.
-    value: u64,
-    arg2: u64,
-    arg3: u64,
-    arg4: u64,
+    pub value: u64,
+    pub arg2: u64,
+    pub arg3: u64,
+    pub arg4: u64,
     arg5: u64,
 }
 
@@ -31,7 +31,8 @@ impl Rules {
             arg4: registers.rax,
             arg5: registers.r8,
         };
-        arguments.decode()
+        let call = arguments.decode();
+        if self.has_genode_extensions { arguments.decode_for_genode(call) } else { call }
     }
 
     /// Whether the registers hold bits that the written interface reads differently.
@@ -55,6 +56,11 @@ impl Rules {
             Ok(Output::Range(Crd(value)) | Output::Value(value)) => registers.rsi = value,
             Ok(Output::Item(item)) => (registers.rdx, registers.rax) = (item.crd.0, item.flags.0),
             Ok(Output::Microseconds(time)) => (registers.rsi, registers.rdx) = (time >> 32, time),
+            Ok(Output::Times { sc, ec }) => {
+                (registers.rsi, registers.rdx) = (sc >> 32, sc);
+                (registers.rax, registers.r8) = (ec >> 32, ec);
+            }
+            Ok(Output::Quota { limit, used }) => (registers.rsi, registers.rdx) = (limit, used),
             // `assign_gsi` leaves the address above the data.
             Ok(Output::Msi { address, data })
                 if matches!(self.interrupts, Interrupts::Semaphores { .. }) =>
@@ -76,7 +82,7 @@ fn optional(selector: u64) -> Option<Selector> {
 }
 
 impl Arguments<'_> {
-    fn flag(&self, bit: u8) -> bool {
+    pub(super) fn flag(&self, bit: u8) -> bool {
         self.flags >> bit & 1 != 0
     }
 
@@ -98,6 +104,7 @@ impl Arguments<'_> {
                 parent: second,
                 objects: Crd(arg3),
                 passthrough: self.flag(0) && rules.extends_nova,
+                quota: None,
             },
             3 => self.create_ec(),
             4 => Hypercall::CreateSc {
@@ -124,6 +131,7 @@ impl Arguments<'_> {
             7 => Hypercall::Revoke {
                 range: Crd(arg2),
                 including_self: if rules.extends_nova { self.flag(0) } else { self.flags != 0 },
+                keeps_copies: false,
                 remote: (self.flag(1) && rules.extends_nova).then_some(third),
                 then_up: optional(value).filter(|_| rules.signals),
             },

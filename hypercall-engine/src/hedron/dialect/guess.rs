@@ -1,18 +1,19 @@
 //! Which dialect a roottask was written for, going by its first hypercalls.
 
 use super::{Api, Rules};
-use crate::hedron::abi::{Block, ROOT_EC, ROOT_PD, ROOT_SC, Registers, Selector, Space};
-use crate::hedron::hypercall::{AssignGsi, CreateEc, CreateVcpu};
+use crate::hedron::abi::{Block, ROOT_EC, ROOT_PD, ROOT_SC, Registers, SELECTORS, Selector, Space};
+use crate::hedron::hypercall::{AssignGsi, CreateEc, CreateVcpu, GenodeCall};
 use crate::hedron::{Hypercall, Kernel};
 
 const REMEMBERED: usize = 32;
 
 /// The dialects with public roottasks come first.
-const BY_LIKELIHOOD: [Api; 10] = [
+const BY_LIKELIHOOD: [Api; 11] = [
     Api::V7_0,
     Api::V4_3,
     Api::V2_0,
     Api::Nre,
+    Api::Genode,
     Api::V13_2,
     Api::V8_4,
     Api::V6_0,
@@ -38,6 +39,10 @@ impl FirstCalls {
     fn understood_by(&self, rules: &Rules) -> usize {
         let single = |selector: Selector| Block::around(selector.0, 0);
         let mut filled = [ROOT_PD, ROOT_EC, ROOT_SC].map(single).to_vec();
+        if rules.has_genode_extensions {
+            // Its roottask finds its PD's selector in the HIP, where Hedron has the number of selectors.
+            filled.push(single(Selector(SELECTORS)));
+        }
         let makes_sense = |registers: &&Registers| {
             let call = rules.decode(registers);
             let is_unused = |bit: u8| {
@@ -80,7 +85,9 @@ fn selectors(call: Hypercall) -> Option<(Option<Selector>, Vec<Selector>)> {
             makes(new, &[parent, state_kp])
         }
         Reply { semaphore: named } | Revoke { remote: named, .. } => uses(named.as_slice()),
-        Delegate { from, to, .. } => uses(&[from, to]),
+        Delegate { from, to, .. } | Genode(GenodeCall::DelegateItems { from, to, .. }) => {
+            uses(&[from, to])
+        }
         MapKp { kp, pd, .. } | MapKpInWindow { kp, pd, .. } => uses(&[kp, pd]),
         Call { portal: object, .. }
         | SetPortalId { portal: object, .. }

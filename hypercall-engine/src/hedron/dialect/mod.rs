@@ -1,6 +1,7 @@
 //! The versions of the interface. Each is a row of [`Rules`], which the codec and the handlers read.
 
 mod codec;
+mod genode_codec;
 mod guess;
 mod rules;
 
@@ -29,6 +30,8 @@ pub enum Api {
     HedronProposal,
     /// The patched NOVA of the NOVA Runtime Environment.
     Nre,
+    /// The NOVA of Genode 24.08.
+    Genode,
 }
 
 impl Api {
@@ -43,6 +46,7 @@ impl Api {
         Self::NovaProposal,
         Self::HedronProposal,
         Self::Nre,
+        Self::Genode,
     ];
 
     pub(super) fn rules(self) -> &'static Rules {
@@ -57,6 +61,7 @@ impl Api {
             Self::NovaProposal => &rules::NOVA_PROPOSAL,
             Self::HedronProposal => &rules::HEDRON_PROPOSAL,
             Self::Nre => &rules::NRE,
+            Self::Genode => &rules::GENODE,
         }
     }
 
@@ -74,9 +79,14 @@ impl Api {
         self.rules().version
     }
 
-    /// In bytes.
-    pub fn heap_size(self) -> u64 {
-        self.rules().heap_size
+    /// In bytes, on a machine with so much RAM.
+    pub fn heap_size(self, ram: u64) -> u64 {
+        let rules = self.rules();
+        rules.heap_size.max(if rules.has_genode_extensions {
+            rules::GENODE_STATIC_HEAP + ram / 100
+        } else {
+            0
+        })
     }
 
     pub fn max_cpus(self) -> usize {

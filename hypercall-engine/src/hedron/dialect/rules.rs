@@ -1,7 +1,7 @@
 //! All that dialects differ in. 7.0 is spelled out, and every other is a difference from its
 //! neighbour.
 
-use crate::hedron::abi::{HipLayout, Mtd, utcb};
+use crate::hedron::abi::{HipLayout, Mtd, USER_END, utcb};
 use crate::hedron::calls::MsrAccess;
 use crate::x86::msr;
 use crate::x86::vmx::Reason;
@@ -28,6 +28,8 @@ pub struct Rules {
     pub deadlines: Deadlines,
     /// In bytes, as the kernel is built by default.
     pub heap_size: u64,
+    /// The first address that a PD cannot use. The HIP and the roottask's UTCB are just below.
+    pub user_end: u64,
 
     /// A PD capability has a right for each kind of object, not one for all.
     pub creation_right_per_kind: bool,
@@ -58,9 +60,13 @@ pub struct Rules {
     /// The kernel carries out a guest's `invlpg` and its moves to and from CR0, CR3 and CR4 itself.
     pub emulates_control_registers: bool,
     /// It has what Hedron's ancestors added to NOVA: passthrough PDs, remote revocation, replies
-    /// that name a semaphore, further kinds of typed item, translation within one PD, `assign_pci` by
-    /// an address in the target PD, and a TSC offset that is set rather than added.
+    /// that name a semaphore, further kinds of typed item, translation within one PD, and `assign_pci` by
+    /// an address in the target PD.
     pub extends_nova: bool,
+    /// A vCPU's TSC offset is added rather than set, and its message has one field for events.
+    pub has_nova_vcpus: bool,
+    /// Quota, calls across CPUs, migration, the time of ECs, and further forms of most hypercalls.
+    pub has_genode_extensions: bool,
 }
 
 impl Rules {
@@ -176,6 +182,7 @@ pub const V7_0: Rules = Rules {
     assigns_devices: true,
     deadlines: Deadlines::Kept,
     heap_size: 256 << 20,
+    user_end: USER_END,
     creation_right_per_kind: false,
     signals: false,
     window_follows_guest_fault: false,
@@ -191,6 +198,8 @@ pub const V7_0: Rules = Rules {
     kills_above_user_space: false,
     emulates_control_registers: false,
     extends_nova: true,
+    has_nova_vcpus: false,
+    has_genode_extensions: false,
 };
 
 pub const V6_0: Rules = Rules {
@@ -323,5 +332,26 @@ pub const NRE: Rules = Rules {
     kills_above_user_space: true,
     emulates_control_registers: true,
     extends_nova: false,
+    has_nova_vcpus: true,
+    ..V2_0
+};
+
+/// The rest of its heap is a hundredth of the RAM, if that is more than the default.
+pub const GENODE_STATIC_HEAP: u64 = 1895 << 12;
+
+pub const GENODE: Rules = Rules {
+    name: "genode",
+    summary: "the NOVA of Genode 24.08: quota, calls across CPUs, migration, recursive unmapping",
+    version: 10,
+    hip: HipLayout::GENODE,
+    utcb: utcb::Layout::GENODE,
+    vcpu_ecs: VcpuEcs::ByNullUtcb,
+    heap_size: GENODE_STATIC_HEAP + (28 << 20),
+    user_end: 0x7fff_c000_0000,
+    waking_vector: false,
+    memory_capabilities: true,
+    emulates_control_registers: true,
+    has_nova_vcpus: true,
+    has_genode_extensions: true,
     ..V2_0
 };

@@ -5,7 +5,7 @@ use std::fmt;
 use thiserror::Error;
 
 use super::BadSelector;
-use crate::hedron::{CpuId, EcId, Event};
+use crate::hedron::{CpuId, EcId, Event, PdId};
 
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
 pub enum Death {
@@ -21,14 +21,24 @@ pub enum Death {
     Livelock { handler: EcId },
     #[error("{event}, which is above user space")]
     AboveUserSpace { event: Event },
+    #[error("{pd} has run out of quota, and no out-of-memory portal takes that")]
+    OverQuota { pd: PdId },
     /// How NRE ends a thread.
     #[error("it ended by jumping to the end of user space")]
     Ended,
+    /// How Genode ends one.
+    #[error("{event}, after it and its portals were destroyed")]
+    Destroyed { event: Event },
     #[error("{0}")]
     CannotExecute(&'static str),
 }
 
 impl Death {
+    /// Whether it is the way in which its system ends threads.
+    pub fn is_intended(self) -> bool {
+        matches!(self, Self::Ended | Self::Destroyed { .. })
+    }
+
     /// The event that no handler dealt with.
     pub fn event(self) -> Option<Event> {
         match self {
@@ -36,8 +46,12 @@ impl Death {
             | Self::HandlerOnOtherCpu { event, .. }
             | Self::HandlerDead { event, .. }
             | Self::AboveUserSpace { event }
+            | Self::Destroyed { event }
             | Self::HandlerKilled { event, .. } => Some(event),
-            Self::Livelock { .. } | Self::Ended | Self::CannotExecute(_) => None,
+            Self::Livelock { .. }
+            | Self::OverQuota { .. }
+            | Self::Ended
+            | Self::CannotExecute(_) => None,
         }
     }
 }

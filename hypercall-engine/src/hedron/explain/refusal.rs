@@ -2,7 +2,7 @@
 
 use thiserror::Error;
 
-use crate::hedron::abi::{Crd, Rights, Selector, Status, USER_END, USER_VECTORS};
+use crate::hedron::abi::{Crd, Rights, Selector, Status, USER_VECTORS};
 use crate::hedron::{CpuId, EcId, Object, ObjectKind, PdId, SmId};
 
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
@@ -100,8 +100,8 @@ pub enum Refusal {
     BadPriority { priority: u8 },
     #[error("the quantum is 0")]
     ZeroQuantum,
-    #[error("address {address:#x} is not below the end of user space, {USER_END:#x}")]
-    NotUserAddress { address: u64 },
+    #[error("address {address:#x} is not below the end of user space, {end:#x}")]
+    NotUserAddress { address: u64, end: u64 },
     #[error("address {address:#x} is not page-aligned")]
     Unaligned { address: u64 },
     #[error("the kernel page is mapped already, at {address:#x} in {pd}")]
@@ -136,6 +136,24 @@ pub enum Refusal {
     #[error("this machine has no IOMMU (--iommu adds one)")]
     NoIommu,
 
+    #[error("selector {selector} is not the semaphore that the roottask got at {needed}")]
+    NoAuthority { selector: Selector, needed: Selector },
+    #[error("{ec} is a thread, not a vCPU")]
+    NotVcpu { ec: EcId },
+    #[error("{ec} is recalled, but still runs on another CPU: ask for its state again")]
+    StillRunning { ec: EcId },
+    #[error("the EC cannot migrate: {why}")]
+    CannotMigrate { why: &'static str },
+    #[error("migration needs an EC, a portal and an SC in a row: {0}")]
+    BadMigration(BadSelector),
+    #[error("GSI {gsi} has a pin, so it cannot be a device's MSI")]
+    MsiForPin { gsi: u8 },
+    #[error("{pd} has too little quota left: it uses {used} of {limit} pages")]
+    OverQuota { pd: PdId, used: u64, limit: u64 },
+    #[error("{pd} can spare {spare} pages of quota, not {pages}")]
+    NoSpareQuota { pd: PdId, pages: u64, spare: u64 },
+    #[error("the lower limit of the quota, {reserved}, is above the upper one, {limit}")]
+    ReserveAboveLimit { reserved: u32, limit: u32 },
     #[error("the kernel heap of {} MiB is full (--kernel-heap sets its size)", size >> 20)]
     HeapFull { size: u64 },
     #[error(
@@ -166,11 +184,16 @@ impl Refusal {
             | ScForLocalEc { .. }
             | PortalForGlobalEc { .. }
             | PortalForVcpu { .. }
+            | NoAuthority { .. }
+            | NotVcpu { .. }
             | SemaphoreDestroyed { .. } => Status::BadCap,
             OfflineCpu { .. } | PortalOnOtherCpu { .. } | EcOnOtherCpu { .. } => Status::BadCpu,
             VcpuBusy { .. } => Status::Busy,
             Deadlock { .. } => Status::Deadlock,
-            HandlerBusy { .. } | HandlerDead { .. } | DeadlinePassed { .. } => Status::Timeout,
+            HandlerBusy { .. }
+            | HandlerDead { .. }
+            | StillRunning { .. }
+            | DeadlinePassed { .. } => Status::Timeout,
             HandlerKilled { .. } | VcpuDead { .. } => Status::Abort,
             UnknownOperation { .. }
             | VcpuEcsWithdrawn
@@ -196,13 +219,21 @@ impl Refusal {
             | SuspendUnderWay { .. }
             | BadVector { .. }
             | UnknownIoapic { .. }
+            | CannotMigrate { .. }
+            | BadMigration(_)
+            | NoSpareQuota { .. }
+            | ReserveAboveLimit { .. }
             | UnknownPin { .. } => Status::BadPar,
-            DevicePageUnmapped { .. } | NotDevicePage { .. } | UnknownDevice { .. } | NoIommu => {
-                Status::BadDev
-            }
-            HeapFull { .. } | TooManyRuns { .. } | OutOfFrames { .. } | InjectedFailure { .. } => {
-                Status::Oom
-            }
+            DevicePageUnmapped { .. }
+            | NotDevicePage { .. }
+            | UnknownDevice { .. }
+            | MsiForPin { .. }
+            | NoIommu => Status::BadDev,
+            HeapFull { .. }
+            | OverQuota { .. }
+            | TooManyRuns { .. }
+            | OutOfFrames { .. }
+            | InjectedFailure { .. } => Status::Oom,
         }
     }
 }

@@ -71,6 +71,12 @@ pub enum Remark {
     VectorUnconfigured(BadSelector),
     #[error("MSR {index:#x} is not modelled: it reads as 0 and ignores writes")]
     MsrNotModelled { index: u32 },
+    #[error("each access fails: this machine has no MSRs for power or temperature")]
+    NoPowerMsrs,
+    #[error(
+        "the kernel loses the status of a call across CPUs, and calls through selector 0 instead"
+    )]
+    CallGoesToSelectorZero,
     #[error("the update is accepted, and never reaches the host's CPU")]
     MicrocodeIgnored,
     #[error("no semaphore will get an up: {0}")]

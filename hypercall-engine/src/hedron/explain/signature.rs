@@ -3,7 +3,9 @@
 use std::fmt;
 
 use crate::hedron::abi::{Crd, ItemFlags, Selector};
-use crate::hedron::hypercall::{AssignGsi, CreateEc, CreateVcpu, Family, Withdrawn};
+use crate::hedron::hypercall::{
+    AssignGsi, CreateEc, CreateVcpu, Family, GenodeCall, TimeKind, Withdrawn,
+};
 use crate::hedron::{EcKind, Hypercall, Output, Pin, PinMode, Vector};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,16 +79,24 @@ impl Hypercall {
         Self::Revoke { .. } => "revoke",
         Self::Lookup { .. } => "pd_ctrl_lookup",
         Self::MapApicAccessPage { .. } => "pd_ctrl_map_access_page",
-        Self::Delegate { .. } => "pd_ctrl_delegate",
+        Self::Delegate { .. } | Self::Genode(GenodeCall::DelegateItems { .. }) => "pd_ctrl_delegate",
         Self::ReadMsr { family: Family::Machine, .. }
         | Self::WriteMsr { family: Family::Machine, .. } => "machine_ctrl_msr_access",
         Self::ReadMsr { .. } | Self::WriteMsr { .. } => "pd_ctrl_msr_access",
         Self::NamePd { .. } => "pd_ctrl_name",
-        Self::Recall { .. } => "ec_ctrl_recall",
+        Self::Recall { .. } | Self::Genode(GenodeCall::RecallWithState { .. }) => "ec_ctrl_recall",
         Self::Yield { .. } => "ec_ctrl_yield",
         Self::Help { .. } => "ec_ctrl_help",
         Self::Reschedule => "ec_ctrl_reschedule",
-        Self::ScTime { .. } => "sc_ctrl",
+        Self::Genode(GenodeCall::Migrate { .. }) => "ec_ctrl_migrate",
+        Self::Genode(GenodeCall::EcTime { .. }) => "ec_ctrl_time",
+        Self::Genode(GenodeCall::GetVcpuState { .. }) => "ec_ctrl_get_vcpu_state",
+        Self::Genode(GenodeCall::SetVcpuState { .. }) => "ec_ctrl_set_vcpu_state",
+        Self::Genode(GenodeCall::AccessMsrs { .. }) => "ec_ctrl_msr_access",
+        Self::Genode(GenodeCall::Suspend { .. }) => "pd_ctrl_suspend",
+        Self::Genode(GenodeCall::TransferQuota { .. }) => "pd_ctrl_transfer_quota",
+        Self::Genode(GenodeCall::ReadQuota { .. }) => "pd_ctrl_read_quota",
+        Self::ScTime { .. } | Self::Genode(GenodeCall::ScTime { .. }) => "sc_ctrl",
         Self::SetPortalId { .. } => "pt_ctrl",
         Self::Up { .. } | Self::Withdrawn(Withdrawn::Deadline { down: false, .. }) => "sm_ctrl_up",
         Self::Down { .. } | Self::Withdrawn(Withdrawn::Deadline { .. }) => "sm_ctrl_down",
@@ -123,12 +133,21 @@ impl Hypercall {
                 vec![("portal", portal.into()), ("non_blocking", Flag(!blocking))]
             }
             Self::Reply { semaphore } => Vec::from_iter(semaphore.map(|sm| ("sm", sm.into()))),
-            Self::CreatePd { new, parent, objects, passthrough } => vec![
-                ("new", new.into()),
-                ("parent", parent.into()),
-                ("objects", Range(objects)),
-                ("passthrough", Flag(passthrough)),
-            ],
+            Self::CreatePd { new, parent, objects, passthrough, quota } => {
+                let fixed = [
+                    ("new", new.into()),
+                    ("parent", parent.into()),
+                    ("objects", Range(objects)),
+                    ("passthrough", Flag(passthrough)),
+                ];
+                let quota = quota
+                    .into_iter()
+                    .flat_map(|it| [("reserved", it.reserved), ("limit", it.limit)]);
+                fixed
+                    .into_iter()
+                    .chain(quota.map(|(name, pages)| (name, Number(pages.into()))))
+                    .collect()
+            }
             Self::CreateEc(request) => request.arguments(),
             Self::CreateSc { new, owner, ec, priority, quantum_us } => {
                 let (priority, quantum) = (Number(priority.into()), Number(quantum_us.into()));
@@ -149,9 +168,13 @@ impl Hypercall {
                 made(new, owner, &[("label", Hex(label)), ("bound_to", bound_to.into())])
             }
             Self::CreateVcpu(request) => request.arguments(),
-            Self::Revoke { range, including_self, remote, then_up } => {
+            Self::Revoke { range, including_self, keeps_copies, remote, then_up } => {
                 let own = [("range", Range(range)), ("self", Flag(including_self))];
-                own.into_iter().chain(given("pd", remote)).chain(given("sm", then_up)).collect()
+                own.into_iter()
+                    .chain(keeps_copies.then_some(("keep_copies", Flag(true))))
+                    .chain(given("pd", remote))
+                    .chain(given("sm", then_up))
+                    .collect()
             }
             Self::Lookup { range } => vec![("range", Range(range))],
             Self::MapApicAccessPage { page } => vec![("page", Range(page))],
@@ -215,6 +238,7 @@ impl Hypercall {
             }
             Self::RunVcpu { vcpu, mtd } => vec![("vcpu", vcpu.into()), ("mtd", Hex(mtd.bits()))],
             Self::PokeVcpu { vcpu } => vec![("vcpu", vcpu.into())],
+            Self::Genode(call) => call.arguments(),
             Self::Withdrawn(Withdrawn::VcpuEc { pd, cpu }) => {
                 vec![("pd", pd.into()), ("vcpu", Flag(true)), ("cpu", Number(cpu.0.into()))]
             }
@@ -246,6 +270,47 @@ impl CreateEc {
             ("event_base", Hex(self.event_base.into())),
         ];
         fixed.into_iter().chain(given("xsave_kp", self.xsave_kp)).collect()
+    }
+}
+
+impl GenodeCall {
+    fn arguments(self) -> Arguments {
+        use Argument::{Flag, Hex, Number, Range};
+        match self {
+            Self::DelegateItems { from, to, window } => {
+                vec![("from", from.into()), ("to", to.into()), ("window", Range(window))]
+            }
+            Self::Suspend { authority, type_a, type_b } => vec![
+                ("sm", authority.into()),
+                ("type_a", Number(type_a.into())),
+                ("type_b", Number(type_b.into())),
+            ],
+            Self::RecallWithState { ec } => vec![("ec", ec.into()), ("state", Flag(true))],
+            Self::Migrate { ec, cpu, copy } => {
+                vec![("ec", ec.into()), ("cpu", Number(cpu.0.into())), ("copy", Range(copy))]
+            }
+            Self::EcTime { ec } => vec![("ec", ec.into())],
+            Self::GetVcpuState { vcpu, mtd } => {
+                vec![("vcpu", vcpu.into()), ("mtd", Hex(mtd.bits()))]
+            }
+            Self::SetVcpuState { vcpu, keeps_recall } => {
+                vec![("vcpu", vcpu.into()), ("recall", Flag(keeps_recall))]
+            }
+            Self::AccessMsrs { authority } => vec![("sm", authority.into())],
+            Self::ScTime { sc, kind } => {
+                let kind = match kind {
+                    TimeKind::Own => None,
+                    TimeKind::CrossCpu => Some(("cross_cpu", Flag(true))),
+                    TimeKind::Ended => Some(("ended", Flag(true))),
+                    TimeKind::WithEc(ec) => Some(("ec", ec.into())),
+                };
+                [("sc", sc.into())].into_iter().chain(kind).collect()
+            }
+            Self::TransferQuota { from, to, pages } => {
+                vec![("from", from.into()), ("to", to.into()), ("pages", Number(pages))]
+            }
+            Self::ReadQuota { pd } => vec![("pd", pd.into())],
+        }
     }
 }
 
@@ -329,6 +394,8 @@ impl fmt::Display for Output {
             Self::Item(item) => item.crd.fmt(f),
             Self::Value(value) => write!(f, "{value:#x}"),
             Self::Microseconds(time) => write!(f, "{time} µs"),
+            Self::Times { sc, ec } => write!(f, "{sc} µs, and {ec} µs for the EC"),
+            Self::Quota { limit, used } => write!(f, "{used} of {limit} pages"),
             Self::Msi { address, data } => write!(f, "address {address:#x}, data {data:#x}"),
         }
     }

@@ -120,7 +120,7 @@ pub fn play(api: Api, rng: &mut Rng) -> Vec<&'static str> {
         // An interrupt holds the semaphore that it is forwarded to, and a signal its target.
         let forwarded = kernel.sms().filter_map(|(id, _)| kernel.forwarding_target(id));
         let targets = kernel.sms().filter_map(|(_, sm)| Some(sm.signal?.target));
-        let held = forwarded.chain(targets).count() + kernel.gsis.len();
+        let held = forwarded.chain(targets).count() + kernel.gsis.len() + kernel.authorities.len();
         assert_eq!(kernel.sms().map(|(_, sm)| sm.holders).sum::<u64>(), held as u64, "{api}");
     }
     succeeded

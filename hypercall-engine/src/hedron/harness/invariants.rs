@@ -5,7 +5,7 @@ use crate::hedron::objects::{PageIn, ScPlace};
 use crate::hedron::space::Grant;
 
 pub fn check(kernel: &Kernel) {
-    assert!(kernel.heap_used() <= kernel.config.heap_size);
+    assert!(kernel.heap_used() <= kernel.heap_limit());
     capabilities(kernel);
     mappings(kernel);
     waiting(kernel);
@@ -75,6 +75,12 @@ fn mappings(kernel: &Kernel) {
                     state.apic_access_frame == Some(frame)
                         || owned.contains(&(frame, Some(PageIn { pd, page })))
                 };
+                let is_roots_utcb = owned.iter().any(|(frame, place)| {
+                    frames.contains(frame) && place.is_some_and(|place| place.pd == PdId::ROOT)
+                });
+                if kernel.rules.has_genode_extensions && is_roots_utcb {
+                    continue;
+                }
                 assert!(
                     !run.delegable && frames.zip(run.pages.clone()).all(is_owned),
                     "{pd} has {run:?}"
@@ -108,10 +114,11 @@ fn waiting(kernel: &Kernel) {
                 assert!(cpu.reschedule || sc.priority <= kernel.scs[cpu.current].priority);
             }
             ScPlace::ParkedOn(ec) => {
-                let Ec { activity, parked, .. } = &kernel.ecs[ec];
+                let Ec { activity, parked, proxy, .. } = &kernel.ecs[ec];
                 let is_final = matches!(activity, Activity::Receiving | Activity::Dead(_));
                 assert!(parked.contains(&id));
-                assert!(matches!(activity, Activity::Down { .. }) || is_final && sc.ec == Some(ec));
+                let waits = proxy.is_some() || matches!(activity, Activity::Down { .. });
+                assert!(waits || is_final && sc.ec == Some(ec));
             }
         }
     }

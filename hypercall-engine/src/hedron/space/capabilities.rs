@@ -6,7 +6,7 @@ use std::ops::Index;
 use slotmap::{SlotMap, new_key_type};
 
 use crate::hedron::abi::{Block, Rights, Space};
-use crate::hedron::{Object, PdId};
+use crate::hedron::{Object, PdId, Table};
 
 new_key_type! { pub struct EntryKey; }
 
@@ -56,6 +56,15 @@ impl Entry {
 }
 
 impl Grant {
+    /// Those that have its pages.
+    pub fn tables(self) -> impl Iterator<Item = Table> {
+        let selected = match self {
+            Self::Memory { device, guest, .. } => [true, device, guest],
+            _ => [false; 3],
+        };
+        Table::ALL.into_iter().filter(move |table| selected[*table as usize])
+    }
+
     pub fn space(self) -> Space {
         match self {
             Self::Object(_) => Space::Objects,
@@ -70,6 +79,10 @@ impl Grant {
 pub struct CapabilitySpace(BTreeMap<u64, (Block, EntryKey)>);
 
 impl CapabilitySpace {
+    pub fn count(&self) -> u64 {
+        self.0.len() as u64
+    }
+
     pub fn covering(&self, index: u64) -> Option<EntryKey> {
         let (_, (block, key)) = self.0.range(..=index).next_back()?;
         block.range().contains(&index).then_some(*key)
@@ -117,15 +130,27 @@ impl Derivations {
     }
 
     pub fn insert(&mut self, entry: Entry) -> EntryKey {
-        let next = entry.parent.and_then(|parent| self.0[parent].first_child);
-        let key = self.0.insert(Node { entry, first_child: None, previous: None, next });
-        if let Some(parent) = entry.parent {
-            self.0[parent].first_child = Some(key);
-        }
+        let key = self.0.insert(Node { entry, first_child: None, previous: None, next: None });
+        self.link(key, entry.parent);
+        key
+    }
+
+    fn link(&mut self, key: EntryKey, parent: Option<EntryKey>) {
+        let next = parent.and_then(|parent| self.0[parent].first_child.replace(key));
+        let node = &mut self.0[key];
+        (node.entry.parent, node.previous, node.next) = (parent, None, next);
         if let Some(next) = next {
             self.0[next].previous = Some(key);
         }
-        key
+    }
+
+    /// Its children become those of its parent.
+    pub fn give_away_children(&mut self, key: EntryKey) {
+        let mut next = self.0[key].first_child.take();
+        while let Some(child) = next {
+            next = self.0[child].next;
+            self.link(child, self[key].parent);
+        }
     }
 
     /// The entry's descendants must be gone already.

@@ -95,7 +95,10 @@ fn create_ec_checks_cpu_then_pd_then_utcb() {
         "BAD_CPU: CPU 2 is offline: the highest CPU number is 1"
     );
     assert!(matches!(machine.make(bad_utcb(0).owned_by(EMPTY)), Err(Refusal::Selector(_))));
-    assert_eq!(machine.make(bad_utcb(0)), Err(Refusal::NotUserAddress { address: USER_END }));
+    assert_eq!(
+        machine.make(bad_utcb(0)),
+        Err(Refusal::NotUserAddress { address: USER_END, end: USER_END })
+    );
 }
 
 #[test]

@@ -30,7 +30,7 @@ fn a_call_that_succeeds_by_accident_still_gives_a_hint() {
 #[test]
 fn the_hint_names_the_dialects_that_have_the_calls() {
     use Api::*;
-    assert_eq!(hint(V7_0, &[narrow(take_console())]), [V4_3, V2_0, NovaProposal]);
+    assert_eq!(hint(V7_0, &[narrow(take_console())]), [V4_3, V2_0, Genode, NovaProposal]);
     let poke_of_no_vcpu = Call::new(20, 1, ROOT_EC.0, []);
     assert_eq!(hint(V7_0, &[take_console(), poke_of_no_vcpu]), [V13_2, V8_4]);
     let junk_in_rax = narrow(Call::new(6, 0, 0x41, [ROOT_PD.0, 0, 0x1234]));

@@ -102,7 +102,7 @@ fn a_kernel_page_is_mapped_once_at_an_aligned_user_address() {
     assert_eq!(machine.make(unmap_kp(kp)), Err(Refusal::KpNotMapped));
     assert_eq!(machine.make(map_kp(kp, ROOT_PD, 8)), Err(Refusal::Unaligned { address: 8 }));
     let too_high = machine.make(map_kp(kp, ROOT_PD, USER_END));
-    assert_eq!(too_high, Err(Refusal::NotUserAddress { address: USER_END }));
+    assert_eq!(too_high, Err(Refusal::NotUserAddress { address: USER_END, end: USER_END }));
     machine.must(map_kp(kp, ROOT_PD, 0));
     let again = machine.refusal(map_kp(kp, ROOT_PD, 0x1000));
     assert_eq!(again, "BAD_PAR: the kernel page is mapped already, at 0x0 in PD 1");

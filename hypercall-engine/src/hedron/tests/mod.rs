@@ -4,6 +4,7 @@ mod create;
 mod delegation;
 mod dialects;
 mod events;
+mod genode;
 mod interrupts;
 mod ipc;
 mod lifetime;

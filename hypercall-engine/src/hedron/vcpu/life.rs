@@ -5,7 +5,7 @@ use crate::hedron::abi::{PAGE_SIZE, Registers, Rights};
 use crate::hedron::heap::cost;
 use crate::hedron::objects::PageIn;
 use crate::hedron::{
-    Activity, CpuId, Death, Ec, EcId, Event, Kernel, Mapping, PdId, PtId, Refusal, Request, Table,
+    Activity, CpuId, Death, Ec, EcId, Event, Kernel, Mapping, PdId, Refusal, Request, Table,
 };
 use crate::x86::sreg::{CS, FS, GS};
 use crate::x86::vmx::{Reason, VmExit, Vmcs, apic};
@@ -106,8 +106,7 @@ impl Kernel {
     /// Whether this exit would reach the vCPU's VMM, through a portal or a state page.
     pub fn vmm_takes(&self, id: EcId, reason: Reason) -> bool {
         let request = Request::Event(Event::VmExit(VmExit::new(reason, 0)));
-        let is_portal =
-            |ec: &Ec| self.object_at::<PtId>(ec.pd, ec.portal_for(request), Rights::NONE).is_ok();
+        let is_portal = |ec: &Ec| self.portal_for(ec, request).is_ok();
         self.ecs.get(id).is_some_and(|ec| ec.kernel_pages.state.is_some() || is_portal(ec))
     }
 

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::{LONGEST_TIMEOUT, SharedByCpu, TIMER_UNIT, Vcpu};
 use crate::hedron::abi::{Mtd, utcb};
-use crate::hedron::{EcId, Effect, Kernel};
+use crate::hedron::{EcId, Kernel};
 use crate::x86::sreg::{CS, DS, ES, FS, GS, SS};
 use crate::x86::vmx::apic::InterruptStatus;
 use crate::x86::vmx::{Primary, Reason, Vmcs};
@@ -260,7 +260,7 @@ impl Kernel {
         message.fill(vcpu, reason, mtd & self.rules.utcb.groups, self.host.now());
         message.mtd = mtd.bits();
         let is_exit = !matches!(reason, Reason::InvalidState | Reason::Recall);
-        if !self.rules.extends_nova && is_exit && mtd.contains(Mtd::EVENTS) {
+        if self.rules.has_nova_vcpus && is_exit && mtd.contains(Mtd::EVENTS) {
             // NOVA has one field, for the event whose delivery the exit has cut short.
             message.event = message.vectoring;
         }
@@ -276,11 +276,12 @@ impl Kernel {
         message.mtd = mtd.bits();
         let ec = &mut self.ecs[id];
         let Some(vcpu) = &mut ec.vcpu else { return mtd };
-        if !self.rules.extends_nova {
+        if self.rules.has_nova_vcpus {
             // NOVA adds to the offset, and has no field for the rest.
             let Vmcs { cpu, controls, .. } = &vcpu.vmcs;
             message.tsc_offset = message.tsc_offset.wrapping_add(controls.tsc_offset);
             (message.xcr0, message.pat) = (cpu.xcr0, cpu.msrs.pat);
+            message.tsc_aux = cpu.msrs.tsc_aux as u32;
         }
         let had_paging = vcpu.vmcs.cpu.cr0 & cr0::PG != 0;
         message.apply(vcpu, &mut self.cpus[ec.cpu.index()].vcpus);
@@ -305,14 +306,18 @@ impl Kernel {
     ) {
         self.begin_event_message(handler);
         self.store_vcpu_state(sender, self.ecs[handler].utcb(0), reason, mtd);
-        if (mtd & self.rules.utcb.groups).contains(Mtd::FPU) {
-            self.hand_over_fpu(Effect::LendFpu { from: sender, to: handler });
+        if self.rules.has_genode_extensions {
+            self.send_genode_fields(sender, handler, reason, mtd);
         }
+        self.send_fpu(sender, handler, mtd);
     }
 
     pub(in crate::hedron) fn take_vcpu_state(&mut self, handler: EcId, sender: EcId) {
-        if self.load_vcpu_state(sender, self.ecs[handler].utcb(0), None).contains(Mtd::FPU) {
-            self.hand_over_fpu(Effect::PassFpu { from: handler, to: sender });
+        let mtd = self.load_vcpu_state(sender, self.ecs[handler].utcb(0), None);
+        if self.rules.has_genode_extensions {
+            let named = Mtd::from_bits_retain(self.read_utcb(handler, utcb::MTD));
+            self.take_genode_fields(handler, sender, named);
         }
+        self.take_fpu(handler, sender, mtd);
     }
 }

@@ -1,5 +1,6 @@
 //! vCPUs: what Hedron adds to VMX.
 
+mod genode_fields;
 mod life;
 mod message;
 mod object;
@@ -45,6 +46,10 @@ pub struct Vcpu {
     last_exit: VmExit,
     /// Only stored: it never reaches the guest.
     dr7: u64,
+    /// Likewise, since `syscall` never uses it.
+    cstar: u64,
+    /// Its last event, until new state answers that. Then it is a recall.
+    pub(super) unanswered: Reason,
     /// The state has passed the entry checks since the last reply.
     pub(super) checked: bool,
     /// The kernel does not force an exit on `hlt`.
@@ -91,6 +96,8 @@ impl Vcpu {
             vmcs: Vmcs { timer: LONGEST_TIMEOUT, ..Vmcs::new(features) },
             last_exit: VmExit::new(Reason::Startup, 0),
             dr7: 0,
+            cstar: 0,
+            unanswered: Reason::Startup,
             checked: false,
             may_halt,
             timer_before_poke: None,

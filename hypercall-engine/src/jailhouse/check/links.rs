@@ -18,6 +18,13 @@ pub fn within(config: &CellConfig) -> impl Iterator<Item = Mistake> {
     })
 }
 
+/// The back end of a virtio device has a number of its own.
+fn as_front_end(protocol: u16) -> u16 {
+    const VIRTIO: u16 = 0x8000;
+    const BACK_END: u16 = 0x4000;
+    if protocol & VIRTIO != 0 { protocol & !BACK_END } else { protocol }
+}
+
 pub fn between(config: &CellConfig, other: &CellConfig) -> impl Iterator<Item = Mistake> {
     config.links().filter_map(|own| {
         let theirs = other.links().find(|theirs| theirs.bdf() == own.bdf())?;
@@ -32,7 +39,9 @@ pub fn between(config: &CellConfig, other: &CellConfig) -> impl Iterator<Item = 
         let how = match () {
             _ if own.peer_id == theirs.peer_id => "have the same .shmem_dev_id",
             _ if own.peers != theirs.peers => "differ in .shmem_peers",
-            _ if { own.protocol } != { theirs.protocol } => "differ in .shmem_protocol",
+            _ if as_front_end(own.protocol) != as_front_end(theirs.protocol) => {
+                "differ in .shmem_protocol"
+            }
             _ if regions.any(|(a, b)| memory(config, a) != memory(other, b)) => {
                 "have different memory"
             }
@@ -40,4 +49,13 @@ pub fn between(config: &CellConfig, other: &CellConfig) -> impl Iterator<Item = 
         };
         Some(Mistake::LinkEndsDiffer { link: own.bdf(), other: other.name, how })
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_the_two_ends_of_one_virtio_device_may_differ() {
+        let protocols = [0x8002, 0xc002, 0xc003, 0x4001, 0x0001];
+        assert_eq!(protocols.map(super::as_front_end), [0x8002, 0x8002, 0x8003, 0x4001, 1]);
+    }
 }

@@ -87,7 +87,10 @@ fn pins(config: &CellConfig) -> u128 {
 
 impl SystemConfig {
     pub fn mistakes_of_root(&self) -> impl Iterator<Item = Mistake> {
-        layout::mistakes(self, &self.root).chain(device_mistakes(&self.root))
+        // Only the other end marks the memory of a link as shared.
+        let is_meant = |it: &Mistake| matches!(it, Mistake::PrivateLinkMemory { .. });
+        layout::mistakes(self, &self.root)
+            .chain(device_mistakes(&self.root).filter(move |it| !is_meant(it)))
     }
 
     /// Of a cell beside the root and these others.

@@ -61,6 +61,7 @@ const GROUPS: &[Group] = &[
     ("pef", Kvm::Optional, pef::all),
     ("vcpus", Kvm::Needed, vcpu::rows),
     ("soft", Kvm::Optional, software_cpu::loops),
+    ("deterministic", Kvm::Optional, software_cpu::repeatable),
     // Last, because it makes this process larger, and a child's peak memory starts from that.
     ("linux", Kvm::Optional, software_cpu::linux),
 ];

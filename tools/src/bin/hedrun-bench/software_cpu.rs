@@ -14,6 +14,11 @@ use crate::table::{Row, Samples};
 use crate::{Bench, process};
 
 const SOFT: [&str; 2] = ["--accel", "soft"];
+const REPEATABLE: [(&str, &[&str]); 3] = [
+    ("hedrun", &[]),
+    ("deterministic", &["--deterministic"]),
+    ("recorded", &["--record", "recording"]),
+];
 const QEMU: &str = "QEMU's software CPU";
 
 /// The guest's compute loops in this process: each one's name, and its microseconds.
@@ -62,18 +67,26 @@ pub fn linux(bench: &Bench) -> Result<Vec<Row>> {
     let linux = Linux::prepare(bench.folder.path())?;
     let (kernel, vmm) = (linux.vmlinux()?, bench.file("vmm", EXAMPLE_VMM)?);
     let results = Results::collect(bench, |results| {
-        let mut ours = Command::new(&bench.hedrun);
-        ours.current_dir(&bench.folder)
-            .arg("run")
-            .arg(&vmm)
-            .args(SOFT)
-            .args(["--timeout", TIMEOUT]);
-        ours.args(["--module", &format!("vmlinux {COMMAND_LINE}"), "--module", "initrd"]);
+        let ours = |options: &[&str]| {
+            let mut ours = Command::new(&bench.hedrun);
+            ours.current_dir(&bench.folder)
+                .arg("run")
+                .arg(&vmm)
+                .args(SOFT)
+                .args(["--timeout", TIMEOUT]);
+            ours.args(["--module", &format!("vmlinux {COMMAND_LINE}"), "--module", "initrd"])
+                .args(options);
+            ours
+        };
         let mut qemu = Command::new("timeout");
         qemu.args([TIMEOUT, "qemu-system-x86_64"]).args(MACHINE.split_whitespace());
         qemu.arg("-kernel").arg(&kernel).arg("-initrd").arg(&linux.initrd);
         qemu.args(["-append", COMMAND_LINE]);
-        for (name, mut command) in [("hedrun", ours), ("QEMU", qemu)] {
+        for (name, mut command) in REPEATABLE
+            .map(|(name, options)| (name, ours(options)))
+            .into_iter()
+            .chain([("QEMU", qemu)])
+        {
             let cost = process::measure(&mut command, 0)?;
             linux.check(&cost.stdout).context(name)?;
             results.add(&format!("{name} time"), cost.cpu.as_secs_f64());
@@ -86,5 +99,31 @@ pub fn linux(bench: &Bench) -> Result<Vec<Row>> {
         Row::new(name, unit, &results[&format!("hedrun {what}")])
             .floor(QEMU, &results[&format!("QEMU {what}")])
     };
-    Ok(vec![row("CPU time", "s", "time"), row("peak memory", "MiB", "memory")])
+    let plain = [row("CPU time", "s", "time"), row("peak memory", "MiB", "memory")];
+    Ok(plain.into_iter().chain(repeatable_rows("Linux under the example VMM", &results)).collect())
+}
+
+/// The guest's own clock cannot tell what a deterministic run costs.
+pub fn repeatable(bench: &Bench) -> Result<Vec<Row>> {
+    let guest = bench.file("bench", BENCH)?;
+    let results = Results::collect(bench, |results| {
+        for (name, options) in REPEATABLE {
+            let options = [&SOFT, options].concat();
+            let mut command = hedrun(&bench.hedrun, &guest, &options, "count=1000000 hypercalls");
+            let cost = process::measure(command.current_dir(&bench.folder), 0)?;
+            results.add(&format!("{name} time"), cost.cpu.as_secs_f64());
+        }
+        Ok(())
+    })?;
+    Ok(repeatable_rows("A million hypercalls", &results).into())
+}
+
+fn repeatable_rows(work: &str, results: &Results) -> [Row; 2] {
+    let time = |name| &results[&format!("{name} time")];
+    [
+        Row::new(format!("{work}, `--deterministic`, CPU time"), "s", time("deterministic"))
+            .floor("`--accel soft`", time("hedrun")),
+        Row::new(format!("{work}, `--record`, CPU time"), "s", time("recorded"))
+            .floor("`--deterministic`", time("deterministic")),
+    ]
 }

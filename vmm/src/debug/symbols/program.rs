@@ -16,6 +16,8 @@ use crate::image::Image;
 
 /// How many bytes around an address tell one program from another.
 const FINGERPRINT: u64 = 32;
+const PAGES_COMPARED: usize = 8;
+const PAGE: u64 = 4096;
 /// Headers can name the same bytes many times, or claim any size after decompression. So all that
 /// is taken from a file may be this many times its size.
 const MOST_GROWTH: u64 = 32;
@@ -48,7 +50,20 @@ pub struct Program {
 }
 
 impl Program {
-    pub fn read(image: &Image) -> Option<Self> {
+    pub fn is_readable(image: &Image) -> bool {
+        image.reader().is_ok_and(|reader| object::File::parse(&ReadCache::new(reader)).is_ok())
+    }
+
+    /// The code and the unwind tables are always those of `image`.
+    pub fn read(image: &Image, debug: Option<&Image>) -> Option<Self> {
+        let program = Self::read_one(image)?;
+        Some(match debug.and_then(Self::read_one) {
+            Some(Self { symbols, lines, .. }) => Self { symbols, lines, ..program },
+            None => program,
+        })
+    }
+
+    fn read_one(image: &Image) -> Option<Self> {
         let cache = ReadCache::new(image.reader().ok()?);
         let file = object::File::parse(&cache).ok()?;
         let endian =
@@ -84,6 +99,36 @@ impl Program {
         let mut seen = [0; FINGERPRINT as usize];
         let length = memory.read(start.wrapping_add(offset), &mut seen).min(expected.len());
         seen[..length].iter().zip(expected).filter(|(a, b)| a != b).count() <= length / 4
+    }
+
+    /// Its code in pieces, each up to the end of its page.
+    fn pages(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.code.iter().flat_map(|code| {
+            let start = code.addresses.start.checked_next_multiple_of(PAGE).unwrap_or(u64::MAX);
+            let bytes = code.bytes.get((start - code.addresses.start) as usize..);
+            let pages = bytes.unwrap_or_default().chunks(PAGE as usize).zip(0..);
+            pages.map(move |(bytes, index)| (start.wrapping_add(index * PAGE), bytes))
+        })
+    }
+
+    /// Where a library must be for `address` to be in it.
+    pub fn find_offset(&self, address: u64, memory: &dyn Memory) -> Option<u64> {
+        let (page, mut seen) = (address - address % PAGE, [0; PAGE as usize]);
+        let length = memory.read(page, &mut seen);
+        let is_same = |bytes: &[u8]| {
+            (address % PAGE) < bytes.len() as u64 && seen[..length].starts_with(bytes)
+        };
+        self.pages().find(|(_, bytes)| is_same(bytes)).map(|(own, _)| page.wrapping_sub(own))
+    }
+
+    /// Whether some pages of its code are in `memory`, and no others in their place.
+    pub fn is_loaded(&self, offset: u64, memory: &dyn Memory) -> bool {
+        let mut seen = [0; PAGE as usize];
+        let mut present = self.pages().filter_map(|(own, bytes)| {
+            let length = memory.read(own.wrapping_add(offset), &mut seen[..bytes.len()]);
+            (length > 0).then(|| seen[..length] == *bytes)
+        });
+        present.next() == Some(true) && present.take(PAGES_COMPARED).all(|is_same| is_same)
     }
 
     pub fn place(&self, address: u64, offset: u64) -> Place {
@@ -170,7 +215,7 @@ mod tests {
     }
 
     fn read(file: &[u8]) -> Program {
-        Program::read(&Image::from_bytes("file", file.into())).unwrap()
+        Program::read(&Image::from_bytes("file", file.into()), None).unwrap()
     }
 
     #[test]

@@ -32,9 +32,11 @@ pub struct Placement {
 }
 
 impl Layout {
-    pub fn new(low_ram_end: u64) -> Self {
+    /// `quota` is that of a kernel whose roottask expects to get nearly all of the RAM.
+    pub fn new(low_ram_end: u64, quota: Option<u64>) -> Self {
         let start = (low_ram_end / 8).next_multiple_of(2 * MIB).min(102 * MIB);
-        let size = (low_ram_end / 4).next_multiple_of(2 * MIB).min(256 * MIB);
+        let most = quota.map_or(256 * MIB, |quota| (quota + 4 * MIB).clamp(8 * MIB, 256 * MIB));
+        let size = (low_ram_end / 4).min(most).next_multiple_of(2 * MIB);
         Self { hypervisor: start..start + size, low_ram_end }
     }
 
@@ -106,7 +108,7 @@ mod tests {
 
     #[test]
     fn the_smallest_machine_has_room_for_every_part() {
-        let layout = Layout::new(MIN_MEMORY);
+        let layout = Layout::new(MIN_MEMORY, None);
         assert!(layout.kernel_frames().count() >= 1000);
         assert!(layout.page_table_frames().count() >= 900);
         assert!(layout.hypervisor.start >= MIB && layout.hypervisor.end <= MIN_MEMORY / 2);
@@ -114,7 +116,7 @@ mod tests {
 
     #[test]
     fn modules_follow_their_command_lines_on_page_boundaries() {
-        let placed = Layout::new(MIN_MEMORY).place(&[&module(4097, "a b"), &module(0, "c")]);
+        let placed = Layout::new(MIN_MEMORY, None).place(&[&module(4097, "a b"), &module(0, "c")]);
         let expected = [
             Placement { address: 0xc0_1000, command_line: 0xc0_0000 },
             Placement { address: 0xc0_3000, command_line: 0xc0_0004 },
@@ -124,7 +126,7 @@ mod tests {
 
     #[test]
     fn a_module_fits_up_to_the_last_byte_of_ram() {
-        let layout = Layout::new(MIN_MEMORY);
+        let layout = Layout::new(MIN_MEMORY, None);
         let room = (MIN_MEMORY - 0xc0_1000) as usize;
         assert!(layout.place(&[&module(room, "")]).is_ok());
         assert!(matches!(layout.place(&[&module(room + 1, "")]), Err(BootError::TooLarge { .. })));

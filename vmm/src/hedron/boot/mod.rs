@@ -9,7 +9,7 @@ use std::iter;
 pub use elf::read as read_roottask;
 use hedrun_devices::{MemoryMap, Pc};
 use hypercall_engine::hedron::abi::{Hip, MemoryDescriptor, MemoryKind, PAGE_SIZE};
-use hypercall_engine::hedron::{Config, Host, Kernel, Refusal, Roottask};
+use hypercall_engine::hedron::{Api, Config, Host, Kernel, Refusal, Roottask};
 use hypercall_engine::x86::Features;
 pub use layout::{Layout, MAX_MEMORY, MIN_MEMORY};
 use thiserror::Error;
@@ -53,13 +53,10 @@ pub struct Loaded {
 }
 
 /// Needs no KVM, so bad files are reported on any host.
-pub fn load(
-    ram: Ram,
-    map: &MemoryMap,
-    roottask: &Module,
-    others: &[Module],
-) -> Result<Loaded, Error> {
-    let layout = Layout::new(map.ram[0].end);
+pub fn load(ram: Ram, map: &MemoryMap, options: &Options) -> Result<Loaded, Error> {
+    let (roottask, others) = (&options.roottask, &options.modules);
+    let quota = (options.api == Api::Genode).then(|| heap_size(options));
+    let layout = Layout::new(map.ram[0].end, quota);
     let program = elf::parse(&roottask.image)?;
     let modules: Vec<_> = iter::once(roottask).chain(others).collect();
     let placed = layout.place(&modules)?;
@@ -87,6 +84,10 @@ pub fn load(
     Ok(Loaded { ram, layout, descriptors, roottask })
 }
 
+fn heap_size(options: &Options) -> u64 {
+    options.kernel_heap.unwrap_or(options.api.heap_size(options.memory))
+}
+
 impl Loaded {
     pub fn start_kernel(&self, options: &Options, tsc: Tsc, pc: &Pc) -> Result<Kernel, BootError> {
         for blob in pc.firmware() {
@@ -98,7 +99,7 @@ impl Loaded {
             tsc_khz: tsc.khz,
             hypervisor_frames: self.layout.hypervisor_frames(),
             kernel_frames: self.layout.kernel_frames(),
-            heap_size: options.kernel_heap.unwrap_or(options.api.heap_size()),
+            heap_size: heap_size(options),
             platform: devices::platform(pc),
             fail_allocation: options.fail_allocation,
         };

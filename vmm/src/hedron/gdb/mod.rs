@@ -84,8 +84,11 @@ impl Debuggee for Machine {
     }
 
     fn thread_name(&self, thread: Thread) -> String {
-        let (kernel, id) = (&self.state.lock().kernel, EcId(thread));
-        let name = |ec| format!("{} {}", report::name(id, ec), report::doing(kernel, id, ec));
+        let state = self.state.lock();
+        let (kernel, id) = (&state.kernel, EcId(thread));
+        let name = |ec| {
+            format!("{} {}", report::name(&state.view(), id, ec), report::doing(kernel, id, ec))
+        };
         kernel.ec(id).map_or_else(|| format!("{id} is gone"), name)
     }
 

@@ -11,7 +11,7 @@ pub use guest::exit_details;
 pub use heap::full_heap;
 use hedrun_devices::OutputCounts;
 use hypercall_engine::hedron::abi::Registers;
-use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind, Event};
+use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind, Event, PdId};
 use hypercall_engine::x86::vmx::Reason;
 pub use overview::overview;
 pub use waiting::doing;
@@ -21,6 +21,7 @@ use super::state_view::StateView;
 use super::vcpu::GuestLinear;
 use crate::debug::{Backtrace, StackTop};
 use crate::ending::Ending;
+use crate::message::Printable;
 
 const FAILURES_SHOWN: usize = 8;
 /// A pager may need a few tries.
@@ -47,7 +48,7 @@ pub fn killed(state: &StateView<'_>, id: EcId) -> String {
         failures(state, &[id]),
         section("registers:", register_lines(&ec.user_registers())),
     ];
-    format!("{} was killed: {death}\n  {}", name(id, ec), details.concat().join("\n  "))
+    format!("{} was killed: {death}\n  {}", name(state, id, ec), details.concat().join("\n  "))
 }
 
 pub fn role(id: EcId, ec: &Ec) -> &'static str {
@@ -59,8 +60,13 @@ pub fn role(id: EcId, ec: &Ec) -> &'static str {
     }
 }
 
-pub fn name(id: EcId, ec: &Ec) -> String {
-    format!("{id} ({}, {}, {})", role(id, ec), ec.pd, ec.cpu)
+/// With its PD's program, unless that is the roottask.
+pub fn name(state: &StateView<'_>, id: EcId, ec: &Ec) -> String {
+    let [program, roottask] =
+        [ec.pd, PdId::ROOT].map(|pd| state.symbols.program_in(&state.address_space(pd)));
+    let program = program.filter(|_| program != roottask);
+    let program = program.map(|name| format!(" {}", Printable(name.display()))).unwrap_or_default();
+    format!("{id} ({}, {}{program}, {})", role(id, ec), ec.pd, ec.cpu)
 }
 
 pub fn stack_top(ec: &Ec) -> StackTop {
@@ -152,13 +158,19 @@ pub struct GuestOutput {
 }
 
 /// The messages for the end of a run, if any.
-pub fn ending(state: &StateView<'_>, ending: Ending, output: GuestOutput) -> Vec<String> {
+pub fn ending(
+    state: &StateView<'_>,
+    ending: Ending,
+    output: GuestOutput,
+    backtrace: bool,
+) -> Vec<String> {
     let report = match ending {
         Ending::Stuck => section("nothing can ever run again:", overview(state)),
         Ending::Timeout => section("the timeout ran out:", overview(state)),
         Ending::Signal(libc::SIGINT) => section("interrupted:", overview(state)),
         Ending::Exit(status @ 1..) => {
-            section(&format!("the guest exited with status {status}:"), failures(state, &[]))
+            let lines = if backtrace { overview(state) } else { failures(state, &[]) };
+            section(&format!("the guest exited with status {status}:"), lines)
         }
         Ending::Exit(0) | Ending::Quit(_) | Ending::TextSeen | Ending::Signal(_) => Vec::new(),
     };

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::mem::discriminant;
 
-use hypercall_engine::hedron::{Activity, Death, Ec, EcId, EcKind};
+use hypercall_engine::hedron::{Activity, Ec, EcId, EcKind};
 
 use super::{backtrace, doing, failures, last_hypercalls, name, repeated_event, section, waiting};
 use crate::hedron::state_view::StateView;
@@ -63,7 +63,7 @@ fn groups<'a>(state: &StateView<'_>, ecs: &[(EcId, &'a Ec)]) -> Vec<Group<'a>> {
 
 fn describe(state: &StateView<'_>, group: Group<'_>, has_suspects: bool) -> Vec<String> {
     let Group { first: (id, ec), place, others } = group;
-    let heading = format!("{} {}", name(id, ec), doing(state.kernel, id, ec));
+    let heading = format!("{} {}", name(state, id, ec), doing(state.kernel, id, ec));
     let mut details = Vec::from_iter(repeated_event(state, id, ec));
     match ec.activity {
         // It has had its report.
@@ -84,7 +84,10 @@ fn describe(state: &StateView<'_>, group: Group<'_>, has_suspects: bool) -> Vec<
 /// Leaves out the handlers that merely wait for a call.
 pub fn overview(state: &StateView<'_>) -> Vec<String> {
     let is_idle = |ec: &Ec| ec.kind == EcKind::Local && ec.activity == Activity::Receiving;
-    let ecs = state.kernel.ecs().filter(|(_, ec)| ec.activity != Activity::Dead(Death::Ended));
+    let ecs = state
+        .kernel
+        .ecs()
+        .filter(|(_, ec)| !matches!(ec.activity, Activity::Dead(death) if death.is_intended()));
     let (idle, mut listed): (Vec<_>, Vec<_>) = ecs.partition(|(_, ec)| is_idle(ec));
     listed.sort_by_cached_key(|(id, ec)| rank(state, *id, ec));
     let mut shown = groups(state, &listed[..listed.len().min(MOST_EXAMINED)]);

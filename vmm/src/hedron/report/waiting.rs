@@ -10,6 +10,7 @@ const LONGEST_CHAIN: usize = 32;
 pub fn doing(kernel: &Kernel, id: EcId, ec: &Ec) -> String {
     let message = |request| match request {
         Request::Call { portal, .. } => format!("its call through portal {portal}"),
+        Request::OutOfMemory(_) => "its call for more quota".into(),
         Request::Event(event) => format!("its event {}, {event}", event.number()),
     };
     let has_sc = || kernel.scs().any(|(_, sc)| sc.ec == Some(id));

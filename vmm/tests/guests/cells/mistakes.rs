@@ -58,6 +58,12 @@ fn a_configuration_that_cannot_work_gets_a_warning() {
         peers: 2,
         ..PciDevice::default()
     };
+    let linked = |link| {
+        changed(|it| {
+            it.memory.push(MemoryRegion::default());
+            it.pci_devices = vec![link];
+        })
+    };
     let cases = [
         (
             changed(|it| it.memory[1].address = 0x100_0000),
@@ -67,11 +73,8 @@ fn a_configuration_that_cannot_work_gets_a_warning() {
             changed(|it| it.pci_devices = vec![PciDevice { kind: 0xf8, ..link }]),
             "may be out of order",
         ),
-        (changed(|it| it.pci_devices = vec![link]), "names private RAM: .mem_regions[0]"),
-        (
-            changed(|it| it.pci_devices = vec![PciDevice { peer_id: 2, ..link }]),
-            ".shmem_peers is only 2",
-        ),
+        (linked(link), "names private RAM: .mem_regions[0]"),
+        (linked(PciDevice { peer_id: 2, ..link }), ".shmem_peers is only 2"),
     ];
     for (config, text) in cases {
         let folder = folder_with(&config, HALT);
@@ -109,7 +112,7 @@ fn page_tables_can_use_up_the_hypervisors_memory() {
         folder.hedrun(&[&["cell", "a.cell", "a.bin"], options].concat()).finish()
     };
     run(2 << 20, &["--system", "system.cell"]).exits(0);
-    run(1 << 20, &["--system", "system.cell"]).exits(125).says(&["1543 of them for page tables"]);
+    run(1 << 20, &["--system", "system.cell"]).exits(125).says(&["1544 of them for page tables"]);
     run(1 << 20, &[]).exits(0);
 }
 

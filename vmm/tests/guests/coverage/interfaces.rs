@@ -16,8 +16,8 @@ pub struct Interface {
     pub impossible: Vec<(Row, &'static str)>,
 }
 
-pub fn all() -> [Interface; 5] {
-    [hedron(), nova_proposal(), hedron_proposal(), jailhouse(), secure_vms()]
+pub fn all() -> [Interface; 6] {
+    [hedron(), nova_proposal(), hedron_proposal(), genode(), jailhouse(), secure_vms()]
 }
 
 /// Calls, and their statuses with spaces between.
@@ -138,7 +138,10 @@ fn proposed_rows(proposal: Api, base: Api, changes: &[&str], statuses: &Statuses
     calls.retain(|call| !old.contains(call) || changes.contains(call));
     rows(&calls, statuses, |row| match row.call {
         Some("machine_ctrl_msr_access") => flags(row, &["write"]),
-        Some("create_ec") => flags(row, &["kp", "xsave_kp"]),
+        Some("create_ec") if proposal == Api::HedronProposal => flags(row, &["kp", "xsave_kp"]),
+        Some("revoke") => flags(row, &["keep_copies"]),
+        Some("ec_ctrl_recall") => flags(row, &["state"]),
+        Some("sc_ctrl") => flags(row, &["cross_cpu", "ended", "ec"]),
         _ => Vec::new(),
     })
 }
@@ -174,6 +177,41 @@ fn hedron_proposal() -> Interface {
         about: "What they change in API 7.0. `pd_ctrl` is the MSR access that they remove.",
         cases: "dialects/hedron-proposal/",
         rows: proposed_rows(Api::HedronProposal, Api::V7_0, &changes, STATUSES),
+        impossible: Vec::new(),
+    }
+}
+
+fn genode() -> Interface {
+    const STATUSES: &Statuses = &[
+        ("call", "SUCCESS ABORT BAD_CAP BAD_CPU"),
+        ("create_pd", "SUCCESS BAD_CAP BAD_PAR OOM"),
+        ("create_ec", "SUCCESS BAD_CAP OOM"),
+        ("create_sc", "SUCCESS BAD_CAP OOM"),
+        ("create_pt", "SUCCESS BAD_CAP BAD_PAR OOM"),
+        ("create_sm", "SUCCESS BAD_CAP OOM"),
+        ("revoke", "SUCCESS"),
+        ("pd_ctrl_lookup", "SUCCESS OOM"),
+        ("pd_ctrl_delegate", "SUCCESS BAD_CAP OOM"),
+        ("pd_ctrl_suspend", "SUCCESS BAD_CAP"),
+        ("ec_ctrl_recall", "SUCCESS BAD_CAP"),
+        ("pd_ctrl", "BAD_PAR"),
+        ("ec_ctrl_migrate", "SUCCESS BAD_PAR"),
+        ("ec_ctrl_time", "SUCCESS BAD_CAP"),
+        ("ec_ctrl_get_vcpu_state", "SUCCESS BAD_CAP BAD_CPU"),
+        ("ec_ctrl_set_vcpu_state", "SUCCESS BAD_CAP"),
+        ("ec_ctrl_msr_access", "SUCCESS BAD_CAP"),
+        ("ec_ctrl", "BAD_PAR"),
+        ("sc_ctrl", "SUCCESS BAD_CAP"),
+        ("assign_gsi", "SUCCESS BAD_CAP BAD_CPU BAD_DEV"),
+        ("pd_ctrl_transfer_quota", "SUCCESS BAD_CAP BAD_PAR"),
+        ("pd_ctrl_read_quota", "SUCCESS BAD_CAP"),
+    ];
+    let changes: Vec<_> = STATUSES.iter().map(|(call, _)| *call).collect();
+    Interface {
+        title: "Genode's NOVA",
+        about: "What it changes in API 2.0. Nearly every call can also end in `OOM`, for want of quota.",
+        cases: "dialects/genode/",
+        rows: proposed_rows(Api::Genode, Api::V2_0, &changes, STATUSES),
         impossible: Vec::new(),
     }
 }

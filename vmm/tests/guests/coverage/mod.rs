@@ -24,7 +24,11 @@ const REGENERATE: &str =
 const CASES_IN_A_ROW: usize = 3;
 
 pub fn trials() -> Vec<Trial> {
-    crate::trials![the_page_has_every_row_and_none_is_empty, cells_and_secure_vms_show_their_rows]
+    crate::trials![
+        the_page_has_every_row_and_none_is_empty,
+        cells_and_secure_vms_show_their_rows,
+        the_reference_has_each_hypercall_with_its_statuses
+    ]
 }
 
 fn read_page() -> String {
@@ -95,6 +99,26 @@ fn the_page_has_every_row_and_none_is_empty() {
     let difference = fresh.lines().zip(text.lines()).find(|(fresh, old)| fresh != old);
     assert!(fresh == text, "docs/coverage.md is stale: {difference:#?}\nRun: {REGENERATE}");
     assert!(empty.is_empty(), "no case shows {empty:#?}\nAdd one, and run: {REGENERATE}");
+}
+
+fn the_reference_has_each_hypercall_with_its_statuses() {
+    const REFERENCE: &str = include_str!("../../../../docs/hypercalls.md");
+    let [hedron, ..] = interfaces::all();
+    let mut shown = BTreeSet::new();
+    for row in hedron.rows.iter().filter(|row| row.call.is_some()) {
+        shown.insert((row.call.unwrap(), row.status.as_str()));
+    }
+    // These stand for numbers and sub-operations that do not exist.
+    shown.retain(|(call, _)| !["unknown", "ec_ctrl", "kp_ctrl", "machine_ctrl"].contains(call));
+    let mut listed = BTreeSet::new();
+    for section in REFERENCE.split("\n### `").skip(1) {
+        let (call, text) = section.split_once('`').unwrap();
+        let refusals =
+            text.lines().filter_map(|line| line.get(1..)?.strip_prefix(". `")?.split('`').next());
+        let success = if call == "reply" { row::NO_RETURN } else { "SUCCESS" };
+        listed.extend(refusals.chain([success]).map(|status| (call, status)));
+    }
+    assert_eq!(listed, shown);
 }
 
 /// The roottasks are checked where they run anyway.
