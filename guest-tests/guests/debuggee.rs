@@ -19,6 +19,7 @@ static WATCHED: AtomicU64 = AtomicU64::new(0);
 fn main() {
     match set_up() {
         "two_pds" => two_pds(),
+        "two_programs" => two_programs(),
         "two_cpus" => two_cpus(),
         "own_traps" => own_traps(),
         "data" => data(),
@@ -54,6 +55,21 @@ fn two_pds() {
     let at_window = unsafe { core::mem::transmute::<u64, extern "C" fn() -> u32>(WINDOW) };
     println!("root {} {}", visit(10), at_window());
     child.run(|| println!("child {} {}", visit(20), at_window()));
+}
+
+/// A child has the code of the first module, where the root has its own. It starts there, and dies.
+fn two_programs() {
+    let (file, pd, portal) = (hip().modules().nth(1).unwrap().address, new_pd(), new_selector());
+    let word = |offset| at(view_physical(file) + offset).get();
+    // The ELF header's entry point, and the first segment's place in the file, address and size.
+    let [entry, offset, address, size] = [24, 72, 80, 96].map(word);
+    for done in (0..size).step_by(4096) {
+        map_physical(file + offset + done, slot(1), 0, Rights::RWX).unwrap();
+        lend(pd, page(slot(1), Rights::R | Rights::X), address + done).unwrap();
+    }
+    create_pt(portal, SELF, Local::new(pd, 0, Sel(0)).ec, Mtd::NONE, entry).unwrap();
+    black_box(visit(1));
+    call(portal).unwrap_err();
 }
 
 #[inline(never)]

@@ -72,11 +72,9 @@ impl Kernel {
     }
 
     pub fn next(&mut self, cpu: CpuId) -> Next {
-        let earlier_effects = self.effects.len();
         let next = self.choose(cpu);
         if let Some(ec) = self.ec_with_unsaved_fpu(cpu, next.ec()) {
-            // Before an event lends it another state.
-            self.effects.insert(earlier_effects, Effect::SaveFpu(ec));
+            self.effects.push_back(Effect::SaveFpu(ec));
         }
         if self.rules.has_genode_extensions {
             self.charge_ec(cpu, next.ec());
@@ -109,6 +107,8 @@ impl Kernel {
         if self.quantum_end(cpu).is_some_and(|end| end <= now) {
             self.cpus[cpu.index()].reschedule = true;
         }
+        // The real kernel starts over on its way to user mode, when messages have been sent already.
+        let mut has_yet_to_start_over = self.cpus[cpu.index()].starts_over;
         loop {
             if self.cpus[cpu.index()].reschedule {
                 self.schedule(cpu, now, None);
@@ -130,6 +130,9 @@ impl Kernel {
             let found = self.find_runnable(cpu, start);
             self.cpus[cpu.index()].running = found.ok();
             match found {
+                Ok(_) if std::mem::take(&mut has_yet_to_start_over) => {
+                    self.cpus[cpu.index()].starts_over = true
+                }
                 Ok(id)
                     if !self.cpus[cpu.index()].reschedule
                         && !self.cpus[cpu.index()].starts_over =>
@@ -199,7 +202,8 @@ impl Kernel {
                 return Err(Obstacle::Waits(id));
             }
             let (ec, state) = (&self.ecs[id], &mut self.cpus[cpu.index()]);
-            let is_entered = matches!(ec.activity, Activity::Ready | Activity::Sending(_));
+            let is_entered =
+                matches!(ec.activity, Activity::Ready | Activity::Sending(_) | Activity::Dead(_));
             state.has_left_last_ec |= is_entered && state.last_ec != Some(id);
             match ec.activity {
                 Activity::Ready if ec.vcpu.is_some() => match self.obstacle_to_entry(id) {

@@ -6,6 +6,7 @@ mod cell;
 mod conform;
 mod ctl;
 mod doctor;
+mod gdb;
 mod jailhouse;
 mod manual;
 mod pef;
@@ -66,6 +67,9 @@ enum Command {
     /// Run a guest deterministically under many seeds, until it fails
     #[command(after_help = search::EXAMPLES)]
     Search(search::Search),
+    /// Attach gdb to a machine, with the symbols of each of its programs
+    #[command(after_help = gdb::EXAMPLES)]
+    Gdb(gdb::Gdb),
     /// Run one Jailhouse cell, with its serial console on standard input and output
     #[command(after_help = cell::EXAMPLES)]
     Cell(cell::Cell),
@@ -106,6 +110,7 @@ pub fn main() -> ExitCode {
         Command::Runner(runner) => runner.execute(),
         Command::Replay(replay) => replay.execute(),
         Command::Search(search) => search.execute(),
+        Command::Gdb(gdb) => gdb.execute(),
         Command::Cell(cell) => cell.execute(),
         Command::Jailhouse(jailhouse) => jailhouse.execute(),
         Command::Ctl(ctl) => ctl.execute(),

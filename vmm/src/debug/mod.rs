@@ -9,7 +9,7 @@ mod symbols;
 pub mod trace;
 
 pub use backtrace::{Backtrace, StackTop, call_site, call_sites};
-pub use symbols::{Frame, SymbolFile, Symbols};
+pub use symbols::{Frame, ProgramId, SymbolFile, Symbols};
 
 /// An address space of a guest.
 pub trait Memory {

@@ -7,12 +7,13 @@ use hedrun_guests::{ANTICS, BUGS, DEBUGGEE, DEMO, EXAMPLE_VMM};
 use libtest_mimic::Trial;
 use rustix::process::Signal;
 
-use crate::harness::{Folder, Launch, Outcome, Running, assert_in_order};
+use crate::harness::{Folder, HEDRUN, Launch, Outcome, Running, assert_in_order};
 
 pub fn trials() -> Vec<Trial> {
     crate::trials![
         two_pds_share_a_page_and_an_address,
         a_breakpoint_can_be_kept_to_one_pd,
+        each_program_has_its_own_symbols_and_breakpoints,
         no_hit_is_lost_between_two_cpus,
         a_step_goes_over_a_call_or_into_it,
         the_guests_own_traps_are_its_own,
@@ -100,6 +101,33 @@ fn two_pds_share_a_page_and_an_address() {
 fn a_breakpoint_can_be_kept_to_one_pd() {
     let script = "monitor only-pd 2; break visit; continue; print $rdi; continue";
     start(DEBUGGEE, &[], "two_pds").run(script, &["$1 = 20", "exited normally"]).exits(0);
+}
+
+/// The second breakpoint is in the module, at an address that the root passes.
+fn each_program_has_its_own_symbols_and_breakpoints() {
+    let folder = Folder::with_guest(DEBUGGEE);
+    folder.write("bugs.elf", BUGS);
+    let Debugged { folder, hedrun } = start_in(folder, &["--module", "bugs.elf"], "two_programs");
+    let script = "set language c; set $visit = (long) &visit; break _start; inferior 2; \
+         info threads; break *$visit; inferior 1; continue; info symbol bugs::follow; \
+         info symbol visit; delete; stepi; info threads; continue; continue";
+    let mut gdb = folder.command("sh");
+    gdb.args(["-c", r#"exec "$0" gdb ./gdb guest.elf -nx -batch "$@" 2>&1"#, HEDRUN]);
+    gdb.args(script.split("; ").flat_map(|command| ["-ex", command]));
+    let seen = gdb.start().finish().stdout;
+    let pieces = [
+        "nothing runs this program",
+        "hit Breakpoint 1",
+        "bugs::follow::h",
+        "No symbol \"visit\"",
+        "EC 1 (root, PD 1, CPU 0) waits for",
+        "PD 2 bugs.elf, CPU 0) is running",
+        "SIGSEGV",
+        "exited normally",
+    ];
+    assert_in_order(&seen, &pieces);
+    assert_eq!(seen.matches("hit Breakpoint").count(), 1, "{seen}");
+    hedrun.finish().exits(0);
 }
 
 fn no_hit_is_lost_between_two_cpus() {

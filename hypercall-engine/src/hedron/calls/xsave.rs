@@ -44,7 +44,11 @@ impl Kernel {
     /// The state that one EC gets from another must reach its page, or the page would replace it.
     pub(in crate::hedron) fn hand_over_fpu(&mut self, effect: Effect) {
         let (Effect::LendFpu { from, to } | Effect::PassFpu { from, to }) = effect else { return };
-        let is_on_page = self.cpus[self.ecs[from].cpu.index()].off_its_xsave_page != Some(from);
+        let cpu = &mut self.cpus[self.ecs[from].cpu.index()];
+        if matches!(effect, Effect::LendFpu { .. }) {
+            (cpu.last_ec, cpu.has_left_last_ec) = (Some(to), false);
+        }
+        let is_on_page = cpu.off_its_xsave_page != Some(from);
         if is_on_page && self.ecs[from].kernel_pages.xsave.is_some() {
             self.effects.push_back(Effect::LoadFpu(from));
         }

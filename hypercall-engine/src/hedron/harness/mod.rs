@@ -22,9 +22,8 @@ pub fn boot_in_each_dialect(roottask: &super::Roottask, file: std::ops::Range<u6
             (config.api, config.kernel_frames.end) = (api, config.kernel_frames.start + 1);
         });
         invariants::check(&machine.kernel);
-        for run in
-            machine.kernel.mappings(PdId::ROOT, Table::Host, 0..ROOT_UTCB_ADDRESS / PAGE_SIZE)
-        {
+        let utcb = machine.kernel.ecs[ROOT].utcb_mapping.expect("the root has a UTCB");
+        for run in machine.kernel.mappings(PdId::ROOT, Table::Host, 0..utcb.page) {
             let end = run.first_frame + (run.pages.end - run.pages.start);
             assert!(file.start <= run.first_frame && end <= file.end, "{run:?}");
         }

@@ -81,6 +81,19 @@ fn the_fpu_bit_moves_the_fpu_state_each_way() {
 }
 
 #[test]
+fn a_turn_to_a_dead_ec_saves_a_handlers_fpu_state() {
+    let (mut machine, event) = (Machine::new(), Event::exception(Event::INVALID_OPCODE, 0));
+    let (dead, _) = machine.thread(2);
+    machine.raise(event);
+    let handler = machine.handler_for(event, Mtd::empty());
+    machine.raise(event);
+    machine.effects.clear();
+    machine.must(create_sc(EMPTY, dead.at, 2, 1000));
+    assert_eq!(machine.running(), Some(handler));
+    assert!(machine.effects.contains(&Effect::SaveFpu(handler)));
+}
+
+#[test]
 fn a_killed_handler_takes_the_sender_of_its_event_along() {
     let mut machine = Machine::new();
     let handler = machine.handler_for(TRAP, Mtd::empty());

@@ -11,7 +11,6 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use gdbstub::conn::Connection;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 
 use crate::debug::socket::{SocketFile, listen_privately, wait_for};
@@ -72,7 +71,7 @@ impl Listener {
             Self::Unix { listener, .. } => listener.accept()?.0.into(),
         };
         set_socket_timeout(&socket, Timeout::Send, Some(WRITE_TIMEOUT))?;
-        Ok(Client { socket: socket.into(), received: VecDeque::new(), unsent: Vec::new() })
+        Ok(Client { socket: socket.into(), received: VecDeque::new() })
     }
 }
 
@@ -98,14 +97,16 @@ impl AsRawFd for Listener {
 pub struct Client {
     socket: File,
     received: VecDeque<u8>,
-    unsent: Vec<u8>,
 }
 
 impl Client {
+    pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.socket.write_all(bytes)
+    }
+
     /// None if one of the `others` can be read first.
     pub fn next_byte(&mut self, others: &[&dyn AsRawFd]) -> io::Result<Option<u8>> {
         if self.received.is_empty() {
-            self.flush()?;
             if wait_for(&[others, &[&self.socket]].concat())? < others.len() as u64 {
                 return Ok(None);
             }
@@ -116,19 +117,6 @@ impl Client {
             }
         }
         Ok(self.received.pop_front())
-    }
-}
-
-impl Connection for Client {
-    type Error = io::Error;
-
-    fn write(&mut self, byte: u8) -> io::Result<()> {
-        self.unsent.push(byte);
-        if self.unsent.len() < 1 << 16 { Ok(()) } else { self.flush() }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Write::write_all(&mut self.socket, &std::mem::take(&mut self.unsent))
     }
 }
 

@@ -1,13 +1,15 @@
 //! A gdb server for any machine with x86 threads.
 
 mod connection;
+mod inferiors;
 mod registers;
 mod target;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 
 use connection::Client;
 pub use connection::{Address, Listener};
@@ -16,10 +18,13 @@ use gdbstub::stub::state_machine::GdbStubStateMachine as Session;
 use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason as Reason};
 use gdbstub::target::ext::base::reverse_exec::ReplayLogPosition;
 pub use gdbstub::target::ext::breakpoints::WatchKind;
+pub use inferiors::COMMAND as INFERIORS_COMMAND;
+use inferiors::{Corrected, Inferiors};
 pub use registers::{Registers, SEGMENTS};
 use target::{Target, tid};
 use vmm_sys_util::eventfd::EventFd;
 
+use super::ProgramId;
 use super::socket::wait_for;
 use crate::ending::{Ending, Finish};
 use crate::error::{Context, Error};
@@ -66,6 +71,18 @@ impl Watchpoint {
 pub struct Points {
     pub breakpoints: BTreeMap<u64, BreakpointKind>,
     pub watchpoints: Vec<Watchpoint>,
+    /// The programs that are inferiors of their own.
+    inferiors: BTreeSet<ProgramId>,
+    /// Each breakpoint, with each inferior that it is for. None is the first.
+    owners: BTreeSet<(u64, Option<ProgramId>)>,
+}
+
+impl Points {
+    /// For a breakpoint at this address. `program` tells what the thread there runs.
+    pub fn is_meant_for(&self, address: u64, program: impl FnOnce() -> Option<ProgramId>) -> bool {
+        let inferior = || program().filter(|program| self.inferiors.contains(program));
+        self.inferiors.is_empty() || self.owners.contains(&(address, inferior()))
+    }
 }
 
 /// What gdb wants of the threads when the machine goes on.
@@ -123,6 +140,18 @@ pub trait Debuggee {
     fn read(&self, thread: Thread, address: u64, bytes: &mut [u8]) -> usize;
     fn write(&self, thread: Thread, address: u64, bytes: &[u8]) -> Option<()>;
     fn monitor(&self, command: &str) -> String;
+
+    /// Those that threads may run, but for the first program of the machine.
+    fn programs(&self) -> Vec<(ProgramId, PathBuf)> {
+        Vec::new()
+    }
+    fn program_of(&self, _: Thread) -> Option<ProgramId> {
+        None
+    }
+    /// From its file. Returns how many bytes it could read.
+    fn read_code(&self, _: ProgramId, _address: u64, _bytes: &mut [u8]) -> usize {
+        0
+    }
 }
 
 /// Serves one gdb after another, until the run has ended.
@@ -157,8 +186,11 @@ fn session(
     debuggee: &dyn Debuggee,
 ) -> Result<DisconnectReason, Box<dyn std::error::Error>> {
     let finish = debuggee.finish();
-    let mut target = Target::new(debuggee);
-    let stub = GdbStub::builder(client).packet_buffer_size(PACKET_SIZE).build()?;
+    let inferiors = Inferiors::new(debuggee);
+    let mut target = Target::new(debuggee, &inferiors);
+    let stub = GdbStub::builder(Corrected::new(client, &inferiors))
+        .packet_buffer_size(PACKET_SIZE)
+        .build()?;
     let mut session = stub.run_state_machine(&mut target)?;
     loop {
         session = match session {

@@ -1,14 +1,18 @@
 //! A [`Debuggee`] in the shape that the `gdbstub` crate wants.
 
-use gdbstub::common::{Signal, Tid};
+use std::os::unix::ffi::OsStrExt;
+
+use gdbstub::common::{Pid, Signal, Tid};
 use gdbstub::target::ext::base::BaseOps;
 use gdbstub::target::ext::base::multithread::*;
 use gdbstub::target::ext::base::reverse_exec::*;
 use gdbstub::target::ext::breakpoints::*;
+use gdbstub::target::ext::exec_file::{ExecFile, ExecFileOps};
 use gdbstub::target::ext::monitor_cmd::{ConsoleOutput, MonitorCmd, MonitorCmdOps};
 use gdbstub::target::ext::thread_extra_info::{ThreadExtraInfo, ThreadExtraInfoOps};
 use gdbstub::target::{TargetError, TargetResult};
 
+use super::inferiors::{self, Inferiors};
 use super::registers::{Registers, X86_64};
 use super::{BreakpointKind, Debuggee, Points, Resume, Reverse, Thread, Watchpoint};
 use crate::error::Error;
@@ -19,6 +23,7 @@ const LARGEST_WATCH: u64 = 1 << 20;
 
 pub struct Target<'a> {
     debuggee: &'a dyn Debuggee,
+    inferiors: &'a Inferiors<'a>,
     points: Points,
     step: Option<Thread>,
     resumed: Vec<Thread>,
@@ -28,9 +33,10 @@ pub struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    pub fn new(debuggee: &'a dyn Debuggee) -> Self {
+    pub fn new(debuggee: &'a dyn Debuggee, inferiors: &'a Inferiors<'a>) -> Self {
         Self {
             debuggee,
+            inferiors,
             points: Points::default(),
             step: None,
             resumed: Vec::new(),
@@ -40,14 +46,18 @@ impl<'a> Target<'a> {
     }
 
     fn add_breakpoint(&mut self, address: u64, kind: BreakpointKind) -> TargetResult<bool, Self> {
-        let has_room = self.points.breakpoints.len() < MOST_BREAKPOINTS;
+        let has_room = self.points.owners.len() < MOST_BREAKPOINTS;
+        self.points.owners.extend(has_room.then(|| (address, self.inferiors.selected_program())));
         self.points.breakpoints.extend(has_room.then_some((address, kind)));
         Ok(has_room)
     }
 
     /// gdb may have one of each kind at an address, and removes both.
     fn remove_breakpoint(&mut self, address: u64) -> TargetResult<bool, Self> {
-        self.points.breakpoints.remove(&address);
+        self.points.owners.remove(&(address, self.inferiors.selected_program()));
+        if self.points.owners.range((address, None)..).next().is_none_or(|it| it.0 != address) {
+            self.points.breakpoints.remove(&address);
+        }
         Ok(true)
     }
 }
@@ -68,6 +78,15 @@ impl gdbstub::target::Target for Target<'_> {
         BaseOps::MultiThread(self)
     }
 
+    /// It would hide the ids of threads from [`Inferiors`].
+    fn use_rle(&self) -> bool {
+        false
+    }
+
+    fn support_exec_file(&mut self) -> Option<ExecFileOps<'_, Self>> {
+        Some(self)
+    }
+
     fn support_breakpoints(&mut self) -> Option<BreakpointsOps<'_, Self>> {
         Some(self)
     }
@@ -80,7 +99,12 @@ impl gdbstub::target::Target for Target<'_> {
 impl MultiThreadBase for Target<'_> {
     fn read_registers(&mut self, registers: &mut Registers, tid: Tid) -> TargetResult<(), Self> {
         self.selected = thread(tid);
-        *registers = self.debuggee.registers(thread(tid)).ok_or(TargetError::NonFatal)?;
+        let placeholder = || self.inferiors.is_placeholder(thread(tid)).then(Registers::default);
+        *registers = self
+            .debuggee
+            .registers(thread(tid))
+            .or_else(placeholder)
+            .ok_or(TargetError::NonFatal)?;
         Ok(())
     }
 
@@ -95,10 +119,14 @@ impl MultiThreadBase for Target<'_> {
         tid: Tid,
     ) -> TargetResult<usize, Self> {
         self.selected = thread(tid);
-        match self.debuggee.read(thread(tid), address, bytes) {
-            0 => Err(TargetError::NonFatal),
-            count => Ok(count),
+        let mut count = self.debuggee.read(thread(tid), address, bytes);
+        // To place a breakpoint, gdb reads code that may not be mapped yet.
+        if count == 0
+            && let Some(program) = self.inferiors.selected_program()
+        {
+            count = self.debuggee.read_code(program, address, bytes);
         }
+        if count == 0 { Err(TargetError::NonFatal) } else { Ok(count) }
     }
 
     fn write_addrs(&mut self, address: u64, bytes: &[u8], tid: Tid) -> TargetResult<(), Self> {
@@ -106,7 +134,7 @@ impl MultiThreadBase for Target<'_> {
     }
 
     fn list_active_threads(&mut self, is_active: &mut dyn FnMut(Tid)) -> Result<(), Error> {
-        self.debuggee.threads().into_iter().map(tid).for_each(is_active);
+        self.inferiors.threads().into_iter().map(tid).for_each(is_active);
         Ok(())
     }
 
@@ -119,9 +147,31 @@ impl MultiThreadBase for Target<'_> {
     }
 }
 
+/// The user has given gdb the file of the first inferior.
+impl ExecFile for Target<'_> {
+    fn get_exec_file(
+        &self,
+        pid: Option<Pid>,
+        offset: u64,
+        length: usize,
+        buffer: &mut [u8],
+    ) -> TargetResult<usize, Self> {
+        let program = pid.and_then(|pid| self.inferiors.program(pid.get() as u64));
+        let (_, path) = program.ok_or(TargetError::NonFatal)?;
+        let rest = path.as_os_str().as_bytes().get(offset as usize..).unwrap_or_default();
+        let length = rest.len().min(length).min(buffer.len());
+        buffer[..length].copy_from_slice(&rest[..length]);
+        Ok(length)
+    }
+}
+
 impl ThreadExtraInfo for Target<'_> {
     fn thread_extra_info(&self, tid: Tid, buffer: &mut [u8]) -> Result<usize, Error> {
-        let name = self.debuggee.thread_name(thread(tid));
+        let name = if self.inferiors.is_placeholder(thread(tid)) {
+            "nothing runs this program".into()
+        } else {
+            self.debuggee.thread_name(thread(tid))
+        };
         let length = name.floor_char_boundary(buffer.len());
         buffer[..length].copy_from_slice(&name.as_bytes()[..length]);
         Ok(length)
@@ -263,7 +313,12 @@ impl MonitorCmd for Target<'_> {
         command: &[u8],
         mut output: ConsoleOutput<'_>,
     ) -> Result<(), Error> {
-        let text = self.debuggee.monitor(&String::from_utf8_lossy(command));
+        let text = if command == inferiors::COMMAND.as_bytes() {
+            self.inferiors.turn_on()
+        } else {
+            self.debuggee.monitor(&String::from_utf8_lossy(command))
+        };
+        self.points.inferiors = self.inferiors.programs();
         for line in text.split_inclusive('\n') {
             output.write_raw(line.as_bytes());
             output.flush();

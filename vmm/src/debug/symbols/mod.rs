@@ -8,6 +8,7 @@ use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fmt;
+use std::path::{self, PathBuf};
 use std::sync::Arc;
 
 pub use files::SymbolFile;
@@ -54,8 +55,14 @@ pub struct Place {
     pub unwind: Option<Unwind>,
 }
 
+/// One of the files of [`Symbols`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ProgramId(usize);
+
 struct File {
     source: SymbolFile,
+    /// Absolute. None if the image is not as it is on disk.
+    path: Option<PathBuf>,
     program: OnceCell<Option<Program>>,
 }
 
@@ -63,6 +70,11 @@ impl File {
     fn program(&self) -> Option<&Program> {
         let SymbolFile { image, debug, .. } = &self.source;
         self.program.get_or_init(|| Program::read(image, debug.as_ref())).as_ref()
+    }
+
+    fn is_loaded(&self, memory: &dyn Memory) -> bool {
+        let offset = self.source.offset;
+        offset.is_some_and(|offset| self.program().is_some_and(|it| it.is_loaded(offset, memory)))
     }
 }
 
@@ -77,7 +89,9 @@ pub struct Symbols {
 impl Symbols {
     /// A file that is no ELF file is ignored. Of two that fit an address, the earlier one wins.
     pub fn add(&mut self, source: SymbolFile) {
-        self.files.push(File { source, program: OnceCell::new() });
+        let image = &source.image;
+        let path = path::absolute(image.path()).ok().filter(|_| image.bytes_in_memory().is_none());
+        self.files.push(File { source, path, program: OnceCell::new() });
     }
 
     /// Several programs may use one address, so this takes the file whose code is in `memory`.
@@ -96,13 +110,29 @@ impl Symbols {
         })
     }
 
-    /// The name of the file whose code is in `memory`.
-    pub fn program_in(&self, memory: &dyn Memory) -> Option<&OsStr> {
-        let is_loaded = |file: &&File| {
-            let offset = file.source.offset;
-            offset
-                .is_some_and(|offset| file.program().is_some_and(|it| it.is_loaded(offset, memory)))
+    /// The file whose code is in `memory`.
+    pub fn program_in(&self, memory: &dyn Memory) -> Option<ProgramId> {
+        self.files.iter().position(|file| file.is_loaded(memory)).map(ProgramId)
+    }
+
+    pub fn name(&self, program: ProgramId) -> &OsStr {
+        self.files[program.0].source.image.path().file_name().unwrap_or_default()
+    }
+
+    /// The x86-64 programs for user space that run where they are linked, and are not in `memory`.
+    pub fn other_programs(&self, memory: &dyn Memory) -> Vec<(ProgramId, PathBuf)> {
+        let is_other = |file: &File| {
+            file.source.offset == Some(0)
+                && file.program().is_some_and(|program| program.is_for_user_space)
+                && !file.is_loaded(memory)
         };
-        self.files.iter().find(is_loaded)?.source.image.path().file_name()
+        let others = self.files.iter().enumerate().filter(|(_, file)| is_other(file));
+        others.filter_map(|(index, file)| Some((ProgramId(index), file.path.clone()?))).collect()
+    }
+
+    /// Returns how many bytes it could read.
+    pub fn read_code(&self, program: ProgramId, address: u64, bytes: &mut [u8]) -> usize {
+        let code = self.files[program.0].program().and_then(|it| it.code_from(address));
+        bytes.iter_mut().zip(code.unwrap_or_default()).map(|(to, from)| *to = *from).count()
     }
 }

@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use addr2line::Context;
 use gimli::{Dwarf, RunTimeEndian};
-use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SectionKind};
+use hypercall_engine::hedron::abi::USER_END;
+use object::{
+    Architecture, Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SectionKind,
+};
 
 use super::unwind::{Reader, UnwindTables};
 use super::{Frame, Place};
@@ -42,6 +45,8 @@ struct Symbol {
 }
 
 pub struct Program {
+    /// Of x86-64.
+    pub is_for_user_space: bool,
     code: Vec<Code>,
     /// Sorted.
     symbols: Vec<Symbol>,
@@ -80,6 +85,8 @@ impl Program {
         };
         let dwarf = Dwarf::load(|id| Ok::<_, gimli::Error>(section(id.name()).0));
         Some(Self {
+            is_for_user_space: file.architecture() == Architecture::X86_64
+                && file.entry() < USER_END,
             code: code(&file, &budget),
             symbols: symbols(&file, &budget),
             lines: dwarf.and_then(Context::from_dwarf).ok(),
@@ -101,13 +108,21 @@ impl Program {
         seen[..length].iter().zip(expected).filter(|(a, b)| a != b).count() <= length / 4
     }
 
+    pub fn code_from(&self, address: u64) -> Option<&[u8]> {
+        let code = self.code.iter().find(|code| code.addresses.contains(&address))?;
+        code.bytes.get((address - code.addresses.start) as usize..)
+    }
+
     /// Its code in pieces, each up to the end of its page.
     fn pages(&self) -> impl Iterator<Item = (u64, &[u8])> {
         self.code.iter().flat_map(|code| {
-            let start = code.addresses.start.checked_next_multiple_of(PAGE).unwrap_or(u64::MAX);
-            let bytes = code.bytes.get((start - code.addresses.start) as usize..);
-            let pages = bytes.unwrap_or_default().chunks(PAGE as usize).zip(0..);
-            pages.map(move |(bytes, index)| (start.wrapping_add(index * PAGE), bytes))
+            let (mut address, mut rest) = (code.addresses.start, &code.bytes[..]);
+            std::iter::from_fn(move || {
+                let length = rest.len().min((PAGE - address % PAGE) as usize);
+                let piece = (address, rest.split_off(..length)?);
+                address = address.wrapping_add(length as u64);
+                (length > 0).then_some(piece)
+            })
         })
     }
 
@@ -118,7 +133,9 @@ impl Program {
         let is_same = |bytes: &[u8]| {
             (address % PAGE) < bytes.len() as u64 && seen[..length].starts_with(bytes)
         };
-        self.pages().find(|(_, bytes)| is_same(bytes)).map(|(own, _)| page.wrapping_sub(own))
+        self.pages()
+            .find(|(own, bytes)| own % PAGE == 0 && is_same(bytes))
+            .map(|(own, _)| page.wrapping_sub(own))
     }
 
     /// Whether some pages of its code are in `memory`, and no others in their place.

@@ -10,8 +10,9 @@ use hypercall_engine::hedron::{PdId, Table};
 
 use super::{Debugger, Target};
 use crate::debug::gdb::{BreakpointKind, Points, WatchKind, Watchpoint};
-use crate::debug::{Memory, instruction};
+use crate::debug::{Memory, Symbols, instruction};
 use crate::error::Error;
+use crate::hedron::address_space::AddressSpace;
 use crate::hedron::guards::Guards;
 use crate::hedron::user_mode::PageTables;
 
@@ -20,8 +21,17 @@ const INT3: u8 = 0xcc;
 const LONGEST_FUNCTION: u64 = 1 << 20;
 
 impl Debugger {
+    /// It may be meant for another program.
     pub fn breakpoint(&self, pd: PdId, address: u64) -> Option<BreakpointKind> {
         self.points.breakpoints.get(&address).copied().filter(|_| self.covers(pd))
+    }
+
+    /// For an address with a breakpoint.
+    pub fn is_meant_for(&self, space: AddressSpace<'_>, symbols: &Symbols, address: u64) -> bool {
+        self.points.is_meant_for(address, || {
+            let mut programs = self.programs.borrow_mut();
+            *programs.entry((space.pd, address)).or_insert_with(|| symbols.program_in(&space))
+        })
     }
 
     pub fn has_watchpoints(&self) -> bool {
@@ -41,7 +51,7 @@ impl Debugger {
     }
 
     pub(super) fn new_guards(&self) -> Guards {
-        let Points { breakpoints, watchpoints } = &self.points;
+        let Points { breakpoints, watchpoints, .. } = &self.points;
         let code = breakpoints
             .keys()
             .map(|address| (*address..address.saturating_add(1), Rights::EXECUTE));

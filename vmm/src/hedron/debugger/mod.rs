@@ -8,6 +8,8 @@ mod guards;
 mod guest;
 mod step;
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use guest::GuestEntry;
@@ -19,9 +21,9 @@ use super::address_space::AddressSpace;
 use super::cpu_threads::CpuThreads;
 use super::guards::Guards;
 use super::user_mode::PageTables;
-use crate::debug::Symbols;
 use crate::debug::gdb::{Cause, Points, Resume, Signal, Thread};
 use crate::debug::trace::names;
+use crate::debug::{ProgramId, Symbols};
 use crate::error::Error;
 use crate::message::say;
 use crate::runtime::PausedBy;
@@ -59,6 +61,8 @@ pub struct Debugger {
     points: Points,
     /// Made from the points at each resume.
     pub guards: Arc<Guards>,
+    /// What each PD that has come to a breakpoint since the last resume runs there.
+    programs: RefCell<BTreeMap<(PdId, u64), Option<ProgramId>>>,
     pub settings: Settings,
     step: Option<Step>,
     /// gdb has resumed this EC alone. The scheduler may run others, but they never stop.
@@ -133,6 +137,7 @@ impl Debugger {
             (!matches!(ec.activity, Activity::Dead(_))).then_some((EcId(thread?), ec))
         };
         self.points = points.clone();
+        self.programs.get_mut().clear();
         self.resumes += 1;
         self.has_seen_end &= resume.reverse.is_none();
         self.alone = resume.alone.map(EcId);

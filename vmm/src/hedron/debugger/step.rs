@@ -45,12 +45,21 @@ impl Debugger {
         run: &Run,
         hit_guard: bool,
     ) -> Result<Entry, Error> {
+        // The engine may have chosen this EC after the one that has stopped the machine.
+        if self.has_stop() {
+            return Ok(Entry::Stopped);
+        }
         let rip = run.registers.rip;
         let step = self.step.filter(|step| step.ec == run.ec);
         let breakpoint = self.breakpoint(run.pd, rip);
         let cause = match step {
             Some(step) if step.rip != Some(rip) => Some(Cause::Signal(Signal::SIGTRAP)),
-            _ => breakpoint.filter(|_| self.may_stop(run.ec)).map(Cause::Breakpoint),
+            _ => breakpoint
+                .filter(|_| {
+                    self.may_stop(run.ec)
+                        && self.is_meant_for(target.address_space(run.pd), target.symbols, rip)
+                })
+                .map(Cause::Breakpoint),
         };
         if let Some(cause) = cause {
             self.stop(target.cpus, run.ec, cause);

@@ -111,6 +111,13 @@ impl Runner<'_> {
                     let must_step = breakpoint.is_some() || at_guard == Some(run.ec);
                     let watched =
                         must_step.then(|| debugger.look_at_step(space(run.pd), run).watched);
+                    let breakpoint = breakpoint.filter(|_| {
+                        debugger.is_meant_for(
+                            space(run.pd),
+                            state.view().symbols,
+                            run.registers.rip,
+                        )
+                    });
                     (run.ec, (must_step, breakpoint, watched.flatten()))
                 }
                 (Work::Guest(run), Some(debugger)) => (

@@ -2,8 +2,10 @@
 
 mod monitor;
 
-use hypercall_engine::hedron::EcId;
+use std::path::PathBuf;
+
 use hypercall_engine::hedron::abi::Registers as General;
+use hypercall_engine::hedron::{EcId, PdId};
 use hypercall_engine::x86::{CpuState, sreg};
 #[cfg(feature = "fuzzing")]
 pub use monitor::Command as MonitorCommand;
@@ -14,8 +16,8 @@ use super::machine::Machine;
 use super::report;
 use super::state::State;
 use super::vcpu::GuestLinear;
-use crate::debug::Memory;
 use crate::debug::gdb::{Cause, Debuggee, Points, Registers, Resume, SEGMENTS, Signal, Thread};
+use crate::debug::{Memory, ProgramId};
 use crate::ending::Finish;
 use crate::error::Error;
 use crate::message::say;
@@ -147,6 +149,22 @@ impl Debuggee for Machine {
 
     fn monitor(&self, command: &str) -> String {
         monitor::execute(self, command)
+    }
+
+    fn programs(&self) -> Vec<(ProgramId, PathBuf)> {
+        let state = self.state.lock();
+        let view = state.view();
+        view.symbols.other_programs(&view.address_space(PdId::ROOT))
+    }
+
+    fn program_of(&self, thread: Thread) -> Option<ProgramId> {
+        let state = self.state.lock();
+        let view = state.view();
+        view.symbols.program_in(&view.address_space(view.kernel.ec(EcId(thread))?.pd))
+    }
+
+    fn read_code(&self, program: ProgramId, address: u64, bytes: &mut [u8]) -> usize {
+        self.state.lock().view().symbols.read_code(program, address, bytes)
     }
 }
 

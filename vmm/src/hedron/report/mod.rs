@@ -65,7 +65,9 @@ pub fn name(state: &StateView<'_>, id: EcId, ec: &Ec) -> String {
     let [program, roottask] =
         [ec.pd, PdId::ROOT].map(|pd| state.symbols.program_in(&state.address_space(pd)));
     let program = program.filter(|_| program != roottask);
-    let program = program.map(|name| format!(" {}", Printable(name.display()))).unwrap_or_default();
+    let program = program
+        .map(|it| format!(" {}", Printable(state.symbols.name(it).display())))
+        .unwrap_or_default();
     format!("{id} ({}, {}{program}, {})", role(id, ec), ec.pd, ec.cpu)
 }
 
