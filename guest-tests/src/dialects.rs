@@ -29,9 +29,7 @@ pub static DIALECT_CASES: &[Case] = runs! {
     ("other_cpus") ["--cpus", "2"]: "genode";
     ("passthrough") []: "4.3", "7.0", "nova-proposal" proposal, "hedron-proposal" proposal;
     ("quota") []: "genode";
-    ("random", "1", "5000") []: "2.0", "4.3", "5.6", "6.0", "8.4", "13.2", "nre", "genode";
-    // In step 8496 a TLB shootdown makes the kernel save an FPU state that a handler has only borrowed.
-    ("random", "42", "8600") []: "7.0";
+    ("random", "1", "5000") []: "2.0", "4.3", "5.6", "6.0", "7.0", "8.4", "13.2", "nre", "genode";
     ("suspend") []: "nova-proposal" proposal, "genode";
     ("vcpu") []: "2.0", "4.3", "8.4", "13.2", "nre", "genode", "hedron-proposal" proposal;
 };

@@ -107,8 +107,6 @@ impl Kernel {
         if self.quantum_end(cpu).is_some_and(|end| end <= now) {
             self.cpus[cpu.index()].reschedule = true;
         }
-        // The real kernel starts over on its way to user mode, when messages have been sent already.
-        let mut has_yet_to_start_over = self.cpus[cpu.index()].starts_over;
         loop {
             if self.cpus[cpu.index()].reschedule {
                 self.schedule(cpu, now, None);
@@ -130,9 +128,6 @@ impl Kernel {
             let found = self.find_runnable(cpu, start);
             self.cpus[cpu.index()].running = found.ok();
             match found {
-                Ok(_) if std::mem::take(&mut has_yet_to_start_over) => {
-                    self.cpus[cpu.index()].starts_over = true
-                }
                 Ok(id)
                     if !self.cpus[cpu.index()].reschedule
                         && !self.cpus[cpu.index()].starts_over =>

@@ -15,6 +15,7 @@ use crate::prelude::*;
 const RFLAGS: u64 = 0x38;
 const RSP: u64 = 0x78;
 const ADDRESS: u64 = Utcb::QUALIFICATION + 8;
+const MTD_FPU: u64 = 1 << 31;
 const MTD_RSP: u64 = 1 << 2;
 const MTD_RIP: u64 = 1 << 3;
 const MTD_RFLAGS: u64 = 1 << 4;
@@ -154,6 +155,7 @@ impl Thread {
         let (unknown, needed) =
             (!sent & MTD_RSP, MTD_RIP | if sets_flags { MTD_RFLAGS } else { 0 });
         field(Utcb::MTD).set(self.some_mtd() & !unknown | needed);
+        self.passes_fpu.set(field(Utcb::MTD).get() & MTD_FPU != 0);
         log::note(self, "  answers with", &[field(Utcb::MTD).get(), field(RFLAGS).get()]);
     }
 

@@ -231,6 +231,12 @@ impl Thread {
         if LANDED[RDI].get() == 0 {
             times.iter().copied().for_each(|register| LANDED[register].set(0));
         }
+        if number == REPLY && self.passes_fpu.take() {
+            // It is left with the state that the kernel has last saved, and any interrupt can change which that is.
+            LANDED[offset_of!(State, mm0) / 8].set(0);
+            // SAFETY: As in `leave`.
+            unsafe { asm!("pxor mm0, mm0") };
+        }
         self.arrive("  returns").0
     }
 

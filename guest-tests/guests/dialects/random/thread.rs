@@ -31,6 +31,8 @@ pub struct Thread {
     pub role: Role,
     /// False once its UTCB may be gone.
     pub has_utcb: Cell<bool>,
+    /// Its next reply gives its FPU state away.
+    pub passes_fpu: Cell<bool>,
 }
 
 static COUNT: Shared = Shared::new();
@@ -47,6 +49,7 @@ impl Thread {
             pd: 0.into(),
             role,
             has_utcb: true.into(),
+            passes_fpu: false.into(),
         };
         let place = (STACKS + number * STACK_SIZE) as *mut Self;
         // SAFETY: That stack is mapped and unused, and stays this thread's.
