@@ -52,7 +52,7 @@ fn call_with_secrets(portal: Sel) -> bool {
             inout("r12") general[0], inout("r8") general[1], clobber_abi("C"),
         );
     }
-    (status, base, vector, general) == (0, SECRET, [secret; 4], [secret; 2])
+    (status as u8, base, vector, general) == (0, SECRET, [secret; 4], [secret; 2])
 }
 
 #[unsafe(naked)]
