@@ -278,6 +278,8 @@ pub fn scale(bench: &Bench) -> Result<Vec<Row>> {
 pub fn traces(bench: &Bench) -> Result<Vec<Row>> {
     let without =
         Bench::build_hedrun(&bench.folder, "untraceable", &["--features", "without-tracing"])?;
+    // That build has taken the usual one's place in `target`.
+    Bench::build_hedrun(&bench.folder, "traceable", &[])?;
     let (guest, file) = (bench.file("bench", BENCH)?, bench.file("trace", &[])?);
     let json = ["--trace-json", file.to_str().context("the temporary folder's name is no text")?];
     let mut results = Results::collect(bench, |results| {
