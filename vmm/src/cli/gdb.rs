@@ -27,7 +27,11 @@ impl Gdb {
     pub fn execute(self) -> Result<u8, Error> {
         let mut target = OsString::from("target remote ");
         match self.address {
-            Address::Tcp { host, port } => target.push(format!("[{host}]:{port}")),
+            // gdb takes brackets to mean IPv6.
+            Address::Tcp { host, port } if host.contains(':') => {
+                target.push(format!("[{host}]:{port}"))
+            }
+            Address::Tcp { host, port } => target.push(format!("{host}:{port}")),
             Address::Unix(path) => target.push(path),
         }
         let commands = [
